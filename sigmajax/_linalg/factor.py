@@ -1,0 +1,122 @@
+"""Cholesky factors of positive semi-definite matrices, with hand-written derivatives.
+
+A direction without variance gives a zero column in the factor. Every threshold is relative to the
+matrix's own diagonal, so none depends on units.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+UNROLL_LIMIT = 8
+"""The largest size that is factored by unrolled array code. `benchmarks.crossover` measures it."""
+
+
+def diagonal(A: Array) -> Array:
+    """The diagonal, without the gather of `jnp.diagonal`, whose gradient XLA cannot fuse."""
+    return jnp.where(np.eye(*A.shape, dtype=bool), A, 0).sum(0)
+
+
+def symmetrize(A: Array) -> Array:
+    """The symmetric part of a matrix."""
+    return (A + A.T) / 2
+
+
+@jax.custom_jvp
+def with_value(expression: Array, value: Array) -> Array:
+    """`value`, a more accurate evaluation of `expression`, with the derivatives of `expression`."""
+    return value
+
+
+with_value.defjvp(lambda primals, tangents: (with_value(*primals), tangents[0]))
+
+
+def _negligible(pivot: Array, variance: Array) -> Array:
+    return pivot <= 4 * jnp.finfo(pivot.dtype).eps * jnp.abs(variance)
+
+
+def _eliminate(rest: Array, P: Array, j: int | Array) -> tuple[Array, Array]:
+    """Take column j of the factor out of `rest`, what is left of P."""
+    pivot = rest[j, j]
+    scale = jnp.where(_negligible(pivot, P[j, j]), 0, lax.rsqrt(pivot))
+    column = jnp.where(np.arange(len(P)) >= j, rest[:, j] * scale, 0)
+    return rest - column[:, None] * column, column
+
+
+def _unrolled(P: Array, k: int) -> Array:
+    rest, columns = P, []
+    for j in range(k):
+        rest, column = _eliminate(rest, P, j)
+        columns.append(column)
+    return jnp.stack(columns, axis=1)
+
+
+def _lapack(P: Array, k: int) -> Array:
+    def looped() -> Array:
+        return lax.scan(lambda rest, j: _eliminate(rest, P, j), P, jnp.arange(k))[1].T
+
+    L = lax.linalg.cholesky(P, symmetrize_input=False)[:, :k]
+    pivots = jnp.diagonal(L) ** 2
+    refused = jnp.any(jnp.isnan(pivots) | _negligible(pivots, jnp.diagonal(P)[:k]))
+    return lax.cond(refused, looped, lambda: L)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _cholesky(P: Array, k: int) -> Array:
+    return _unrolled(P, k) if k <= UNROLL_LIMIT else _lapack(P, k)
+
+
+@_cholesky.defjvp
+def _cholesky_jvp(k: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # With L1 the top k rows and W its inverse, P[:, :k] = L L1' and dL1 = L1 Phi(W dP W'), where
+    # Phi keeps the lower triangle and halves the diagonal. So dL = dP[:, :k] W' - L Phi'.
+    L = _cholesky(primals[0], k)
+    W = whitener(L[:k])
+    half_whitened = tangents[0][:, :k] @ W.T
+    Phi = (W @ half_whitened[:k]) * (np.tri(k) - np.eye(k) / 2).astype(L.dtype)
+    return L, jnp.where(np.tri(*L.shape, dtype=bool), half_whitened - L @ Phi.T, 0)
+
+
+def cholesky(P: Array, columns: int | None = None) -> Array:
+    """The lower factor L with L L' = P, or its leading columns."""
+    return _cholesky(P, len(P) if columns is None else columns)
+
+
+@jax.custom_jvp
+def whitener(L: Array) -> Array:
+    """The inverse W of a Cholesky factor. If P is singular, W' W is a generalised inverse of it."""
+    n, pivots = len(L), diagonal(L)
+    identity = np.eye(n, dtype=L.dtype)
+    if n > UNROLL_LIMIT:
+        regular = L + jnp.diag(pivots == 0)
+        W = lax.linalg.triangular_solve(regular, identity, left_side=True, lower=True)
+        return jnp.where(pivots[:, None] == 0, 0, W)
+    scales = jnp.where(pivots == 0, 0, 1 / pivots)
+    rest, rows = jnp.asarray(identity), []
+    for j in range(n):
+        rows.append(rest[j] * scales[j])
+        rest = rest - L[:, j, None] * rows[-1]
+    return jnp.stack(rows)
+
+
+@whitener.defjvp
+def _whitener_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    W = whitener(primals[0])
+    return W, -W @ tangents[0] @ W
+
+
+def log_det(L: Array) -> Array:
+    """log |L L'|, over the directions that have variance."""
+    pivots = diagonal(L)
+    return 2 * jnp.log(jnp.where(pivots == 0, 1, pivots)).sum()
+
+
+def checked(P: Array) -> Array:
+    """P if it is finite, symmetric and positive semi-definite up to rounding, and NaN if not."""
+    value = lax.stop_gradient(P)
+    L, sd = cholesky(value), jnp.sqrt(diagonal(value))
+    allowed = jnp.finfo(P.dtype).eps ** 0.5 * sd[:, None] * sd
+    return jnp.where(jnp.all(jnp.abs(value - L @ L.T) <= allowed), symmetrize(P), jnp.nan)

@@ -1,0 +1,170 @@
+"""`fuse`: a function that keeps its meaning under every transformation, and is compiled well.
+
+The function becomes one primitive that only records the `vmap`s applied to it, so that the choice
+of code is left until the platform is known. One CPU runs the batch members in turn, each as a
+single kernel; a member that iterates for long then holds up no other. Accelerators and sharded
+programs get the ordinary vectorised code.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Primitive, unmapped_aval
+from jax.interpreters import ad, batching, mlir
+
+from sigmajax._linalg.kernel import as_kernel
+from sigmajax._linalg.tracing import Traced
+
+_Flat = Callable[..., list[Array]]
+_Levels = tuple[tuple[bool, ...], ...]
+"""For each `vmap`, innermost first, which arguments have its axis in front."""
+
+_fused = Primitive("sigmajax_fused")
+_fused.multiple_results = True
+
+
+def fuse(function: Callable[..., Any], *, scalar: bool = False) -> Callable[..., Any]:
+    """Wrap a function of pytrees whose cost is a loop.
+
+    With `scalar`, its result is one number, and its derivative comes from a fused reverse sweep.
+    That derivative is zero where the number is not finite.
+    """
+
+    def fused(*args: Any) -> Any:
+        traced, closure = Traced.of(function, *args)
+        if traced.jaxpr.effects:
+            return traced(closure, *args)
+        operands = [*closure, *jax.tree.leaves(args)]
+        results = _fused.bind(*operands, traced=traced, levels=(), scalar=scalar)
+        return jax.tree.unflatten(traced.structure, results)
+
+    return fused
+
+
+def _flat(traced: Traced) -> _Flat:
+    split = len(traced.jaxpr.constvars)
+    return lambda *operands: jax.core.eval_jaxpr(traced.jaxpr, operands[:split], *operands[split:])
+
+
+def _vectorized(function: _Flat, levels: _Levels) -> _Flat:
+    for mapped in levels:
+        function = jax.vmap(function, tuple(0 if flag else None for flag in mapped))
+    return function
+
+
+def _merge(chosen: Sequence[Any], everything: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
+    replacements = iter(chosen)
+    return [next(replacements) if flag else x for x, flag in zip(everything, flags, strict=True)]
+
+
+def _pick(everything: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
+    return [x for x, flag in zip(everything, flags, strict=True) if flag]
+
+
+def _in_turn(function: _Flat, mapped: tuple[bool, ...], *operands: Array) -> list[Array]:
+    return lax.map(lambda xs: function(*_merge(xs, operands, mapped)), _pick(operands, mapped))
+
+
+@_fused.def_impl
+def _eager(*operands: Array, **params: Any) -> list[Array]:
+    with jax.disable_jit(False):
+        return jax.jit(partial(_fused.bind, **params))(*operands)
+
+
+@_fused.def_abstract_eval
+def _shapes(*operands: Any, traced: Traced, levels: _Levels, scalar: bool) -> list[Any]:
+    results = [variable.aval for variable in traced.jaxpr.outvars]
+    for depth, mapped in enumerate(levels):
+        i = mapped.index(True)
+        axis = sum(outer[i] for outer in levels[depth + 1 :])
+        results = [unmapped_aval(operands[i].shape[axis], 0, aval) for aval in results]
+    return results
+
+
+def _batch(
+    operands: Sequence[Array], axes: Sequence[int | None], *, traced: Traced, levels: _Levels, **rest: Any
+) -> tuple[list[Array], list[int]]:
+    mapped = tuple(axis is not None for axis in axes)
+    operands = [
+        x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(operands, axes, strict=True)
+    ]
+    if any(jax.typeof(x).sharding.mesh.explicit_axes for x in operands):
+        results = _vectorized(_flat(traced), (*levels, mapped))(*operands)
+    else:
+        results = _fused.bind(*operands, traced=traced, levels=(*levels, mapped), **rest)
+    return results, [0] * len(results)
+
+
+def _jvp(
+    primals: Sequence[Array], tangents: Sequence[Any], *, traced: Traced, levels: _Levels, scalar: bool
+) -> Any:
+    moving = [not isinstance(tangent, ad.Zero) for tangent in tangents]
+    by_gradient = scalar and traced.reversible()
+
+    def single(*both: Array) -> Any:
+        operands, directions = both[: len(primals)], list(both[len(primals) :])
+
+        def function(chosen: list[Array]) -> list[Array]:
+            return _flat(traced)(*_merge(chosen, operands, moving))
+
+        if not by_gradient:
+            return jax.jvp(function, (_pick(operands, moving),), (directions,))
+        sweep = fuse(jax.value_and_grad(lambda chosen: function(chosen)[0]))
+        value, gradients = sweep(_pick(operands, moving))
+        gradients = [jnp.where(jnp.isfinite(value), g, 0) for g in gradients]
+        slope = sum((g * d).sum() for g, d in zip(gradients, directions, strict=True))
+        return [value], [jnp.asarray(slope, value.dtype)]
+
+    widened = tuple((*mapped, *_pick(mapped, moving)) for mapped in levels)
+    return _vectorized(single, widened)(*primals, *_pick(tangents, moving))
+
+
+def _lower(
+    context: Any, *operands: Any, traced: Traced, levels: _Levels, scalar: bool, cpu: bool
+) -> Any:
+    if cpu and _on_one_device(context.module_context.axis_context):
+        function: _Flat = partial(as_kernel, _flat(traced), hint=True)
+        for mapped in levels:
+            function = partial(_in_turn, function, mapped)
+    else:
+        function = partial(as_kernel, _vectorized(_flat(traced), levels), hint=False)
+    return mlir.lower_fun(function, multiple_results=True)(context, *operands)
+
+
+def _on_one_device(axes: Any) -> bool:
+    """True for a program on one device, and for the inside of a `shard_map` over a whole mesh."""
+    if hasattr(axes, "manual_axes"):
+        return set(axes.manual_axes) == set(axes.mesh.axis_names)
+    return getattr(axes, "num_devices", None) == 1
+
+
+batching.primitive_batchers[_fused] = _batch
+ad.primitive_jvps[_fused] = _jvp
+mlir.register_lowering(_fused, partial(_lower, cpu=False))
+mlir.register_lowering(_fused, partial(_lower, cpu=True), platform="cpu")
+
+
+@jax.custom_batching.custom_vmap
+def _any_in_batch(flag: Array) -> Array:
+    return flag
+
+
+_any_in_batch.def_vmap(lambda size, mapped, flags: (_any_in_batch(flags.any()), False))
+
+
+def when_any(flag: Array, rare: Callable[..., Any], *args: Any) -> Any:
+    """`rare(*args)` if `flag`, else zeros. Unlike `lax.cond`, it stays a branch under `vmap`."""
+    traced, closure = Traced.of(rare, *args)
+    shapes = [variable.aval for variable in traced.jaxpr.outvars]
+
+    def zeros(*_: Any) -> Any:
+        return jax.tree.unflatten(traced.structure, [ad.zeros_like_aval(s) for s in shapes])
+
+    # The checkpoint keeps reverse mode from saving the rare branch's intermediates in every step.
+    branch = jax.checkpoint(traced.__call__, prevent_cse=False)
+    results = lax.cond(_any_in_batch(flag), branch, zeros, closure, *args)
+    return jax.tree.map(lambda result: jnp.where(flag, result, 0), results)

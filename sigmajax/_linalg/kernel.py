@@ -1,0 +1,95 @@
+"""Turn a loop over small matrices into a single CPU kernel.
+
+XLA launches a kernel for each group of operations and calls a library for each matrix product,
+which on 5 by 5 matrices costs far more than the arithmetic. Here small products become
+multiplications and sums, and a call made only of operations known to be safe is marked
+`xla_cpu_small_call`, which has XLA compile it as one function.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive
+from jax.interpreters import mlir
+
+from sigmajax._linalg.tracing import equations
+
+_SMALL = 2048
+"""Elements. XLA hands larger sums to a library, and that cannot be done inside a marked call."""
+
+_HINT_TESTED = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
+
+_STRUCTURE = frozenset(
+    """broadcast_in_dim closed_call cond custom_jvp_call custom_vjp_call custom_vmap_call
+    dynamic_slice jit remat2 checkpoint reshape scan squeeze stop_gradient transpose while""".split()
+)
+ARITHMETIC = frozenset(
+    """abs add add_any and atan atan2 ceil clamp concatenate convert_element_type copy cos div
+    dynamic_update_slice eq erf exp exp2 expm1 floor gather ge gt integer_pow iota is_finite le log
+    log1p logistic lt max min mul ne neg not or pad pow pvary reduce_and reduce_max reduce_min
+    reduce_or reduce_precision reduce_sum rem rev round rsqrt select_n sign sin slice small_dot
+    split sqrt square stack sub tan tanh tile unstack""".split()
+)
+
+
+def _multiply_and_sum(a: Array, b: Array, *, dimension_numbers: Any, **params: Any) -> Array:
+    (sum_a, sum_b), (batch_a, batch_b) = dimension_numbers
+    free_a = [i for i in range(a.ndim) if i not in (*sum_a, *batch_a)]
+    free_b = [i for i in range(b.ndim) if i not in (*sum_b, *batch_b)]
+    dtype = params["preferred_element_type"] or jnp.result_type(a, b)
+    a = a.astype(dtype).transpose(*batch_a, *free_a, *sum_a)
+    b = b.astype(dtype).transpose(*batch_b, *sum_b, *free_b)
+    first_sum = len(batch_a) + len(free_a)
+    a = jnp.expand_dims(a, range(a.ndim, a.ndim + len(free_b)))
+    b = jnp.expand_dims(b, range(len(batch_a), first_sum))
+    return (a * b).sum(range(first_sum, first_sum + len(sum_a)), dtype=dtype)
+
+
+_small_dot = Primitive("small_dot")
+_small_dot.def_effectful_abstract_eval(lax.dot_general_p.abstract_eval)
+mlir.register_lowering(_small_dot, mlir.lower_fun(_multiply_and_sum, multiple_results=False))
+
+
+def _size(variable: Any) -> int:
+    return math.prod(getattr(variable.aval, "shape", ()))
+
+
+def _rewrite(item: Any) -> Any:
+    """Expand the small products in a jaxpr or parameter, and give the others full precision."""
+    if isinstance(item, Jaxpr):
+        return item.replace(eqns=[_rewrite_equation(equation) for equation in item.eqns])
+    if isinstance(item, ClosedJaxpr):
+        return item.replace(jaxpr=_rewrite(item.jaxpr))
+    return tuple(map(_rewrite, item)) if type(item) is tuple else item
+
+
+def _rewrite_equation(equation: JaxprEqn) -> JaxprEqn:
+    params = equation.params
+    if equation.primitive is not lax.dot_general_p:
+        return equation.replace(params={key: _rewrite(value) for key, value in params.items()})
+    shape = equation.invars[0].aval.shape  # type: ignore[attr-defined]
+    terms = math.prod(shape[axis] for axis in params["dimension_numbers"][0][0])
+    if terms * _size(equation.outvars[0]) <= _SMALL:
+        return equation.replace(primitive=_small_dot)
+    return equation.replace(params={**params, "precision": (lax.Precision.HIGHEST,) * 2})
+
+
+def _safe(equation: JaxprEqn) -> bool:
+    name = equation.primitive.name
+    small = all(_size(v) <= _SMALL for v in (*equation.invars, *equation.outvars))
+    return name in _STRUCTURE or (name in ARITHMETIC and small)
+
+
+def as_kernel(function: Callable[..., list[Array]], *args: Array, hint: bool) -> list[Array]:
+    """Evaluate `function(*args)`. Only for lowering: the result can be transformed no further."""
+    closed = jax.make_jaxpr(function)(*args)
+    jaxpr = _rewrite(closed.jaxpr)
+    first, *rest = jax.jit(lambda *a: jax.core.eval_jaxpr(jaxpr, closed.consts, *a))(*args)
+    if hint and _HINT_TESTED and all(map(_safe, equations(jaxpr))):
+        first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+    return [first, *rest]

@@ -1,0 +1,78 @@
+"""What can be learned about a function from its jaxpr."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params
+
+_OPAQUE = ("while", "custom_vjp_call", "pure_callback", "io_callback", "ffi_call")
+
+
+def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """Every equation, at any depth."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def _leading_reads(jaxpr: Jaxpr, x: Var) -> int:
+    """How many leading entries of the vector x are read. Any use that is not understood is all."""
+    size = x.aval.shape[0]  # type: ignore[attr-defined]
+    if any(out is x for out in jaxpr.outvars):
+        return size
+    reads = 0
+    for equation in jaxpr.eqns:
+        for position in (i for i, operand in enumerate(equation.invars) if operand is x):
+            name, params = equation.primitive.name, equation.params
+            if name == "slice":
+                reads = max(reads, params["limit_indices"][0])
+            elif name in ("unstack", "split"):
+                used = [*jaxpr.outvars, *(v for other in jaxpr.eqns for v in other.invars)]
+                end = 0
+                for out, width in zip(equation.outvars, params.get("sizes", [1] * size), strict=True):
+                    end += int(width)
+                    reads = max(reads, end if any(out is v for v in used) else 0)
+            elif name == "jit":
+                (inner,) = jaxprs_in_params(params)
+                reads = max(reads, _leading_reads(inner, inner.invars[position]))
+            else:
+                return size
+    return reads
+
+
+@dataclass(frozen=True, eq=False)
+class Traced:
+    """A function of pytrees, with the values that it closed over made an explicit argument."""
+
+    jaxpr: Jaxpr
+    structure: Any
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], *args: Any) -> tuple["Traced", list[Array]]:
+        """Trace `function(*args)`, and return it with its closed-over values."""
+        # A fresh lambda defeats JAX's cache, which could hold values from a finished trace.
+        closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
+        return cls(closed.jaxpr, jax.tree.structure(shapes)), list(closed.consts)
+
+    def __call__(self, closure: list[Array], *args: Any) -> Any:
+        results = jax.core.eval_jaxpr(self.jaxpr, closure, *jax.tree.leaves(args))
+        return jax.tree.unflatten(self.structure, results)
+
+    def leading_reads(self) -> int:
+        """How many leading entries of its last argument, a vector, the function depends on."""
+        return max(1, _leading_reads(self.jaxpr, self.jaxpr.invars[-1]))
+
+    def reversible(self) -> bool:
+        """Whether reverse mode applies, as it does not to a `while` loop over real numbers."""
+        loops = (e for e in equations(self.jaxpr) if e.primitive.name == "while")
+        return not any(jnp.issubdtype(v.aval.dtype, jnp.inexact) for e in loops for v in e.outvars)  # type: ignore[attr-defined]
+
+    def transparent(self) -> bool:
+        """Whether derivatives of every order and mode are sure to exist."""
+        names = {equation.primitive.name for equation in equations(self.jaxpr)}
+        return names.isdisjoint(_OPAQUE) and not self.jaxpr.effects

@@ -1,0 +1,166 @@
+"""A `StateSpace` after validation: every part has a known shape and type."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sigmajax._arguments import as_array
+from sigmajax._gaussian import Gaussian
+from sigmajax._linalg import checked, diagonal
+from sigmajax._model import StateSpace
+from sigmajax._series import Datum
+from sigmajax.rules._base import Integrand
+
+_NOT_TRACEABLE = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
+
+
+class Row(NamedTuple):
+    """The model at one row, with that row's measurement. Missing entries of y are zero."""
+
+    f: Integrand
+    Q: Array
+    h: Integrand
+    R: Array
+    y: Array
+    observed: Array
+
+
+@dataclass(frozen=True)
+class System:
+    """The parts of a model in full shape. A covariance that is not one has become NaN."""
+
+    f: Callable[[Array, Any], Array]
+    h: Callable[[Array, Any], Array]
+    Q: Callable[[Any], Array]
+    R: Callable[[Any], Array]
+    prior: Gaussian
+    d: int
+    state_angles: tuple[int, ...]
+    observation_angles: tuple[int, ...]
+    interior: bool
+
+    @classmethod
+    def of(
+        cls, space: StateSpace, u: Any, dtype: np.dtype, *, interior: bool = False, uses_h: bool = True
+    ) -> "System":
+        """Validate `space` for inputs like `u`. For `interior` see `Integrand`."""
+        m0 = jnp.atleast_1d(jnp.asarray(as_array("m0", space.m0), dtype))
+        if m0.ndim != 1 or m0.size == 0:
+            raise ValueError(f"m0 must be a scalar or have shape (n,), got {m0.shape}.")
+        n = len(m0)
+        f, h = _vector_valued("f", space.f, dtype, n), _vector_valued("h", space.h, dtype, None)
+        d = jax.eval_shape(h, m0, u).size if uses_h else 0
+        return cls(
+            f,
+            h,
+            _noise("Q", space.Q, n, dtype, u),
+            _noise("R", space.R if uses_h else None, d, dtype, u),
+            Gaussian(m0, checked(as_covariance("P0", space.P0, n, dtype))),
+            d,
+            _indices("state_angles", space.state_angles, n),
+            _indices("observation_angles", space.observation_angles, d) if uses_h else (),
+            interior,
+        )
+
+    def transition(self, u: Any, active: Array | None = None) -> tuple[Integrand, Array]:
+        """f and Q at the inputs u. A row that is not active leaves the state as it is."""
+
+        def f(x: Array) -> Array:
+            return self.f(x, u) if active is None else jnp.where(active, self.f(x, u), x)
+
+        Q = self.Q(u) if active is None else jnp.where(active, self.Q(u), 0)
+        return Integrand(f, self.state_angles, True, self.interior), Q
+
+    def measurement(self, u: Any) -> tuple[Integrand, Array]:
+        """h and R at the inputs u."""
+        h = Integrand(lambda x: self.h(x, u), self.observation_angles, False, self.interior)
+        return h, self.R(u)
+
+    def row(self, datum: Datum) -> Row:
+        """The model at one row."""
+        observed = ~jnp.isnan(datum.y)
+        return Row(
+            *self.transition(datum.u, datum.active),
+            *self.measurement(self._measured_inputs(datum, observed)),
+            jnp.where(observed, datum.y, 0),
+            observed,
+        )
+
+    def _measured_inputs(self, datum: Datum, observed: Array) -> Any:
+        """The inputs, with NaN replaced if it only reaches measurements that are missing."""
+        if not any(jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(datum.spare)):
+            return datum.u
+        variances = diagonal(self.R(datum.u, check=False))  # type: ignore[call-arg]
+        probe = lax.stop_gradient(self.h(self.prior.mean, datum.u) + variances)
+        harmless = ~jnp.any(observed & jnp.isnan(probe))
+        return jax.tree.map(lambda u, s: jnp.where(harmless & jnp.isnan(u), s, u), datum.u, datum.spare)
+
+
+def call(name: str, signature: str, function: Any, *args: Any) -> Any:
+    """Call a user's function, and say what to do about the usual ways for that to fail."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function {name}{signature}, got {function!r}.")
+    try:
+        return function(*args)
+    except _NOT_TRACEABLE as error:
+        raise TypeError(
+            f"{name} cannot be traced by JAX. Write it with jax.numpy in place of NumPy or math, "
+            "and with jnp.where in place of `if`."
+        ) from error
+    except TypeError as error:
+        if error.__traceback__ and error.__traceback__.tb_next is None and "argument" in str(error):
+            raise TypeError(
+                f"{name} must take the arguments {signature}, even those it does not use: {error}"
+            ) from None
+        if args[-1] is None and "None" in str(error):
+            what = "params" if name == "model" else "inputs"
+            raise TypeError(f"{name} uses its {what}, but {what} is None: {error}") from error
+        raise
+
+
+def _vector_valued(name: str, function: Any, dtype: np.dtype, size: int | None) -> Any:
+    def vector(x: Array, u: Any) -> Array:
+        value = as_array(f"The result of {name}", call(name, "(x, u)", function, x, u))
+        if value.ndim > 1 or value.size == 0 or size not in (None, value.size):
+            expected = "(d,)" if size is None else f"({size},), as m0 has"
+            raise ValueError(f"{name} must return shape {expected}, got {value.shape}.")
+        return jnp.atleast_1d(jnp.asarray(value, dtype))
+
+    return vector
+
+
+def as_covariance(name: str, value: Any, size: int, dtype: np.dtype) -> Array:
+    """A matrix from a scalar, a diagonal or a matrix."""
+    if callable(value) or value is None:
+        raise TypeError(f"{name} must be a scalar, a vector or a matrix, got {value!r}.")
+    array = jnp.asarray(as_array(name, value), dtype)
+    if array.shape not in ((), (size,), (size, size)):
+        source = "what h returns" if name == "R" else "the state"
+        raise ValueError(
+            f"{name} must be a scalar or have shape ({size},) or ({size}, {size}) to match "
+            f"{source}, got {array.shape}."
+        )
+    return array if array.ndim == 2 else jnp.where(np.eye(size, dtype=bool), array, 0)
+
+
+def _noise(name: str, value: Any, size: int, dtype: np.dtype, example: Any) -> Any:
+    def at(u: Any, check: bool = True) -> Array:
+        given = call(name, "(u)", value, u) if callable(value) else value
+        matrix = as_covariance(name, given, size, dtype)
+        return checked(matrix) if check else matrix
+
+    if size == 0 or (callable(value) and example is not None):
+        return at
+    constant = at(None)
+    return lambda u, check=True: constant
+
+
+def _indices(name: str, indices: tuple[int, ...], size: int) -> tuple[int, ...]:
+    if not all(-size <= i < size for i in indices):
+        raise ValueError(f"{name} must hold indices from 0 to {size - 1}, got {indices}.")
+    return tuple(i % size for i in indices)

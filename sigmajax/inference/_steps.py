@@ -1,0 +1,67 @@
+"""The two steps of the Gaussian filter."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from sigmajax._gaussian import Gaussian, wrap
+from sigmajax._linalg import checked
+from sigmajax._system import Row
+from sigmajax.inference._conditioning import (
+    Factored,
+    conditional_cov,
+    observed_block,
+    observed_moments,
+)
+from sigmajax.rules._base import Integrand, Rule
+
+
+class Step(NamedTuple):
+    """All that the filter computes at one row."""
+
+    predicted: Gaussian
+    measurement: Gaussian
+    """The prediction of y, with mean mu and covariance S, missing entries included."""
+    v: Array
+    """The innovation, zero where y is missing."""
+    S: Factored
+    """Its covariance, the identity where y is missing."""
+    K: Array
+    state: Gaussian
+    log_likelihood: Array
+    """This row's term. It is not finite if anything failed."""
+
+
+def propagate(rule: Rule, g: Integrand, noise: Array, x: Gaussian) -> Gaussian:
+    """The distribution of g(x) + noise. With f and Q, this is the prediction step."""
+    y = rule._moments(g, x)
+    return Gaussian(wrap(y.mean, g.angles), _guarded(rule, x, y.cov + noise))
+
+
+def condition(rule: Rule, row: Row, predicted: Gaussian) -> Step:
+    """The update step."""
+    m, P = predicted
+    full = rule._moments(row.h, predicted)
+    y, R = observed_moments(full, row.observed), observed_block(row.R, row.observed)
+
+    v = wrap(row.y - y.mean, row.h.angles)
+    S = Factored.of(y.cov + R)
+    K = S.divide(y.cross)
+    m = wrap(m + K @ v, row.f.angles)
+    P = _guarded(rule, predicted, conditional_cov(P, K, y, R))
+
+    finite = jnp.isfinite(m.sum() + P.sum())
+    log_likelihood = jnp.where(finite, S.log_density(v, row.observed.sum()), jnp.nan)
+    measurement = Gaussian(full.mean, full.cov + row.R)
+    return Step(predicted, measurement, v, S, K, Gaussian(m, P), log_likelihood)
+
+
+def filter_step(rule: Rule, row: Row, state: Gaussian) -> Step:
+    """Predict, then update."""
+    return condition(rule, row, propagate(rule, row.f, row.Q, state))
+
+
+def _guarded(rule: Rule, x: Gaussian, cov: Array) -> Array:
+    """NaN for an indefinite covariance. With positive weights only rounding could make one."""
+    return checked(cov) if rule._has_negative_weights(len(x.mean)) else cov

@@ -1,0 +1,83 @@
+"""What a rule is given and what it returns."""
+
+import abc
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from sigmajax._gaussian import Gaussian, wrap
+from sigmajax._linalg import Traced
+
+
+@dataclass(frozen=True)
+class Integrand:
+    """A function from a state (n,) to a vector (d,), with what a rule must know of it."""
+
+    function: Callable[[Array], Array]
+    angles: tuple[int, ...] = ()
+    """The results that are angles."""
+    persistent: bool = False
+    """The function is a transition, so an angle comes out near where it went in."""
+    interior: bool = False
+    """No derivative will be taken in a direction that raises the rank of the covariance."""
+
+    def __call__(self, x: Array) -> Array:
+        return self.function(x)
+
+    def offsets(self, Y: Array, dX: Array) -> Array:
+        """Y (d, N) less its first column, the short way round. dX is the points less the mean."""
+        if self.angles and self.persistent:
+            return dX + wrap(Y - Y[:, :1] - dX, self.angles, axis=0)
+        return wrap(Y - Y[:, :1], self.angles, axis=0)
+
+    def trace(self, x: Array) -> tuple["Leading", list[Array]]:
+        """The function of only those leading states that it reads, and its closed-over values."""
+        traced, closure = Traced.of(self.function, x)
+        k = len(x) if self.angles and self.persistent else traced.leading_reads()
+        return Leading(traced, k, len(x)), closure
+
+
+@dataclass(frozen=True)
+class Leading:
+    """A function of the first k of n states."""
+
+    traced: Traced
+    k: int
+    n: int
+
+    def __call__(self, closure: list[Array], x: Array) -> Array:
+        return self.traced(closure, jnp.pad(x, (0, self.n - self.k)))
+
+
+class Moments(NamedTuple):
+    """The moments of y = g(x), and the same written as a regression of y on unit Gaussians z.
+
+    With x = m + root z + (what g does not read), y = mean + slope z + e and Cov[e] = scatter.
+    The regression lets a conditional covariance be computed without a subtraction.
+    """
+
+    mean: Array  # (d,)
+    cov: Array  # (d, d)
+    cross: Array  # (n, d), Cov[x, y]
+    root: Array  # (n, k)
+    slope: Array  # (d, k)
+    scatter: Array  # (d, d)
+
+
+class Rule(abc.ABC):
+    """A way to approximate Gaussian integrals."""
+
+    @abc.abstractmethod
+    def _moments(self, g: Integrand, x: Gaussian) -> Moments:
+        """The moments of g(x)."""
+
+    def _expectations(self) -> "Rule":
+        """The rule whose covariances are plain expectations, made with the weights of the mean."""
+        return self
+
+    def _has_negative_weights(self, n: int) -> bool:
+        """Whether a covariance computed with this rule can be indefinite."""
+        return False
