@@ -1,3 +1,36 @@
-from sigmajax import rules
-from sigmajax._model import StateSpace
+"""Parameter estimation in nonlinear state-space models with sigma-point filters and smoothers."""
+
+import importlib as _importlib
+from typing import Any as _Any
+
+from sigmajax import datasets, models, rules
+from sigmajax._discretize import discretize
+from sigmajax._gaussian import Gaussian
+from sigmajax._model import LinearInParameters, StateSpace
+from sigmajax.estimation._bound import em_bound
+from sigmajax.estimation._check import check_gradients
+from sigmajax.estimation._constraints import covariance, interval, positive
+from sigmajax.estimation._em import em
+from sigmajax.estimation._fit import fit
+from sigmajax.estimation._gradients import score
+from sigmajax.inference._diagnostics import diagnose
 from sigmajax.inference._filter import filter, log_likelihood
+from sigmajax.inference._forecast import forecast
+from sigmajax.inference._online import predict, update
+from sigmajax.inference._particles import particle_log_likelihood
+from sigmajax.inference._sampling import sample_states, simulate
+from sigmajax.inference._smoother import smooth
+
+__all__ = [
+    "Gaussian", "LinearInParameters", "StateSpace", "check_gradients", "covariance", "datasets",
+    "diagnose", "discretize", "em", "em_bound", "filter", "fit", "forecast", "interval",
+    "log_likelihood", "models", "particle_log_likelihood", "positive", "predict", "rules",
+    "sample_states", "score", "simulate", "smooth", "update",
+]
+
+
+def __getattr__(name: str) -> _Any:
+    """Import `plot` on first use, since matplotlib is an extra."""
+    if name == "plot":
+        return _importlib.import_module("sigmajax.plot")
+    raise AttributeError(f"module 'sigmajax' has no attribute {name!r}")

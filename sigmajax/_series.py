@@ -58,7 +58,7 @@ class Series(NamedTuple):
         T = len(self.ys)
         end = self._end(predict_tail)
         last = jax.tree.map(lambda x: x[jnp.maximum(end - 1, 0)], self.inputs)
-        spare = jax.tree.map(lambda x: lax.stop_gradient(jnp.where(jnp.isnan(x), 1, x).astype(x.dtype)), last)
+        spare = jax.tree.map(lambda x: jnp.where(jnp.isnan(x), jnp.ones_like(x), x), last)
 
         def body(counted: tuple[Array, Any], rows: Any) -> tuple[Any, Any]:
             (k, carry), (y, u, rest) = counted, rows
@@ -88,7 +88,18 @@ class Series(NamedTuple):
 
 
 def _varying_like(series: Series, tree: Any) -> Any:
-    return tree
+    """Inside `shard_map`, a loop's carry must be declared to vary by device as its data do."""
+    axes = frozenset().union(*(_varying_axes(x) for x in jax.tree.leaves((series, tree))))
+
+    def declare(x: Array) -> Array:
+        missing = tuple(axes - _varying_axes(x))
+        return lax.pcast(x, missing, to="varying") if missing else x
+
+    return jax.tree.map(declare, tree)
+
+
+def _varying_axes(x: Array) -> frozenset[Any]:
+    return jax.typeof(x).manual_axis_type.varying
 
 
 def as_inputs(inputs: Any, name: str = "inputs") -> Any:

@@ -28,6 +28,8 @@ class Row(NamedTuple):
     R: Array
     y: Array
     observed: Array
+    inputs: tuple[Any, Any]
+    """Those that f and h were given."""
 
 
 @dataclass(frozen=True)
@@ -46,21 +48,31 @@ class System:
 
     @classmethod
     def of(
-        cls, space: StateSpace, u: Any, dtype: np.dtype, *, interior: bool = False, uses_h: bool = True
+        cls,
+        space: StateSpace,
+        u: Any,
+        dtype: np.dtype,
+        *,
+        interior: bool = False,
+        uses_f: bool = True,
+        uses_h: bool = True,
     ) -> "System":
-        """Validate `space` for inputs like `u`. For `interior` see `Integrand`."""
+        """Validate `space` for inputs like `u`. For `interior` see `Integrand`.
+
+        A lone `predict` or `update` may lack the inputs of the half that it does not use.
+        """
         m0 = jnp.atleast_1d(jnp.asarray(as_array("m0", space.m0), dtype))
         if m0.ndim != 1 or m0.size == 0:
             raise ValueError(f"m0 must be a scalar or have shape (n,), got {m0.shape}.")
         n = len(m0)
-        f, h = _vector_valued("f", space.f, dtype, n), _vector_valued("h", space.h, dtype, None)
+        f, h = vector_valued("f", space.f, dtype, n), vector_valued("h", space.h, dtype, None)
         d = jax.eval_shape(h, m0, u).size if uses_h else 0
         return cls(
             f,
             h,
-            _noise("Q", space.Q, n, dtype, u),
-            _noise("R", space.R if uses_h else None, d, dtype, u),
-            Gaussian(m0, checked(as_covariance("P0", space.P0, n, dtype))),
+            _noise("Q", space.Q if uses_f else 0.0, n, dtype, u),
+            _noise("R", space.R if uses_h else 0.0, d, dtype, u),
+            Gaussian(m0, as_covariance("P0", space.P0, n, dtype)),
             d,
             _indices("state_angles", space.state_angles, n),
             _indices("observation_angles", space.observation_angles, d) if uses_h else (),
@@ -84,12 +96,9 @@ class System:
     def row(self, datum: Datum) -> Row:
         """The model at one row."""
         observed = ~jnp.isnan(datum.y)
-        return Row(
-            *self.transition(datum.u, datum.active),
-            *self.measurement(self._measured_inputs(datum, observed)),
-            jnp.where(observed, datum.y, 0),
-            observed,
-        )
+        u = self._measured_inputs(datum, observed)
+        (f, Q), (h, R) = self.transition(datum.u, datum.active), self.measurement(u)
+        return Row(f, Q, h, R, jnp.where(observed, datum.y, 0), observed, (datum.u, u))
 
     def _measured_inputs(self, datum: Datum, observed: Array) -> Any:
         """The inputs, with NaN replaced if it only reaches measurements that are missing."""
@@ -123,7 +132,9 @@ def call(name: str, signature: str, function: Any, *args: Any) -> Any:
         raise
 
 
-def _vector_valued(name: str, function: Any, dtype: np.dtype, size: int | None) -> Any:
+def vector_valued(name: str, function: Any, dtype: np.dtype, size: int | None) -> Any:
+    """A user's function of (x, u), made to return a vector of this type and size or to say why not."""
+
     def vector(x: Array, u: Any) -> Array:
         value = as_array(f"The result of {name}", call(name, "(x, u)", function, x, u))
         if value.ndim > 1 or value.size == 0 or size not in (None, value.size):
@@ -134,8 +145,8 @@ def _vector_valued(name: str, function: Any, dtype: np.dtype, size: int | None) 
     return vector
 
 
-def as_covariance(name: str, value: Any, size: int, dtype: np.dtype) -> Array:
-    """A matrix from a scalar, a diagonal or a matrix."""
+def as_covariance(name: str, value: Any, size: int, dtype: np.dtype, check: bool = True) -> Array:
+    """A matrix from a scalar, a diagonal or a matrix. `check` turns an invalid one into NaN."""
     if callable(value) or value is None:
         raise TypeError(f"{name} must be a scalar, a vector or a matrix, got {value!r}.")
     array = jnp.asarray(as_array(name, value), dtype)
@@ -145,16 +156,18 @@ def as_covariance(name: str, value: Any, size: int, dtype: np.dtype) -> Array:
             f"{name} must be a scalar or have shape ({size},) or ({size}, {size}) to match "
             f"{source}, got {array.shape}."
         )
-    return array if array.ndim == 2 else jnp.where(np.eye(size, dtype=bool), array, 0)
+    if array.ndim == 2:
+        return checked(array) if check else array
+    variances = jnp.where((array >= 0) & (array < np.inf), array, jnp.nan)
+    return jnp.where(np.eye(size, dtype=bool), variances, 0)
 
 
 def _noise(name: str, value: Any, size: int, dtype: np.dtype, example: Any) -> Any:
     def at(u: Any, check: bool = True) -> Array:
         given = call(name, "(u)", value, u) if callable(value) else value
-        matrix = as_covariance(name, given, size, dtype)
-        return checked(matrix) if check else matrix
+        return as_covariance(name, given, size, dtype, check)
 
-    if size == 0 or (callable(value) and example is not None):
+    if callable(value) and example is not None:
         return at
     constant = at(None)
     return lambda u, check=True: constant

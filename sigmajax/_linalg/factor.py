@@ -54,14 +54,15 @@ def _unrolled(P: Array, k: int) -> Array:
     return jnp.stack(columns, axis=1)
 
 
-def _lapack(P: Array, k: int) -> Array:
-    def looped() -> Array:
-        return lax.scan(lambda rest, j: _eliminate(rest, P, j), P, jnp.arange(k))[1].T
+def _looped(P: Array, k: int) -> Array:
+    return lax.scan(lambda rest, j: _eliminate(rest, P, j), P, jnp.arange(k, dtype=np.uint32))[1].T
 
+
+def _lapack(P: Array, k: int) -> Array:
     L = lax.linalg.cholesky(P, symmetrize_input=False)[:, :k]
     pivots = jnp.diagonal(L) ** 2
     refused = jnp.any(jnp.isnan(pivots) | _negligible(pivots, jnp.diagonal(P)[:k]))
-    return lax.cond(refused, looped, lambda: L)
+    return lax.cond(refused, lambda: _looped(P, k), lambda: L)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -117,6 +118,8 @@ def log_det(L: Array) -> Array:
 def checked(P: Array) -> Array:
     """P if it is finite, symmetric and positive semi-definite up to rounding, and NaN if not."""
     value = lax.stop_gradient(P)
-    L, sd = cholesky(value), jnp.sqrt(diagonal(value))
-    allowed = jnp.finfo(P.dtype).eps ** 0.5 * sd[:, None] * sd
+    # The loop compiles several times faster than unrolled code, and most checks run only once.
+    L = (_looped if len(P) <= UNROLL_LIMIT else _lapack)(value, len(P))
+    sd = jnp.sqrt(diagonal(value))
+    allowed = float(jnp.finfo(P.dtype).eps) ** 0.5 * sd[:, None] * sd
     return jnp.where(jnp.all(jnp.abs(value - L @ L.T) <= allowed), symmetrize(P), jnp.nan)

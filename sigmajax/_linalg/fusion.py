@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive, unmapped_aval
 from jax.interpreters import ad, batching, mlir
 
-from sigmajax._linalg.kernel import as_kernel
+from sigmajax._linalg.kernel import as_kernels
 from sigmajax._linalg.tracing import Traced
 
 _Flat = Callable[..., list[Array]]
@@ -127,11 +127,11 @@ def _lower(
     context: Any, *operands: Any, traced: Traced, levels: _Levels, scalar: bool, cpu: bool
 ) -> Any:
     if cpu and _on_one_device(context.module_context.axis_context):
-        function: _Flat = partial(as_kernel, _flat(traced), hint=True)
+        function: _Flat = partial(as_kernels, _flat(traced), hint=True)
         for mapped in levels:
             function = partial(_in_turn, function, mapped)
     else:
-        function = partial(as_kernel, _vectorized(_flat(traced), levels), hint=False)
+        function = partial(as_kernels, _vectorized(_flat(traced), levels), hint=False)
     return mlir.lower_fun(function, multiple_results=True)(context, *operands)
 
 

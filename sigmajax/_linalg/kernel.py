@@ -2,19 +2,20 @@
 
 XLA launches a kernel for each group of operations and calls a library for each matrix product,
 which on 5 by 5 matrices costs far more than the arithmetic. Here small products become
-multiplications and sums, and a call made only of operations known to be safe is marked
+multiplications and sums, and a scan made only of operations known to be safe is marked
 `xla_cpu_small_call`, which has XLA compile it as one function.
 """
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, jaxprs_in_params
 from jax.interpreters import mlir
 
 from sigmajax._linalg.tracing import equations
@@ -26,12 +27,12 @@ _HINT_TESTED = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
 
 _STRUCTURE = frozenset(
     """broadcast_in_dim closed_call cond custom_jvp_call custom_vjp_call custom_vmap_call
-    dynamic_slice jit remat2 checkpoint reshape scan squeeze stop_gradient transpose while""".split()
+    dynamic_slice empty2 jit remat2 checkpoint reshape scan squeeze stop_gradient transpose while""".split()
 )
 ARITHMETIC = frozenset(
     """abs add add_any and atan atan2 ceil clamp concatenate convert_element_type copy cos div
     dynamic_update_slice eq erf exp exp2 expm1 floor gather ge gt integer_pow iota is_finite le log
-    log1p logistic lt max min mul ne neg not or pad pow pvary reduce_and reduce_max reduce_min
+    log1p logistic lt max min mul ne neg not or pad polynomial pow pvary reduce_and reduce_max reduce_min
     reduce_or reduce_precision reduce_sum rem rev round rsqrt select_n sign sin slice small_dot
     split sqrt square stack sub tan tanh tile unstack""".split()
 )
@@ -55,28 +56,45 @@ _small_dot.def_effectful_abstract_eval(lax.dot_general_p.abstract_eval)
 mlir.register_lowering(_small_dot, mlir.lower_fun(_multiply_and_sum, multiple_results=False))
 
 
+def _marked_scan(*operands: Array, **params: Any) -> list[Array]:
+    first, *rest = jax.jit(partial(lax.scan_p.bind, **params))(*operands)
+    return [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *rest]
+
+
+_small_scan = Primitive("small_scan")
+_small_scan.multiple_results = True
+_small_scan.def_effectful_abstract_eval(lax.scan_p.abstract_eval)
+mlir.register_lowering(_small_scan, mlir.lower_fun(_marked_scan, multiple_results=True))
+
+
 def _size(variable: Any) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
 
 
-def _rewrite(item: Any) -> Any:
-    """Expand the small products in a jaxpr or parameter, and give the others full precision."""
+def _edit(item: Any, change: Callable[[JaxprEqn], JaxprEqn | None]) -> Any:
+    """Apply `change` to the equations in a jaxpr or parameter, and inside those it declines."""
+
+    def visit(equation: JaxprEqn) -> JaxprEqn:
+        return change(equation) or equation.replace(
+            params={key: _edit(value, change) for key, value in equation.params.items()}
+        )
+
     if isinstance(item, Jaxpr):
-        return item.replace(eqns=[_rewrite_equation(equation) for equation in item.eqns])
+        return item.replace(eqns=[visit(equation) for equation in item.eqns])
     if isinstance(item, ClosedJaxpr):
-        return item.replace(jaxpr=_rewrite(item.jaxpr))
-    return tuple(map(_rewrite, item)) if type(item) is tuple else item
+        return item.replace(jaxpr=_edit(item.jaxpr, change))
+    return tuple(_edit(part, change) for part in item) if type(item) is tuple else item
 
 
-def _rewrite_equation(equation: JaxprEqn) -> JaxprEqn:
-    params = equation.params
+def _expand_product(equation: JaxprEqn) -> JaxprEqn | None:
+    """Expand a small product. A large one gets full precision, which is no GPU's default."""
     if equation.primitive is not lax.dot_general_p:
-        return equation.replace(params={key: _rewrite(value) for key, value in params.items()})
+        return None
     shape = equation.invars[0].aval.shape  # type: ignore[attr-defined]
-    terms = math.prod(shape[axis] for axis in params["dimension_numbers"][0][0])
+    terms = math.prod(shape[axis] for axis in equation.params["dimension_numbers"][0][0])
     if terms * _size(equation.outvars[0]) <= _SMALL:
         return equation.replace(primitive=_small_dot)
-    return equation.replace(params={**params, "precision": (lax.Precision.HIGHEST,) * 2})
+    return equation.replace(params={**equation.params, "precision": (lax.Precision.HIGHEST,) * 2})
 
 
 def _safe(equation: JaxprEqn) -> bool:
@@ -85,11 +103,17 @@ def _safe(equation: JaxprEqn) -> bool:
     return name in _STRUCTURE or (name in ARITHMETIC and small)
 
 
-def as_kernel(function: Callable[..., list[Array]], *args: Array, hint: bool) -> list[Array]:
+def _mark_scan(equation: JaxprEqn) -> JaxprEqn | None:
+    if equation.primitive is not lax.scan_p or not equation.outvars:
+        return None
+    inside = (e for body in jaxprs_in_params(equation.params) for e in equations(body))
+    return equation.replace(primitive=_small_scan) if all(map(_safe, inside)) else None
+
+
+def as_kernels(function: Callable[..., list[Array]], *args: Array, hint: bool) -> list[Array]:
     """Evaluate `function(*args)`. Only for lowering: the result can be transformed no further."""
     closed = jax.make_jaxpr(function)(*args)
-    jaxpr = _rewrite(closed.jaxpr)
-    first, *rest = jax.jit(lambda *a: jax.core.eval_jaxpr(jaxpr, closed.consts, *a))(*args)
-    if hint and _HINT_TESTED and all(map(_safe, equations(jaxpr))):
-        first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-    return [first, *rest]
+    jaxpr = _edit(closed.jaxpr, _expand_product)
+    if hint and _HINT_TESTED:
+        jaxpr = _edit(jaxpr, _mark_scan)
+    return jax.core.eval_jaxpr(jaxpr, closed.consts, *args)

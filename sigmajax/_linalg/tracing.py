@@ -72,6 +72,10 @@ class Traced:
         loops = (e for e in equations(self.jaxpr) if e.primitive.name == "while")
         return not any(jnp.issubdtype(v.aval.dtype, jnp.inexact) for e in loops for v in e.outvars)  # type: ignore[attr-defined]
 
+    def forward_differentiable(self) -> bool:
+        """Whether forward mode applies, as it does not to a `custom_vjp`."""
+        return all(e.primitive.name != "custom_vjp_call" for e in equations(self.jaxpr))
+
     def transparent(self) -> bool:
         """Whether derivatives of every order and mode are sure to exist."""
         names = {equation.primitive.name for equation in equations(self.jaxpr)}

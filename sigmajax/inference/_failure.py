@@ -23,19 +23,19 @@ _NOT_FINITE = (
     "{} returned NaN or inf. Check that row's inputs, and that the function is defined for every "
     "state within a few standard deviations of the mean"
 )
-_CAUSES = (
-    "m0, or the mean of the state, is not finite. Check the parameters",
-    _NOT_A_COVARIANCE.format("P0, or the covariance of the state,"),
-    _NOT_A_COVARIANCE.format("Q"),
-    _NOT_FINITE.format("f"),
-    "ys holds inf. Mark a missing value with NaN",
-    _NOT_A_COVARIANCE.format("R"),
-    "the predicted covariance is indefinite or has overflowed. {remedy}",
-    _NOT_FINITE.format("h"),
-    "the innovation covariance S is singular or indefinite, so the measurement has no density. "
-    "The likelihood needs its inverse: give R or Q some variance. {remedy}",
-    "the updated covariance is indefinite or has overflowed. {remedy}",
-)
+_CAUSES = {
+    "mean": "m0, or the mean of the state, is not finite. Check the parameters",
+    "cov": _NOT_A_COVARIANCE.format("P0, or the covariance of the state,"),
+    "Q": _NOT_A_COVARIANCE.format("Q"),
+    "f": _NOT_FINITE.format("f"),
+    "predicted": "the predicted covariance is indefinite or has overflowed. {remedy}",
+    "y": "ys holds inf. Mark a missing value with NaN",
+    "R": _NOT_A_COVARIANCE.format("R"),
+    "h": _NOT_FINITE.format("h"),
+    "S": "the innovation covariance S is singular or indefinite, so the measurement has no "
+    "density. The likelihood needs the inverse of S: give R or Q some variance. {remedy}",
+    "updated": "the updated covariance is indefinite or has overflowed. {remedy}",
+}
 
 
 def warn(message: str) -> None:
@@ -56,22 +56,26 @@ def first(flags: Array) -> Array:
     return jnp.where(flags.any(), flags.argmax(), -1).astype(jnp.int32)
 
 
-def cause(row: Row, before: Gaussian, step: Step) -> Array:
-    """The index of the first thing that went wrong in a step, or -1 if it went well."""
-    both = row.observed[:, None] & row.observed
-    suspects = (
-        *before,
-        row.Q,
-        step.predicted.mean,
-        row.y,
-        jnp.where(both, row.R, 0),
-        step.predicted.cov,
-        jnp.where(row.observed, step.measurement.mean, 0),
-        jnp.where(step.S.singular(), jnp.nan, 0),
-        step.log_likelihood,
-    )
-    index = first(jnp.stack([~jnp.isfinite(x).all() for x in suspects]))
-    return jnp.where(jnp.isfinite(step.log_likelihood), -1, index)
+def cause(
+    state: Gaussian,
+    Q: Array | None = None,
+    predicted: Gaussian | None = None,
+    update: tuple[Row, Step] | None = None,
+) -> Array:
+    """The index of the first thing that went wrong in a prediction, an update or both, or -1."""
+    suspects: dict[str, Any] = {"mean": state.mean, "cov": state.cov}
+    if predicted is not None:
+        suspects |= {"Q": Q, "f": predicted.mean, "predicted": predicted.cov}
+    if update is not None:
+        row, step = update
+        suspects |= {
+            "y": row.y,
+            "R": jnp.where(row.observed[:, None] & row.observed, row.R, 0),
+            "h": jnp.where(row.observed, step.measurement.mean, 0),
+            "S": jnp.where(step.S.singular(), jnp.nan, 0),
+            "updated": step.log_likelihood,
+        }
+    return first(jnp.stack([~jnp.isfinite(suspects.get(name, 0.0)).all() for name in _CAUSES]))
 
 
 def describe(index: int, negative_weights: bool) -> str:
@@ -81,7 +85,7 @@ def describe(index: int, negative_weights: bool) -> str:
         if negative_weights
         else "If the model is stable, compute in float64"
     )
-    return _CAUSES[index].format(remedy=remedy)
+    return list(_CAUSES.values())[index].format(remedy=remedy)
 
 
 @compiled
@@ -91,7 +95,7 @@ def _causes(problem: Problem, params: Any) -> tuple[Array, Array]:
     def step(state: Gaussian, datum: Datum) -> tuple[Gaussian, Array]:
         row = system.row(datum)
         result = filter_step(problem.rule, row, state)
-        return result.state, cause(row, state, result)
+        return result.state, cause(state, row.Q, result.predicted, (row, result))
 
     def causes(series: Series) -> Array:
         return series.scan(step, system.prior, predict_tail=True)[1]

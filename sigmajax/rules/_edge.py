@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from sigmajax._linalg import diagonal, when_any
 from sigmajax.rules._base import Leading
@@ -24,18 +24,23 @@ def remainder_terms(g: Any, X: Array, xi: Any, wc: Any, L: Array, dE: Array) -> 
     """What dE (n, k) adds to the values (d, N) at the points X, to Cov[y] and to Cov[x, y]."""
     k = len(X)
     flat = diagonal(L) == 0
-    share = flat.astype(X.dtype) @ xi**2 / jnp.maximum(flat.sum(), 1).astype(X.dtype)
+    shares = flat.astype(X.dtype) @ xi**2 / jnp.maximum(flat.sum(), 1).astype(X.dtype)
 
-    def expansion(x: Array) -> tuple[Array, Array]:
-        def second(e: Array, direction: Array) -> tuple[Array, Array]:
-            return jax.jvp(lambda x: jax.jvp(g, (x,), (e,))[1], (x,), (direction,))
+    # Checkpointed loops over single points and axes keep this rare path quick to compile.
+    lean = partial(jax.checkpoint, prevent_cse=False)
 
-        columns, curvature = jax.vmap(second)(jnp.eye(k, dtype=X.dtype), dE[:k])
-        return columns, curvature.sum(0) / 2
+    def at_point(point: tuple[Array, Array, Array]) -> _Terms:
+        x, weight, share = point
 
-    Jt, shift = jax.vmap(expansion, 1, (2, 1))(X)  # (k, d, N) and (d, N)
-    crosses = jnp.einsum("nk,kdi->ndi", dE, Jt * (wc * share))
-    return shift * share, jnp.einsum("kci,kdi->cd", Jt, crosses[:k]), crosses.sum(2)
+        def along(axis: tuple[Array, Array]) -> tuple[Array, Array]:
+            return jax.jvp(lambda x: jax.jvp(g, (x,), axis[:1])[1], (x,), axis[1:])
+
+        Jt, curvature = lax.map(lean(along), (jnp.eye(k, dtype=X.dtype), dE[:k]))
+        cross = weight * share * dE @ Jt
+        return share * curvature.sum(0) / 2, Jt.T @ cross[:k], cross
+
+    shift, cov, cross = lax.map(lean(at_point), (X.T, wc, shares))
+    return shift.T, cov.sum(0), cross.sum(0)
 
 
 def edge_terms(

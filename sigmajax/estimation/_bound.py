@@ -1,0 +1,149 @@
+"""The E-step: expectations under the smoother, and the function Q(theta, theta_n) they make up."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sigmajax._arguments import cast, check_option, compiled, known
+from sigmajax._gaussian import Gaussian, wrap
+from sigmajax._linalg import fuse, log_det
+from sigmajax._model import Function, Model
+from sigmajax._problem import DEFAULT_RULE, Problem, as_params, pose
+from sigmajax._series import Datum, Series
+from sigmajax._system import Row, System
+from sigmajax.estimation._singular import singular, warn_of_singular
+from sigmajax.inference._conditioning import Factored, observed_block
+from sigmajax.inference._failure import explain, minus_infinity_if_failed, warn
+from sigmajax.inference._smoother import Pairs, smooth_series
+from sigmajax.rules._base import Integrand, Rule
+
+Pairwise = Literal["conditional", "joint"]
+
+
+def check_pairwise(pairwise: Any) -> None:
+    """Refuse an unknown mode."""
+    check_option("pairwise", pairwise, ("conditional", "joint"))
+
+
+def posterior(problem: Problem, params: Any) -> tuple[Pairs, Array]:
+    """The smoothed pairs of every series, and the total log-likelihood."""
+    system = problem.system(params)
+    pairs, value = problem.series.each(fuse(lambda s: smooth_series(system, problem.rule, s)[:2]))
+    return pairs, value.sum()
+
+
+def _expect(rule: Rule, g: Callable[[Array], Array], x: Gaussian) -> Gaussian:
+    return Gaussian(*rule._expectations()._moments(Integrand(g, interior=True), x)[:2])
+
+
+def _and_basis(residual: Array, basis: Function | None, x: Array, u: Any) -> Array:
+    values = [] if basis is None else jnp.atleast_1d(jnp.asarray(basis(x, u), x.dtype))
+    return jnp.concatenate([residual, jnp.asarray(values, x.dtype)])
+
+
+def transition_residual(
+    rule: Rule, row: Row, pair: Pairs, pairwise: str, basis: Function | None = None
+) -> Gaussian:
+    """The moments of x_k - f(x_{k-1}), followed by those of `basis(x_{k-1})` if there is one."""
+    earlier, later, n = pair.earlier, pair.later, len(pair.cross)
+
+    def residual(x: Array, previous: Array) -> Array:
+        return _and_basis(wrap(x - row.f(previous), row.f.angles), basis, previous, row.inputs[0])
+
+    if pairwise == "joint":
+        cov = jnp.block([[later.cov, pair.cross], [pair.cross.T, earlier.cov]])
+        both = Gaussian(jnp.concatenate([later.mean, earlier.mean]), cov)
+        return _expect(rule, lambda x: residual(x[:n], x[n:]), both)
+
+    # Given x_{k-1}, x_k is linear in it plus independent noise, so n dimensions are enough.
+    W = Factored.of(earlier.cov).W
+    B = pair.cross @ W.T
+    mean, cov = _expect(rule, lambda x: residual(later.mean + B @ (W @ (x - earlier.mean)), x), earlier)
+    return Gaussian(mean, cov + jnp.pad(later.cov - B @ B.T, (0, len(mean) - n)))
+
+
+def measurement_residual(rule: Rule, row: Row, pair: Pairs, basis: Function | None = None) -> Gaussian:
+    """The moments of y_k - h(x_k), zero where y is missing, followed by those of `basis(x_k)`."""
+
+    def residual(x: Array) -> Array:
+        v = jnp.where(row.observed, wrap(row.y - row.h(x), row.h.angles), 0)
+        return _and_basis(v, basis, x, row.inputs[1])
+
+    return _expect(rule, residual, pair.later)
+
+
+def initial_residual(system: System, pairs: Pairs) -> Gaussian:
+    """The moments of x_0 - m0."""
+    mean = wrap(pairs.earlier.mean[0] - system.prior.mean, system.state_angles)
+    return Gaussian(mean, pairs.earlier.cov[0])
+
+
+def _expected_log_density(residual: Gaussian, noise: Array, counted: Array) -> Array:
+    """E log N(residual | 0, noise), over the `counted` entries and the directions with variance."""
+    S = Factored.of(observed_block(noise, counted))
+    W = jnp.where(counted, S.W, 0)
+    squares = ((W @ residual.mean) ** 2).sum() + (W @ residual.cov * W).sum()
+    constant = counted.sum().astype(W.dtype) * float(np.log(2 * np.pi))
+    return -(constant + log_det(S.L) + squares) / 2
+
+
+def bound(problem: Problem, params: Any, pairs: Pairs, pairwise: str) -> Array:
+    """Q(params, theta_n), for the `pairs` that were smoothed at theta_n."""
+    system, rule = problem.system(params), problem.rule
+    states = jnp.ones(len(system.prior.mean), bool)
+
+    def add(total: Array, datum: Datum, pair: Pairs) -> tuple[Array, None]:
+        row = system.row(datum)
+        moved, seen = transition_residual(rule, row, pair, pairwise), measurement_residual(rule, row, pair)
+        total += _expected_log_density(moved, row.Q, states & datum.active)
+        return total + _expected_log_density(seen, row.R, row.observed), None
+
+    def run(series: Series, pairs: Pairs) -> Array:
+        initial = _expected_log_density(initial_residual(system, pairs), system.prior.cov, states)
+        return series.scan(add, initial, pairs)[0]
+
+    return problem.series.total(fuse(run, scalar=True), pairs)
+
+
+@compiled
+def _em_bound(problem: Problem, params: Any, previous: Any, *, pairwise: str) -> tuple[Array, ...]:
+    pairs, log_likelihood = posterior(problem, previous)
+    flags = singular(problem, params)
+    value = jnp.where(flags.any(), -jnp.inf, bound(problem, params, pairs, pairwise))
+    return minus_infinity_if_failed(value), flags, log_likelihood
+
+
+def em_bound(
+    model: Model,
+    params: Any,
+    previous_params: Any,
+    ys: Any,
+    *,
+    inputs: Any = None,
+    rule: Rule = DEFAULT_RULE,
+    pairwise: Pairwise = "conditional",
+) -> Array:
+    """EM's Q(params, previous_params): E log p(states, ys | params), smoothed at the latter.
+
+    The result is a scalar. It lacks the entropy term, so `log_likelihood(previous) + Q(params,
+    previous) - Q(previous, previous)` is the lower bound on the log-likelihood. Q, R and P0 must be
+    invertible. `pairwise="joint"` integrates over two states at once, as the paper does, where
+    "conditional" needs sigma points for one. The other arguments are those of `log_likelihood`.
+
+    >>> old, new, ys = {"q": 1e3, "r": 1e4}, {"q": 1e3, "r": 1.4e4}, sj.datasets.nile().ys
+    >>> bound = lambda params: sj.em_bound(sj.models.local_level, params, old, ys)
+    >>> print(bound(new) > bound(old))
+    True
+    """
+    check_pairwise(pairwise)
+    problem, params = pose(model, params, ys, inputs, rule, pooled=True)
+    previous = jax.tree.map(lambda x: cast(x, problem.series.ys.dtype), as_params(previous_params)[0])
+    value, flags, log_likelihood = _em_bound(problem, params, previous, pairwise=pairwise)
+    reported = warn_of_singular("em_bound", flags, "it is -inf") or explain(problem, previous, log_likelihood)
+    if not reported and known(value == -np.inf):
+        warn("em_bound is -inf: at params, Q, R or P0 is not a covariance, or f or h is not finite.")
+    return value

@@ -1,0 +1,132 @@
+"""Compare the three gradients with finite differences."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from sigmajax._arguments import compiled, thaw
+from sigmajax._model import Model
+from sigmajax._problem import DEFAULT_RULE, Problem
+from sigmajax._report import Report, report
+from sigmajax.estimation._gradients import METHODS, pose_gradient, run_score
+from sigmajax.estimation._layout import Layout
+from sigmajax.inference._failure import explain
+from sigmajax.inference._filter import total_log_likelihood
+from sigmajax.rules._base import Rule
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class GradientCheck:
+    """The result of `check_gradients`."""
+
+    autodiff: Any
+    sensitivity: Any
+    fisher: Any
+    finite_differences: Any
+    ok: Array
+    _agrees: Array
+    _names: tuple[str, ...] = field(metadata={"static": True})
+
+    def __bool__(self) -> bool:
+        return bool(self.ok)
+
+    def __repr__(self) -> str:
+        if isinstance(self.ok, jax.core.Tracer) or np.ndim(self.ok):
+            return f"GradientCheck(ok={self.ok!r})"
+        return str(self._table())
+
+    def _repr_html_(self) -> str | None:
+        return None if np.ndim(self.ok) else self._table()._repr_html_()
+
+    def _table(self) -> Report:
+        columns = self.autodiff, self.sensitivity, self.finite_differences, self.fisher
+        numbers = [np.concatenate([np.ravel(x) for x in jax.tree.leaves(c) if hasattr(x, "shape")]) for c in columns]
+        table = [["parameter", "autodiff", "sensitivity", "finite differences", "fisher", ""]]
+        for name, agrees, *values in zip(self._names, np.asarray(self._agrees), *numbers, strict=True):
+            table.append([name, *(f"{x:.8g}" for x in values), "ok" if agrees else "MISMATCH"])
+        verdict = "The gradients agree." if self.ok else (
+            "The gradients disagree. Look for a wrong custom derivative or a stop_gradient in the "
+            "model, or for a kink, jump or failure of the likelihood here."
+        )
+        return report([verdict], table, ["Fisher's gradient is approximate on nonlinear models, and is not judged."])
+
+
+def _difference(value: Any, z: Array, direction: Array, centre: Array) -> tuple[Array, Array]:
+    """A derivative and its error: the best of a ladder of steps, central or one-sided."""
+    eps = float(jnp.finfo(z.dtype).eps)
+    size = jnp.abs(z @ direction) / direction.sum()
+    rungs = int(-np.log2(eps) * 0.7)
+    # A parameter near zero may matter on the scale of 1, or on that of itself.
+    tops = jnp.stack([jnp.where(size > 0, size, eps**0.5), jnp.maximum(size, 1)])
+    h = jnp.exp2(jnp.floor(jnp.log2(tops)))[:, None] * 2.0 ** -jnp.arange(3, rungs, dtype=z.dtype)
+    up, down = lax.map(lambda t: value(z + t * direction), jnp.stack([h, -h]).ravel()).reshape(2, *h.shape)
+
+    def extrapolate(slopes: Array, orders: tuple[int, ...]) -> tuple[Array, Array]:
+        for order in orders:  # Richardson's extrapolation.
+            slopes = slopes[:, 1:] + (slopes[:, 1:] - slopes[:, :-1]) / (2**order - 1)
+        changes = jnp.abs(jnp.diff(slopes))
+        rounding = 8 * eps * (jnp.abs(centre) + 1) / h[:, len(orders) + 2 :]
+        errors = jnp.maximum(changes[:, 1:], changes[:, :-1]) + rounding
+        return slopes[:, 1:-1].ravel(), jnp.where(jnp.isfinite(errors), errors, jnp.inf).ravel()
+
+    schemes = [
+        extrapolate((up - down) / (2 * h), (2,)),
+        extrapolate((up - centre) / h, (1, 2)),
+        extrapolate((centre - down) / h, (1, 2)),
+    ]
+    slopes, errors = map(jnp.concatenate, zip(*schemes, strict=True))
+    return slopes[errors.argmin()], errors.min()
+
+
+@compiled
+def _check(problem: Problem, params: Any) -> tuple[list[Any], Array, Array]:
+    z, unravel = ravel_pytree(params)
+    gradients = [run_score(problem, params, method=method)[0] for method in METHODS]
+    centre = total_log_likelihood(problem, params)
+
+    def entry(pair: Array) -> tuple[Array, Array, Array]:
+        def value(z: Array) -> Array:
+            return total_log_likelihood(problem, unravel(z))
+
+        alone, mirror = jax.nn.one_hot(pair, len(z), dtype=z.dtype)
+        # One entry of a covariance cannot move alone, so it moves with its mirror image.
+        tied = (z @ alone == z @ mirror) & ~jnp.isfinite(value(z + 0.1 * jnp.abs(z).max() * alone))
+        direction = jnp.where(tied, jnp.maximum(alone, mirror), alone)
+        slope, error = _difference(value, z, direction, centre)
+        return slope / direction.sum(), error, direction / direction.sum()
+
+    places = unravel(jnp.arange(len(z), dtype=z.dtype))
+    mirrors = jax.tree.map(lambda x: x.T if x.ndim == 2 and len(x) == len(x.T) else x, places)
+    pairs = jnp.stack([ravel_pytree(tree)[0] for tree in (places, mirrors)], 1).astype(int)
+    differences, errors, directions = lax.map(entry, pairs)
+
+    autodiff, by_hand = (jnp.where(directions > 0, directions * ravel_pytree(gradient)[0], 0).sum(1) for gradient in gradients[:2])
+    allowed = 10 * errors + jnp.finfo(z.dtype).eps ** (1 / 3) * jnp.abs(differences)
+    agrees = jnp.maximum(jnp.abs(autodiff - differences), jnp.abs(by_hand - differences)) <= allowed
+    return [*gradients, unravel(differences)], agrees & jnp.isfinite(errors), centre
+
+
+def check_gradients(
+    model: Model, params: Any, ys: Any, *, inputs: Any = None, rule: Rule = DEFAULT_RULE
+) -> GradientCheck:
+    """Check the gradient of `log_likelihood`, whose arguments it takes, entry by entry.
+
+    Returns:
+        A comparison that prints as a table. `ok` says whether autodiff and the sensitivity
+        equations both match finite differences, within the error that those are seen to have.
+        `autodiff`, `sensitivity`, `fisher` and `finite_differences` are shaped like `params`.
+
+    >>> check = sj.check_gradients(sj.models.local_level, {"q": 1e3, "r": 1e4}, sj.datasets.nile().ys)
+    >>> assert check.ok, check
+    """
+    problem, params = pose_gradient(model, params, ys, inputs, rule)
+    gradients, agrees, value = _check(problem, params)
+    explain(problem, params, value)
+    names = tuple(Layout(params, [], None).names())
+    return GradientCheck(*thaw(gradients), agrees.all(), agrees, names)  # type: ignore[call-arg]

@@ -1,0 +1,41 @@
+"""The constraints that a user can put on a parameter."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """Open bounds on each entry or, for a matrix, that it be symmetric and positive definite."""
+
+    name: str
+    low: Any
+    high: Any
+    definite: bool = False
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+positive = Constraint("positive", 0.0, math.inf)
+"""Every entry is greater than zero."""
+
+covariance = Constraint("covariance", 0.0, math.inf, definite=True)
+"""A matrix is symmetric and positive definite. A scalar or a diagonal is positive."""
+
+
+def interval(low: Any, high: Any) -> Constraint:
+    """Every entry lies strictly between `low` and `high`.
+
+    Each is a number, possibly infinite, or an array shaped like the parameter.
+
+    >>> sj.interval(-1, 1)
+    interval(-1, 1)
+    """
+    lows, highs = np.asarray(low, float), np.asarray(high, float)
+    if not np.all(lows < highs):
+        raise ValueError(f"interval needs low < high, got {low} and {high}.")
+    return Constraint(f"interval({low}, {high})", lows, highs)

@@ -1,0 +1,110 @@
+"""The three ways to the gradient of the log-likelihood."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from sigmajax._arguments import check_option, compiled, thaw
+from sigmajax._linalg import fuse
+from sigmajax._model import Model
+from sigmajax._problem import DEFAULT_RULE, Problem, pose
+from sigmajax._series import Series
+from sigmajax._system import Row
+from sigmajax.estimation._bound import bound, posterior
+from sigmajax.estimation._run import Point
+from sigmajax.estimation._sensitivity import sensitivity
+from sigmajax.estimation._singular import blocked, warn_of_singular
+from sigmajax.inference._failure import explain
+from sigmajax.inference._filter import sweep, total_log_likelihood
+from sigmajax.inference._steps import Step
+from sigmajax.rules._base import Rule
+
+Method = Literal["autodiff", "sensitivity", "fisher"]
+METHODS = ("autodiff", "sensitivity", "fisher")
+
+ToParams = Callable[[Array], Any]
+
+
+def reverse_mode(problem: Problem, to_params: ToParams, z: Array) -> Point:
+    """The log-likelihood at `to_params(z)` and its gradient in z."""
+    return Point(z, *jax.value_and_grad(lambda z: total_log_likelihood(problem, to_params(z)))(z))
+
+
+def forward_mode(problem: Problem, to_params: ToParams, z: Array) -> Point:
+    """Those, and the expected information: the sum of dv' S^-1 dv + tr(S^-1 dS S^-1 dS) / 2."""
+
+    def whitened(row: Row, step: Step) -> Array:
+        W, S = lax.stop_gradient(step.S.W), step.measurement.cov
+        S = jnp.where(row.observed[:, None] & row.observed, S, 0)
+        return jnp.concatenate([W @ step.v, (W @ S @ W.T).ravel() * 0.5**0.5])
+
+    def run(series: Series) -> tuple[Array, Array, Array]:
+        def filtered(z: Array) -> tuple[Any, Array]:
+            value, rows = sweep(problem.system(to_params(z)), problem.rule, series, whitened)
+            return (value, rows), value
+
+        (gradient, J), value = jax.jacfwd(filtered, has_aux=True)(z)
+        return value, gradient, jnp.einsum("tia,tib->ab", J, J)
+
+    return Point(z, *problem.series.total(fuse(run)))
+
+
+def fishers_identity(problem: Problem, to_params: ToParams, z: Array) -> Point:
+    """The log-likelihood, and the gradient of Q(theta, theta_n) at theta = theta_n."""
+    pairs, value = posterior(problem, to_params(z))
+    return Point(z, value, jax.grad(lambda z: bound(problem, to_params(z), pairs, "conditional"))(z))
+
+
+GRADIENTS = {"autodiff": reverse_mode, "sensitivity": sensitivity, "fisher": fishers_identity}
+
+
+@compiled
+def run_score(problem: Problem, params: Any, *, method: str) -> tuple[Any, Array, Array]:
+    """The gradient, the log-likelihood, and the singular covariances that Fisher's identity met."""
+    z, unravel = ravel_pytree(params)
+    point = GRADIENTS[method](problem, unravel, z)
+    flags = blocked(problem, unravel, z) if method == "fisher" else jnp.zeros(3, bool)
+    gradient = jnp.where(jnp.isfinite(point.value), point.gradient, 0)
+    return unravel(jnp.where(flags.any(), jnp.nan, gradient)), point.value, flags
+
+
+def pose_gradient(model: Model, params: Any, ys: Any, inputs: Any, rule: Rule) -> tuple[Problem, Any]:
+    """`pose`, for a function that needs parameters."""
+    problem, params = pose(model, params, ys, inputs, rule, pooled=True)
+    if not jax.tree.leaves(params):
+        raise ValueError(f"params must hold at least one number, got {thaw(params)!r}.")
+    return problem, params
+
+
+def score(
+    model: Model,
+    params: Any,
+    ys: Any,
+    *,
+    inputs: Any = None,
+    rule: Rule = DEFAULT_RULE,
+    method: Method = "autodiff",
+) -> Any:
+    """The gradient of `log_likelihood`, whose arguments it takes, shaped like `params`.
+
+    "autodiff" is `jax.grad`. "sensitivity" is the same number from the hand-derived recursion, at a
+    cost that grows with the number of parameters. "fisher" uses the smoother and Fisher's identity,
+    and is exact only on linear models. Where the log-likelihood is -inf the gradient is zero.
+
+    >>> params, ys = {"q": 1000.0, "r": 10000.0}, sj.datasets.nile().ys
+    >>> for method in ["autodiff", "sensitivity", "fisher"]:
+    ...     print(f"{sj.score(sj.models.local_level, params, ys, method=method)['r']:.6f}")
+    0.002117
+    0.002117
+    0.002117
+    """
+    check_option("method", method, METHODS)
+    problem, params = pose_gradient(model, params, ys, inputs, rule)
+    gradient, value, flags = run_score(problem, params, method=method)
+    explain(problem, params, value)
+    warn_of_singular("Fisher's identity", flags, "the gradient is NaN. Use another method")
+    return thaw(gradient)

@@ -1,0 +1,165 @@
+"""The map between a user's parameters and the unconstrained vector z that an optimiser moves.
+
+An entry with one bound is the exponential of its z from that bound, and one with two is a
+logistic. A covariance matrix is U diag(exp z) U' with U unit lower triangular. If some of its
+entries are fixed, its variances are positive, its other entries free, and the likelihood itself
+refuses a matrix that is indefinite.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from sigmajax._linalg import checked, cholesky, diagonal, symmetrize
+from sigmajax.estimation._constraints import Constraint
+from sigmajax.estimation._matching import label, leaf_paths, match
+
+
+@jax.tree_util.register_static
+class Layout:
+    """The bounds and roles of the parameters' entries, in the order of `ravel_pytree`."""
+
+    def __init__(self, params: Any, constraints: list[Any], fixed: Any) -> None:
+        """Later trees in `constraints` override earlier ones."""
+        leaves, self._structure = jax.tree.flatten(params)
+        self._paths, self._shapes = leaf_paths(params), [leaf.shape for leaf in leaves]
+        size = sum(leaf.size for leaf in leaves)
+        ends = np.cumsum([leaf.size for leaf in leaves], dtype=int)
+        self._entries = [np.arange(end - x.size, end).reshape(x.shape) for x, end in zip(leaves, ends, strict=True)]
+        self.low, self.high = np.full(size, -np.inf), np.full(size, np.inf)
+        self.fixed = np.zeros(size, bool)
+        self.source = np.arange(size)
+        """The entry that each one copies: itself, or its mirror image in a covariance."""
+        self._matrices: dict[int, np.ndarray] = {}
+
+        for i, index, mask in match("fixed", fixed, params):
+            self._fix(i, index, mask)
+        for spec in constraints:
+            for i, index, constraint in match("constraints", spec, params):
+                self._constrain(i, index, constraint)
+        for entries in self._matrices.values():
+            self.fixed[entries] |= self.fixed[entries.T]
+            self.source[entries] = np.maximum(entries, entries.T)
+        self.free = np.flatnonzero(~self.fixed & (self.source == np.arange(size)))
+        if not len(self.free):
+            raise ValueError("params has nothing to estimate: it is empty, or all of it is fixed.")
+        self._factored = [e for e in self._matrices.values() if not self.fixed[e].any()]
+        arrays = self.low, self.high, self.fixed, self.source
+        self._key = self._structure, tuple(self._shapes), *(a.tobytes() for a in arrays)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Layout) and self._key == other._key
+
+    def _fix(self, i: int, index: Any, mask: Any) -> None:
+        entries, name = self._entries[i][index], label(self._paths[i])
+        if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(mask)):
+            raise TypeError(f"fixed for {name!r} must be known before the run: use a NumPy mask.")
+        mask = np.asarray(mask)
+        if mask.dtype != bool or mask.shape not in ((), entries.shape):
+            raise ValueError(
+                f"fixed for {name!r} must be True or a boolean mask of shape {entries.shape}, got "
+                f"{mask.dtype} of shape {mask.shape}. The fixed values themselves go in params."
+            )
+        self.fixed[entries] = mask
+
+    def _constrain(self, i: int, index: Any, constraint: Any) -> None:
+        entries, name = self._entries[i][index], label(self._paths[i])
+        if not isinstance(constraint, Constraint):
+            raise TypeError(
+                f"constraints for {name!r} must be sj.positive, sj.interval(low, high) or "
+                f"sj.covariance, got {constraint!r}."
+            )
+        self._matrices.pop(i, None)
+        if constraint.definite and entries.ndim > 1:
+            if entries.shape != (len(entries),) * 2:
+                raise ValueError(f"constraints: the covariance {name!r} must be square, got shape {entries.shape}.")
+            self._matrices[i], entries = entries, np.diagonal(entries)
+        if not {np.shape(constraint.low), np.shape(constraint.high)} <= {(), entries.shape}:
+            raise ValueError(f"constraints: the bounds of {name!r} must be numbers or have shape {entries.shape}, got {constraint}.")
+        self.low[entries], self.high[entries] = constraint.low, constraint.high
+
+    def names(self) -> list[str]:
+        """A name for each entry."""
+        pairs = zip(self._paths, self._shapes, strict=True)
+        return [label(path, index) for path, shape in pairs for index in np.ndindex(shape)]
+
+    def unflatten(self, vector: Any) -> Any:
+        """A vector with a value for each entry, shaped like the parameters."""
+        return self._structure.unflatten([vector[entries] for entries in self._entries])
+
+    def check_start(self, params: Any) -> None:
+        """Refuse a start outside its constraints, as far as its values are known."""
+        for path, entries, leaf in zip(self._paths, self._entries, jax.tree.leaves(params), strict=True):
+            if isinstance(leaf, jax.core.Tracer) or self.fixed[entries].all():
+                continue
+            value, low, high = np.asarray(leaf), self.low[entries], self.high[entries]
+            outside = ~((low < value) & (value < high) | self.fixed[entries])
+            if outside.any():
+                index = tuple(np.argwhere(outside)[0])
+                raise ValueError(
+                    f"params: the start of {label(path, index)!r} must lie strictly inside its "
+                    f"constraint ({low[index]:g}, {high[index]:g}), got {value[index]:g}. Start "
+                    "inside, or name it in `fixed`."
+                )
+            if any(entries is e for e in self._factored) and not _is_definite(value):
+                raise ValueError(
+                    f"params: the start of {label(path)!r} must be symmetric and positive definite "
+                    f"to meet its covariance constraint, as its inverse is needed, got {value.tolist()}."
+                )
+
+    def _bounds(self, dtype: Any) -> tuple[np.ndarray, ...]:
+        """Which free entries have two bounds or one, the bound to measure from, and the span."""
+        low, high = self.low[self.free], self.high[self.free]
+        below, above = np.isfinite(low), np.isfinite(high)
+        origin = np.select([below, above], [low, high], 0)
+        span = np.select([below & above, above], [high - low, -1], 1)
+        return below & above, below ^ above, origin.astype(dtype), span.astype(dtype)
+
+    def to_free(self, params: Any) -> Array:
+        """The z of these parameters."""
+        values = ravel_pytree(params)[0]
+        for entries in self._factored:
+            L = cholesky(checked(values[entries]))
+            values = values.at[entries].set(jnp.tril(L / diagonal(L), -1) + jnp.diag(diagonal(L) ** 2))
+        two, one, origin, span = self._bounds(values.dtype)
+        t = (values[self.free] - origin) / span
+        return jnp.where(two, jax.scipy.special.logit(t), jnp.where(one, jnp.log(t), t))
+
+    def to_vector(self, z: Array, start: Any) -> Array:
+        """The value of every entry at z. The fixed ones come from `start`."""
+        two, one, origin, span = self._bounds(z.dtype)
+        t = jnp.where(two, jax.nn.sigmoid(z), jnp.where(one, jnp.exp(jnp.where(one, z, 0)), z))
+        given = ravel_pytree(start)[0]
+        values = given.at[self.free].set(origin + span * t)
+        for entries in self._factored:
+            block = values[entries]
+            U = jnp.tril(block, -1) + np.eye(len(block), dtype=z.dtype)
+            values = values.at[entries].set(symmetrize(U * diagonal(block) @ U.T))
+        return jnp.where(self.fixed, given, values[self.source])
+
+    def to_params(self, z: Array, start: Any) -> Any:
+        """The parameters at z."""
+        return self.with_values(self.to_vector(z, start), start)
+
+    def with_values(self, vector: Array, start: Any) -> Any:
+        """`unflatten`, but a fixed leaf is that of `start`, so nothing is differentiated for it."""
+        held = self._structure.unflatten([bool(self.fixed[e].all()) for e in self._entries])
+        return jax.tree.map(lambda h, old, new: old if h else new, held, start, self.unflatten(vector))
+
+    def outward(self, z: Array) -> Array:
+        """The direction, 1 or -1, in which each z nears a bound, or 0 if it has none."""
+        two, one, _, _ = self._bounds(z.dtype)
+        return jnp.where(two & (z > 0), 1, jnp.where(two | one, -1, 0)).astype(z.dtype)
+
+
+def _is_definite(matrix: np.ndarray) -> bool:
+    sd = np.sqrt(np.diagonal(matrix))
+    scaled, eps = matrix / sd / sd[:, None], np.finfo(matrix.dtype).eps
+    return np.abs(scaled - scaled.T).max() <= eps**0.5 and np.linalg.eigvalsh(scaled)[0] > 4 * eps

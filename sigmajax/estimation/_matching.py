@@ -1,0 +1,63 @@
+"""Match `constraints` and `fixed`, which name only some leaves, to the parameters."""
+
+import difflib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+from sigmajax._arguments import is_number_list
+
+Path = tuple[Any, ...]
+
+
+def _plain(path: Any) -> Path:
+    """Keys, attributes and positions alike, so that a dict can stand for a class or a list."""
+    return tuple(
+        next(getattr(key, kind) for kind in ("key", "name", "idx") if hasattr(key, kind))
+        for key in path
+    )
+
+
+def leaf_paths(params: Any) -> list[Path]:
+    """The path of each leaf."""
+    return [_plain(path) for path, _ in jax.tree.leaves_with_path(params)]
+
+
+def label(path: Path, index: tuple[int, ...] = ()) -> str:
+    """A name such as `noise.Q[0,1]`."""
+    name = ".".join(map(str, path)) if path and isinstance(path[0], str) else "".join(["params", *(f"[{key!r}]" for key in path)])
+    return name + (f"[{','.join(map(str, index))}]" if index else "")
+
+
+def match(argument: str, spec: Any, params: Any) -> Iterator[tuple[int, Path, Any]]:
+    """Yield (leaf number, index within the leaf, value) for all that `spec` says.
+
+    A value at an inner node applies to every leaf below it.
+    """
+    paths, leaves = leaf_paths(params), jax.tree.leaves(params)
+    pending = [(_plain(p), v) for p, v in jax.tree.leaves_with_path(spec, is_leaf=is_number_list)]
+    while pending:
+        path, value = pending.pop()
+        if isinstance(value, list) and path not in paths:
+            pending += [((*path, i), item) for i, item in enumerate(value)]
+            continue
+        found = [
+            (i, path[len(leaf) :], value)
+            for i, leaf in enumerate(paths)
+            if leaf[: len(path)] == path[: len(leaf)] and _is_index(path[len(leaf) :], leaves[i])
+        ]
+        if not found:
+            names = [label(leaf) for leaf in paths]
+            close = difflib.get_close_matches(label(path), names, n=1)
+            advice = f" Did you mean {close[0]!r}?" if close else ""
+            raise ValueError(
+                f"{argument} names {label(path)!r}, which is not in params. It has {names}.{advice}"
+            )
+        yield from found
+
+
+def _is_index(keys: Path, leaf: Any) -> bool:
+    return len(keys) <= leaf.ndim and all(
+        isinstance(key, int) and 0 <= key < size for key, size in zip(keys, leaf.shape, strict=False)
+    )

@@ -1,0 +1,45 @@
+"""Why an estimation stopped."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The reason for stopping. The first three are optima."""
+
+    CONVERGED = 0
+    BOUNDARY = 1
+    UNIDENTIFIED = 2
+    MAX_ITERATIONS = 3
+    STALLED = 4
+    PRECISION = 5
+    BAD_START = 6
+    NUMERICAL_FAILURE = 7
+    SINGULAR = 8
+    NOT_A_MAXIMUM = 9
+
+    def __str__(self) -> str:
+        return _MEANINGS[self]
+
+    def __format__(self, spec: str) -> str:
+        return format(int(self) if spec.endswith("d") else str(self), spec)
+
+
+RUNNING = -1
+
+_MEANINGS = {
+    Status.CONVERGED: "converged",
+    Status.BOUNDARY: "converged to the boundary of a constraint",
+    Status.UNIDENTIFIED: "converged, but some parameters are not identifiable",
+    Status.MAX_ITERATIONS: "stopped at max_iterations; raise it, or start again from these params",
+    Status.STALLED: "stalled short of an optimum; the likelihood may jump or fail nearby, as it "
+    "does at an angle that is not marked, so check the model or try another rule or start",
+    Status.PRECISION: "stopped by rounding error before the tolerance was met; compute in float64 "
+    "or loosen the tolerance",
+    Status.BAD_START: "the log-likelihood, the prior or a gradient is -inf or NaN at the start; "
+    "sj.filter at these params names the cause",
+    Status.NUMERICAL_FAILURE: "the filter failed at the next iterate, so this is the last good one",
+    Status.SINGULAR: "the method needs the inverse of Q, R or P0, and one that the parameters act "
+    "on is singular; use fit with its default gradient",
+    Status.NOT_A_MAXIMUM: "stopped where the gradient is zero but not at a maximum; try another "
+    "start",
+}

@@ -1,0 +1,151 @@
+"""Tests of the innovations, which are white unit Gaussians when the model is right."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.stats import chi2
+
+from sigmajax._arguments import check_count, compiled
+from sigmajax._linalg import fuse
+from sigmajax._model import Model
+from sigmajax._problem import DEFAULT_RULE, Problem, pose
+from sigmajax._report import Report, report
+from sigmajax._system import Row
+from sigmajax.inference._failure import explain
+from sigmajax.inference._filter import sweep
+from sigmajax.inference._steps import Step
+from sigmajax.rules._base import Rule
+
+
+class Test(NamedTuple):
+    """A test's statistic and p-value."""
+
+    statistic: Array
+    p_value: Array
+
+
+class Diagnostics(NamedTuple):
+    """The result of `diagnose`."""
+
+    standardized_innovations: Array
+    nis: Array
+    nis_band: Array
+    mean_nis: Test
+    autocorrelations: Array
+    ljung_box: Test
+    normality: Test
+
+    def summary(self) -> Report:
+        """A table of the tests, and what those that fail at the 1% level suggest."""
+        if self.nis.ndim > 1:
+            raise ValueError("summary() needs one series: pick it with jax.tree.map first.")
+        scale = "small" if self.mean_nis.statistic > 1 else "large"
+        tests = [("Mean NIS per entry", *self.mean_nis, f"the predicted variances are too {scale}")]
+        for name, test, meaning in (
+            (f"Ljung-Box, {len(self.autocorrelations)} lags", self.ljung_box, "dynamics are missed"),
+            ("Jarque-Bera", self.normality, "there are outliers or skew"),
+        ):
+            tests += [(f"{name}, y[{j}]", *pair, meaning) for j, pair in enumerate(zip(*test, strict=True))]
+        table = [["test", "statistic", "p-value"]]
+        table += [[name, f"{statistic:.4g}", f"{p:.3g}"] for name, statistic, p, _ in tests]
+        notes = [f"{name} rejects the model: {why}." for name, _, p, why in tests if p < 0.01]
+        if any(np.isnan(p) for _, _, p, _ in tests):
+            notes.append("A test is nan where the filter failed or too little was observed.")
+        nis, (low, high) = np.asarray(self.nis), np.asarray(self.nis_band).T
+        inside, rows = ((low <= nis) & (nis <= high)).sum(), np.isfinite(nis).sum()
+        heading = f"{inside} of {rows} normalized innovations squared (NIS) lie in their 95% band."
+        return report([heading], table, notes or ["No test rejects the model at the 1% level."])
+
+
+def _chi2_quantiles(probabilities: Array, degrees: Array) -> Array:
+    """By bisection, as JAX has no inverse of this distribution."""
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = (low + high) / 2
+        below = chi2.cdf(middle, degrees) < probabilities
+        return jnp.where(below, middle, low), jnp.where(below, high, middle)
+
+    high = (4 * degrees + 20) * jnp.ones_like(probabilities)
+    return lax.fori_loop(0, 64, halve, (jnp.zeros_like(high), high))[0]
+
+
+def _ljung_box(centred: Array, seen: Array, lags: int) -> tuple[Array, Test]:
+    """Each lag is weighted by the pairs observed at it, after Stoffer and Toloi (1992)."""
+    count = seen.sum(0)
+
+    def products(x: Array) -> Array:
+        return jnp.stack([(x[lag:] * x[:-lag]).sum(0) for lag in range(1, lags + 1)])
+
+    correlations, pairs = products(centred) / (centred**2).sum(0), products(seen)
+    statistic = count * (count + 2) * (correlations**2 / jnp.maximum(pairs, 1)).sum(0)
+    return correlations, Test(statistic, chi2.sf(statistic, (pairs > 0).sum(0).astype(seen.dtype)))
+
+
+def _jarque_bera(centred: Array, count: Array) -> Test:
+    second, third, fourth = ((centred**power).sum(0) / count for power in (2, 3, 4))
+    statistic = count / 6 * (third**2 / second**3 + (fourth / second**2 - 3) ** 2 / 4)
+    return Test(statistic, jnp.exp(-statistic / 2))
+
+
+@compiled
+def _diagnose(problem: Problem, params: Any, *, lags: int, burn: int) -> tuple[Diagnostics, Array]:
+    system = problem.system(params)
+
+    def standardized(row: Row, step: Step) -> Array:
+        return jnp.where(row.observed, step.S.W @ step.v, jnp.nan)
+
+    total, z = fuse(lambda s: sweep(system, problem.rule, s, standardized))(problem.series)
+    z = jnp.where(jnp.isfinite(total), z, jnp.nan).at[:burn].set(jnp.nan)
+    seen, filled = (~jnp.isnan(z)).astype(z.dtype), jnp.where(jnp.isnan(z), 0, z)
+
+    degrees = seen.sum(1).astype(int)
+    nis = jnp.where(degrees > 0, (filled**2).sum(1), jnp.nan)
+    bands = _chi2_quantiles(jnp.array([0.025, 0.975], z.dtype), jnp.arange(1, system.d + 1, dtype=z.dtype)[:, None])
+    band = jnp.where(degrees[:, None] > 0, bands[degrees - 1], jnp.nan)
+    squares, entries = (filled**2).sum(), seen.sum()
+    two_sided = 2 * jnp.minimum(chi2.cdf(squares, entries), chi2.sf(squares, entries))
+
+    centred = seen * (filled - filled.sum(0) / seen.sum(0))
+    correlations, whiteness = _ljung_box(centred, seen, lags)
+    scale, normality = Test(squares / entries, two_sided), _jarque_bera(centred, seen.sum(0))
+    return Diagnostics(z, nis, band, scale, correlations, whiteness, normality), total
+
+
+def diagnose(
+    model: Model,
+    params: Any,
+    ys: Any,
+    *,
+    inputs: Any = None,
+    rule: Rule = DEFAULT_RULE,
+    lags: int | None = None,
+    burn: int = 0,
+) -> Diagnostics:
+    """Check a model against its one-step prediction errors. Missing entries are left out.
+
+    `lags` is for the Ljung-Box test: by default a fifth of the rows, and at most 10. The first
+    `burn` rows are left out, as suits a diffuse P0. The other arguments are those of `filter`.
+
+    Returns:
+        `standardized_innovations` (T, d), whitened by the Cholesky factor of their covariance;
+        `nis` (T,), their sum of squares, and `nis_band` (T, 2), its central 95% interval;
+        `autocorrelations` (lags, d); three tests with a `statistic` and a `p_value`, namely
+        `mean_nis` (two-sided, near 1 when right), `ljung_box` (d,) and `normality` (d,), which is
+        Jarque and Bera's; and `summary()`.
+
+    >>> params, ys = {"q": 1469.1, "r": 15099}, sj.datasets.nile().ys
+    >>> checks = sj.diagnose(sj.models.local_level, params, ys, burn=1)
+    >>> print(checks.summary().splitlines()[-1])
+    No test rejects the model at the 1% level.
+    """
+    problem, params = pose(model, params, ys, inputs, rule)
+    rows = len(problem.series.ys) - check_count("burn", burn, least=0)
+    lags = max(1, min(10, rows // 5)) if lags is None else check_count("lags", lags)
+    if lags >= rows:
+        raise ValueError(f"lags must be fewer than the {rows} rows left after burn, got {lags}.")
+    result, total = _diagnose(problem, params, lags=lags, burn=burn)
+    explain(problem, params, total)
+    return result

@@ -1,0 +1,134 @@
+"""The Rauch-Tung-Striebel smoother."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sigmajax._arguments import compiled
+from sigmajax._gaussian import Gaussian, wrap
+from sigmajax._linalg import cholesky, diagonal, fuse, symmetrize, with_value
+from sigmajax._model import Model
+from sigmajax._problem import DEFAULT_RULE, Problem, pose
+from sigmajax._series import Datum, Series
+from sigmajax._system import Row, System
+from sigmajax.inference._conditioning import Factored, conditional_cov
+from sigmajax.inference._failure import explain, first
+from sigmajax.inference._filter import sweep
+from sigmajax.inference._steps import Step
+from sigmajax.rules._base import Rule
+
+
+class Smoothed(NamedTuple):
+    """The result of `smooth`."""
+
+    means: Array
+    covs: Array
+    cross_covs: Array
+    initial_mean: Array
+    initial_cov: Array
+    log_likelihood: Array
+    failed_step: Array
+
+
+class Pairs(NamedTuple):
+    """The joint distribution of x_{k-1} and x_k given all the data, for every row k."""
+
+    earlier: Gaussian
+    later: Gaussian
+    cross: Array
+    """Cov[x_k, x_{k-1}]."""
+    G: Array
+    """Given x_k, x_{k-1} has mean earlier.mean + G (x_k - later.mean) and covariance `spread`."""
+    spread: Array
+
+
+class _Learned(NamedTuple):
+    """The filtered covariance L L' less the smoothed one, as L share L'."""
+
+    L: Array
+    share: Array
+
+
+def _learned_earlier(later: _Learned, KL: Array, P: Array, slope: Array, W: Array) -> _Learned:
+    """Carry what the data have taught back one row, in whitened coordinates.
+
+    When a direction's variance dies out, as it does with Q = 0, G amplifies the rounding error of
+    a covariance without bound. These factors are contractions, and do not.
+    """
+    U, V, B = W @ later.L, W @ KL, W @ jnp.pad(slope, ((0, 0), (0, len(P) - slope.shape[1])))
+    return _Learned(cholesky(P), B.T @ (V @ V.T + U @ later.share @ U.T) @ B)
+
+
+def _most_accurate(cov: Array, P: Array, learned: _Learned) -> Array:
+    """Subtract what was learned from P, unless that is nearly all of it, as with a diffuse P0."""
+    difference = P - learned.L @ learned.share @ learned.L.T
+    cancels = jnp.any(diagonal(difference) < jnp.finfo(P.dtype).eps ** 0.25 * diagonal(P))
+    return symmetrize(with_value(cov, jnp.where(cancels, cov, difference)))
+
+
+def smooth_series(
+    system: System, rule: Rule, series: Series, predict_tail: bool = False
+) -> tuple[Pairs, Array, Array]:
+    """Smooth one series. Returns the pairs, the log-likelihood and which rows failed."""
+    angles = system.state_angles
+
+    def keep(row: Row, step: Step) -> tuple[Gaussian, Array, Array]:
+        return step.state, step.K @ step.S.L, ~jnp.isfinite(step.log_likelihood)
+
+    def back(carry: Any, datum: Datum, filtered: Gaussian, KL: Array) -> tuple[Any, Pairs]:
+        (later, learned), (m, P) = carry, filtered
+        f, Q = system.transition(datum.u, datum.active)
+        ahead = rule._moments(f, filtered)
+        predicted = Factored.of(ahead.cov + Q)
+
+        G = predicted.divide(ahead.cross)
+        mean = wrap(m + G @ wrap(later.mean - ahead.mean, angles), angles)
+        spread = conditional_cov(P, G, ahead, Q)
+        cov = spread + G @ later.cov @ G.T
+
+        learned = _learned_earlier(*lax.stop_gradient((learned, KL, P, ahead.slope, predicted.W)))
+        earlier = Gaussian(mean, _most_accurate(cov, P, learned))
+        return (earlier, learned), Pairs(earlier, later, later.cov @ G.T, G, spread)
+
+    total, (states, KL, failed) = sweep(system, rule, series, keep, predict_tail=predict_tail)
+    last = jax.tree.map(lambda x: x[-1], states)
+    before = jax.tree.map(lambda x0, x: jnp.concatenate([x0[None], x[:-1]]), system.prior, states)
+    nothing = _Learned(cholesky(lax.stop_gradient(last.cov)), jnp.zeros_like(last.cov))
+    _, pairs = series.scan(back, (last, nothing), before, KL, predict_tail=predict_tail, reverse=True)
+    return jax.tree.map(lambda x: jnp.where(failed.any(), jnp.nan, x), pairs), total, failed
+
+
+@compiled
+def _smooth(problem: Problem, params: Any) -> Smoothed:
+    system = problem.system(params)
+
+    def run(series: Series) -> Smoothed:
+        pairs, total, failed = smooth_series(system, problem.rule, series, predict_tail=True)
+        (means, covs), (earlier_means, earlier_covs) = pairs.later, pairs.earlier
+        return Smoothed(means, covs, pairs.cross, earlier_means[0], earlier_covs[0], total, first(failed))
+
+    return fuse(run)(problem.series)
+
+
+def smooth(
+    model: Model, params: Any, ys: Any, *, inputs: Any = None, rule: Rule = DEFAULT_RULE
+) -> Smoothed:
+    """The distribution of each state given all the measurements.
+
+    The arguments are those of `log_likelihood`, for one series.
+
+    Returns:
+        `means` (T, n) and `covs` (T, n, n); `cross_covs` (T, n, n), whose row k is
+        Cov[x_k, x_{k-1}]; `initial_mean` (n,) and `initial_cov` (n, n) of x_0; `log_likelihood`;
+        and `failed_step`, the first row that failed or -1.
+
+    >>> result = sj.smooth(sj.models.local_level, {"q": 1469.1, "r": 15099}, sj.datasets.nile().ys)
+    >>> print(f"{result.means[0, 0]:.1f}")
+    1111.7
+    """
+    problem, params = pose(model, params, ys, inputs, rule)
+    result = _smooth(problem, params)
+    explain(problem, params, result.log_likelihood)
+    return result
