@@ -22,10 +22,31 @@ from sigmajax.inference._sampling import sample_states, simulate
 from sigmajax.inference._smoother import smooth
 
 __all__ = [
-    "Gaussian", "LinearInParameters", "StateSpace", "check_gradients", "covariance", "datasets",
-    "diagnose", "discretize", "em", "em_bound", "filter", "fit", "forecast", "interval",
-    "log_likelihood", "models", "particle_log_likelihood", "positive", "predict", "rules",
-    "sample_states", "score", "simulate", "smooth", "update",
+    "Gaussian",
+    "LinearInParameters",
+    "StateSpace",
+    "check_gradients",
+    "covariance",
+    "datasets",
+    "diagnose",
+    "discretize",
+    "em",
+    "em_bound",
+    "filter",
+    "fit",
+    "forecast",
+    "interval",
+    "log_likelihood",
+    "models",
+    "particle_log_likelihood",
+    "positive",
+    "predict",
+    "rules",
+    "sample_states",
+    "score",
+    "simulate",
+    "smooth",
+    "update",
 ]
 
 

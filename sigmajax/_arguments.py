@@ -41,8 +41,12 @@ def as_array(name: str, value: Any) -> Any:
 
 def is_number_list(value: Any) -> bool:
     """Whether this is a list, or nested lists, of single numbers: an array to its writer."""
-    return isinstance(value, list) and bool(value) and all(
-        is_number_list(item) or (is_array_like(item) and np.ndim(item) == 0) for item in value
+    return (
+        isinstance(value, list)
+        and bool(value)
+        and all(
+            is_number_list(item) or (is_array_like(item) and np.ndim(item) == 0) for item in value
+        )
     )
 
 

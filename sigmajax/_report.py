@@ -16,7 +16,9 @@ class Report(str):
         return self._html
 
 
-def report(above: Sequence[str], table: Sequence[Sequence[str]], below: Sequence[str] = ()) -> Report:
+def report(
+    above: Sequence[str], table: Sequence[Sequence[str]], below: Sequence[str] = ()
+) -> Report:
     """Lines of text around a table, whose first row is its header and first column its labels."""
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     lines = [

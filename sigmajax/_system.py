@@ -107,7 +107,9 @@ class System:
         variances = diagonal(self.R(datum.u, check=False))  # type: ignore[call-arg]
         probe = lax.stop_gradient(self.h(self.prior.mean, datum.u) + variances)
         harmless = ~jnp.any(observed & jnp.isnan(probe))
-        return jax.tree.map(lambda u, s: jnp.where(harmless & jnp.isnan(u), s, u), datum.u, datum.spare)
+        return jax.tree.map(
+            lambda u, s: jnp.where(harmless & jnp.isnan(u), s, u), datum.u, datum.spare
+        )
 
 
 def call(name: str, signature: str, function: Any, *args: Any) -> Any:

@@ -10,6 +10,7 @@ from sigmajax._linalg.factor import (
     with_value,
 )
 from sigmajax._linalg.fusion import fuse, when_any
+from sigmajax._linalg.curvature import hessian
 from sigmajax._linalg.tracing import Traced
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "cholesky",
     "diagonal",
     "fuse",
+    "hessian",
     "log_det",
     "symmetrize",
     "when_any",

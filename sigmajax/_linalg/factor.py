@@ -4,12 +4,15 @@ A direction without variance gives a zero column in the factor. Every threshold 
 matrix's own diagonal, so none depends on units.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from sigmajax._linalg.fusion import fuse
 
 UNROLL_LIMIT = 8
 """The largest size that is factored by unrolled array code. `benchmarks.crossover` measures it."""
@@ -25,13 +28,18 @@ def symmetrize(A: Array) -> Array:
     return (A + A.T) / 2
 
 
-@jax.custom_jvp
 def with_value(expression: Array, value: Array) -> Array:
     """`value`, a more accurate evaluation of `expression`, with the derivatives of `expression`."""
-    return value
+    return lax.stop_gradient(value) + (expression - lax.stop_gradient(expression))
 
 
-with_value.defjvp(lambda primals, tangents: (with_value(*primals), tangents[0]))
+def _unless(flat: Array, function: Callable[[Array], Array], x: Array) -> Array:
+    """function(x), or 0 where `flat`.
+
+    JAX 0.10 forgets custom rules when it differentiates a scan twice, so the plain derivative of
+    this must be free of NaN too.
+    """
+    return jnp.where(flat, 0, function(jnp.where(flat, 1, x)))
 
 
 def _negligible(pivot: Array, variance: Array) -> Array:
@@ -41,7 +49,7 @@ def _negligible(pivot: Array, variance: Array) -> Array:
 def _eliminate(rest: Array, P: Array, j: int | Array) -> tuple[Array, Array]:
     """Take column j of the factor out of `rest`, what is left of P."""
     pivot = rest[j, j]
-    scale = jnp.where(_negligible(pivot, P[j, j]), 0, lax.rsqrt(pivot))
+    scale = _unless(_negligible(pivot, P[j, j]), lax.rsqrt, pivot)
     column = jnp.where(np.arange(len(P)) >= j, rest[:, j] * scale, 0)
     return rest - column[:, None] * column, column
 
@@ -74,7 +82,7 @@ def _cholesky(P: Array, k: int) -> Array:
 def _cholesky_jvp(k: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # With L1 the top k rows and W its inverse, P[:, :k] = L L1' and dL1 = L1 Phi(W dP W'), where
     # Phi keeps the lower triangle and halves the diagonal. So dL = dP[:, :k] W' - L Phi'.
-    L = _cholesky(primals[0], k)
+    L = cholesky(primals[0], k)
     W = whitener(L[:k])
     half_whitened = tangents[0][:, :k] @ W.T
     Phi = (W @ half_whitened[:k]) * (np.tri(k) - np.eye(k) / 2).astype(L.dtype)
@@ -83,7 +91,9 @@ def _cholesky_jvp(k: int, primals: tuple[Array], tangents: tuple[Array]) -> tupl
 
 def cholesky(P: Array, columns: int | None = None) -> Array:
     """The lower factor L with L L' = P, or its leading columns."""
-    return _cholesky(P, len(P) if columns is None else columns)
+    k = len(P) if columns is None else columns
+    # LAPACK's answer may be NaN and unused, which only the custom rule survives. Fusing shields it.
+    return _cholesky(P, k) if k <= UNROLL_LIMIT else fuse(lambda P: _cholesky(P, k))(P)
 
 
 @jax.custom_jvp
@@ -95,7 +105,7 @@ def whitener(L: Array) -> Array:
         regular = L + jnp.diag(pivots == 0)
         W = lax.linalg.triangular_solve(regular, identity, left_side=True, lower=True)
         return jnp.where(pivots[:, None] == 0, 0, W)
-    scales = jnp.where(pivots == 0, 0, 1 / pivots)
+    scales = _unless(pivots == 0, jnp.reciprocal, pivots)
     rest, rows = jnp.asarray(identity), []
     for j in range(n):
         rows.append(rest[j] * scales[j])

@@ -13,11 +13,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Primitive, unmapped_aval
+from jax.extend.core import JaxprEqn, Primitive, unmapped_aval
 from jax.interpreters import ad, batching, mlir
 
 from sigmajax._linalg.kernel import as_kernels
-from sigmajax._linalg.tracing import Traced
+from sigmajax._linalg.tracing import Traced, edit
 
 _Flat = Callable[..., list[Array]]
 _Levels = tuple[tuple[bool, ...], ...]
@@ -43,6 +43,20 @@ def fuse(function: Callable[..., Any], *, scalar: bool = False) -> Callable[...,
         return jax.tree.unflatten(traced.structure, results)
 
     return fused
+
+
+def unfused(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, with forward mode kept as forward mode in the scalar functions fused inside it."""
+
+    def plain(equation: JaxprEqn) -> JaxprEqn | None:
+        ours = equation.primitive is _fused
+        return equation.replace(params={**equation.params, "scalar": False}) if ours else None
+
+    def run(*args: Any) -> Any:
+        traced, closure = Traced.of(function, *args)
+        return Traced(edit(traced.jaxpr, plain), traced.structure)(closure, *args)
+
+    return run
 
 
 def _flat(traced: Traced) -> _Flat:
@@ -86,11 +100,17 @@ def _shapes(*operands: Any, traced: Traced, levels: _Levels, scalar: bool) -> li
 
 
 def _batch(
-    operands: Sequence[Array], axes: Sequence[int | None], *, traced: Traced, levels: _Levels, **rest: Any
+    operands: Sequence[Array],
+    axes: Sequence[int | None],
+    *,
+    traced: Traced,
+    levels: _Levels,
+    **rest: Any,
 ) -> tuple[list[Array], list[int]]:
     mapped = tuple(axis is not None for axis in axes)
     operands = [
-        x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(operands, axes, strict=True)
+        x if axis is None else jnp.moveaxis(x, axis, 0)
+        for x, axis in zip(operands, axes, strict=True)
     ]
     if any(jax.typeof(x).sharding.mesh.explicit_axes for x in operands):
         results = _vectorized(_flat(traced), (*levels, mapped))(*operands)
@@ -100,7 +120,12 @@ def _batch(
 
 
 def _jvp(
-    primals: Sequence[Array], tangents: Sequence[Any], *, traced: Traced, levels: _Levels, scalar: bool
+    primals: Sequence[Array],
+    tangents: Sequence[Any],
+    *,
+    traced: Traced,
+    levels: _Levels,
+    scalar: bool,
 ) -> Any:
     moving = [not isinstance(tangent, ad.Zero) for tangent in tangents]
     by_gradient = scalar and traced.reversible()

@@ -8,17 +8,17 @@ multiplications and sums, and a scan made only of operations known to be safe is
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, jaxprs_in_params
+from jax.extend.core import JaxprEqn, Primitive, jaxprs_in_params
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import func, stablehlo
 from jax.interpreters import mlir
 
-from sigmajax._linalg.tracing import equations
+from sigmajax._linalg.tracing import edit, equations
 
 _SMALL = 2048
 """Elements. XLA hands larger sums to a library, and that cannot be done inside a marked call."""
@@ -56,34 +56,36 @@ _small_dot.def_effectful_abstract_eval(lax.dot_general_p.abstract_eval)
 mlir.register_lowering(_small_dot, mlir.lower_fun(_multiply_and_sum, multiple_results=False))
 
 
-def _marked_scan(*operands: Array, **params: Any) -> list[Array]:
-    first, *rest = jax.jit(partial(lax.scan_p.bind, **params))(*operands)
-    return [set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false"), *rest]
+def _lower_marked_scan(context: Any, *operands: Any, **params: Any) -> list[Any]:
+    """A marked call to a function that holds the scan.
+
+    The operands travel as one tuple, as in the calls that XLA marks itself. Its emitter aborts on
+    a parameter that optimisation has left unused, and the only parameter cannot be.
+    """
+    module, bundle = context.module_context, stablehlo.tuple(operands)
+    results = [mlir.aval_to_ir_type(module, aval) for aval in context.avals_out]
+    function = func.FuncOp(
+        "small_scan", ([bundle.type], results), visibility="private", ip=module.ip
+    )
+    module.symbol_table.insert(function)
+    with ir.InsertionPoint(block := function.add_entry_block()):
+        parts = [stablehlo.get_tuple_element(block.arguments[0], i) for i in range(len(operands))]
+        func.return_(mlir.lower_fun(lax.scan_p.bind)(context, *parts, **params))
+    call = func.CallOp(function, [bundle])
+    marks = {"xla_cpu_small_call": "true", "inlineable": "false"}
+    attributes = {key: ir.StringAttr.get(value) for key, value in marks.items()}
+    call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(attributes)
+    return list(call.results)
 
 
 _small_scan = Primitive("small_scan")
 _small_scan.multiple_results = True
 _small_scan.def_effectful_abstract_eval(lax.scan_p.abstract_eval)
-mlir.register_lowering(_small_scan, mlir.lower_fun(_marked_scan, multiple_results=True))
+mlir.register_lowering(_small_scan, _lower_marked_scan)
 
 
 def _size(variable: Any) -> int:
     return math.prod(getattr(variable.aval, "shape", ()))
-
-
-def _edit(item: Any, change: Callable[[JaxprEqn], JaxprEqn | None]) -> Any:
-    """Apply `change` to the equations in a jaxpr or parameter, and inside those it declines."""
-
-    def visit(equation: JaxprEqn) -> JaxprEqn:
-        return change(equation) or equation.replace(
-            params={key: _edit(value, change) for key, value in equation.params.items()}
-        )
-
-    if isinstance(item, Jaxpr):
-        return item.replace(eqns=[visit(equation) for equation in item.eqns])
-    if isinstance(item, ClosedJaxpr):
-        return item.replace(jaxpr=_edit(item.jaxpr, change))
-    return tuple(_edit(part, change) for part in item) if type(item) is tuple else item
 
 
 def _expand_product(equation: JaxprEqn) -> JaxprEqn | None:
@@ -113,7 +115,7 @@ def _mark_scan(equation: JaxprEqn) -> JaxprEqn | None:
 def as_kernels(function: Callable[..., list[Array]], *args: Array, hint: bool) -> list[Array]:
     """Evaluate `function(*args)`. Only for lowering: the result can be transformed no further."""
     closed = jax.make_jaxpr(function)(*args)
-    jaxpr = _edit(closed.jaxpr, _expand_product)
+    jaxpr = edit(closed.jaxpr, _expand_product)
     if hint and _HINT_TESTED:
-        jaxpr = _edit(jaxpr, _mark_scan)
+        jaxpr = edit(jaxpr, _mark_scan)
     return jax.core.eval_jaxpr(jaxpr, closed.consts, *args)

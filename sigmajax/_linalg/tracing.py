@@ -1,4 +1,4 @@
-"""What can be learned about a function from its jaxpr."""
+"""Reading and editing jaxprs."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var, jaxprs_in_params
 
 _OPAQUE = ("while", "custom_vjp_call", "pure_callback", "io_callback", "ffi_call")
 
@@ -18,6 +18,21 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
         yield equation
         for inner in jaxprs_in_params(equation.params):
             yield from equations(inner)
+
+
+def edit(item: Any, change: Callable[[JaxprEqn], JaxprEqn | None]) -> Any:
+    """Apply `change` to the equations in a jaxpr or parameter, and inside those it declines."""
+
+    def visit(equation: JaxprEqn) -> JaxprEqn:
+        return change(equation) or equation.replace(
+            params={key: edit(value, change) for key, value in equation.params.items()}
+        )
+
+    if isinstance(item, Jaxpr):
+        return item.replace(eqns=[visit(equation) for equation in item.eqns])
+    if isinstance(item, ClosedJaxpr):
+        return item.replace(jaxpr=edit(item.jaxpr, change))
+    return tuple(edit(part, change) for part in item) if type(item) is tuple else item
 
 
 def _leading_reads(jaxpr: Jaxpr, x: Var) -> int:
@@ -34,7 +49,9 @@ def _leading_reads(jaxpr: Jaxpr, x: Var) -> int:
             elif name in ("unstack", "split"):
                 used = [*jaxpr.outvars, *(v for other in jaxpr.eqns for v in other.invars)]
                 end = 0
-                for out, width in zip(equation.outvars, params.get("sizes", [1] * size), strict=True):
+                for out, width in zip(
+                    equation.outvars, params.get("sizes", [1] * size), strict=True
+                ):
                     end += int(width)
                     reads = max(reads, end if any(out is v for v in used) else 0)
             elif name == "jit":

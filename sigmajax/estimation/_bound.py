@@ -62,11 +62,15 @@ def transition_residual(
     # Given x_{k-1}, x_k is linear in it plus independent noise, so n dimensions are enough.
     W = Factored.of(earlier.cov).W
     B = pair.cross @ W.T
-    mean, cov = _expect(rule, lambda x: residual(later.mean + B @ (W @ (x - earlier.mean)), x), earlier)
+    mean, cov = _expect(
+        rule, lambda x: residual(later.mean + B @ (W @ (x - earlier.mean)), x), earlier
+    )
     return Gaussian(mean, cov + jnp.pad(later.cov - B @ B.T, (0, len(mean) - n)))
 
 
-def measurement_residual(rule: Rule, row: Row, pair: Pairs, basis: Function | None = None) -> Gaussian:
+def measurement_residual(
+    rule: Rule, row: Row, pair: Pairs, basis: Function | None = None
+) -> Gaussian:
     """The moments of y_k - h(x_k), zero where y is missing, followed by those of `basis(x_k)`."""
 
     def residual(x: Array) -> Array:
@@ -98,7 +102,10 @@ def bound(problem: Problem, params: Any, pairs: Pairs, pairwise: str) -> Array:
 
     def add(total: Array, datum: Datum, pair: Pairs) -> tuple[Array, None]:
         row = system.row(datum)
-        moved, seen = transition_residual(rule, row, pair, pairwise), measurement_residual(rule, row, pair)
+        moved, seen = (
+            transition_residual(rule, row, pair, pairwise),
+            measurement_residual(rule, row, pair),
+        )
         total += _expected_log_density(moved, row.Q, states & datum.active)
         return total + _expected_log_density(seen, row.R, row.observed), None
 
@@ -141,9 +148,15 @@ def em_bound(
     """
     check_pairwise(pairwise)
     problem, params = pose(model, params, ys, inputs, rule, pooled=True)
-    previous = jax.tree.map(lambda x: cast(x, problem.series.ys.dtype), as_params(previous_params)[0])
+    previous = jax.tree.map(
+        lambda x: cast(x, problem.series.ys.dtype), as_params(previous_params)[0]
+    )
     value, flags, log_likelihood = _em_bound(problem, params, previous, pairwise=pairwise)
-    reported = warn_of_singular("em_bound", flags, "it is -inf") or explain(problem, previous, log_likelihood)
+    reported = warn_of_singular("em_bound", flags, "it is -inf") or explain(
+        problem, previous, log_likelihood
+    )
     if not reported and known(value == -np.inf):
-        warn("em_bound is -inf: at params, Q, R or P0 is not a covariance, or f or h is not finite.")
+        warn(
+            "em_bound is -inf: at params, Q, R or P0 is not a covariance, or f or h is not finite."
+        )
     return value

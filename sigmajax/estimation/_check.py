@@ -46,15 +46,28 @@ class GradientCheck:
 
     def _table(self) -> Report:
         columns = self.autodiff, self.sensitivity, self.finite_differences, self.fisher
-        numbers = [np.concatenate([np.ravel(x) for x in jax.tree.leaves(c) if hasattr(x, "shape")]) for c in columns]
+        numbers = [
+            np.concatenate([np.ravel(x) for x in jax.tree.leaves(c) if hasattr(x, "shape")])
+            for c in columns
+        ]
         table = [["parameter", "autodiff", "sensitivity", "finite differences", "fisher", ""]]
-        for name, agrees, *values in zip(self._names, np.asarray(self._agrees), *numbers, strict=True):
+        for name, agrees, *values in zip(
+            self._names, np.asarray(self._agrees), *numbers, strict=True
+        ):
             table.append([name, *(f"{x:.8g}" for x in values), "ok" if agrees else "MISMATCH"])
-        verdict = "The gradients agree." if self.ok else (
-            "The gradients disagree. Look for a wrong custom derivative or a stop_gradient in the "
-            "model, or for a kink, jump or failure of the likelihood here."
+        verdict = (
+            "The gradients agree."
+            if self.ok
+            else (
+                "The gradients disagree. Look for a wrong custom derivative or a stop_gradient in the "
+                "model, or for a kink, jump or failure of the likelihood here."
+            )
         )
-        return report([verdict], table, ["Fisher's gradient is approximate on nonlinear models, and is not judged."])
+        return report(
+            [verdict],
+            table,
+            ["Fisher's gradient is approximate on nonlinear models, and is not judged."],
+        )
 
 
 def _difference(value: Any, z: Array, direction: Array, centre: Array) -> tuple[Array, Array]:
@@ -65,7 +78,9 @@ def _difference(value: Any, z: Array, direction: Array, centre: Array) -> tuple[
     # A parameter near zero may matter on the scale of 1, or on that of itself.
     tops = jnp.stack([jnp.where(size > 0, size, eps**0.5), jnp.maximum(size, 1)])
     h = jnp.exp2(jnp.floor(jnp.log2(tops)))[:, None] * 2.0 ** -jnp.arange(3, rungs, dtype=z.dtype)
-    up, down = lax.map(lambda t: value(z + t * direction), jnp.stack([h, -h]).ravel()).reshape(2, *h.shape)
+    up, down = lax.map(lambda t: value(z + t * direction), jnp.stack([h, -h]).ravel()).reshape(
+        2, *h.shape
+    )
 
     def extrapolate(slopes: Array, orders: tuple[int, ...]) -> tuple[Array, Array]:
         for order in orders:  # Richardson's extrapolation.
@@ -106,7 +121,10 @@ def _check(problem: Problem, params: Any) -> tuple[list[Any], Array, Array]:
     pairs = jnp.stack([ravel_pytree(tree)[0] for tree in (places, mirrors)], 1).astype(int)
     differences, errors, directions = lax.map(entry, pairs)
 
-    autodiff, by_hand = (jnp.where(directions > 0, directions * ravel_pytree(gradient)[0], 0).sum(1) for gradient in gradients[:2])
+    autodiff, by_hand = (
+        jnp.where(directions > 0, directions * ravel_pytree(gradient)[0], 0).sum(1)
+        for gradient in gradients[:2]
+    )
     allowed = 10 * errors + jnp.finfo(z.dtype).eps ** (1 / 3) * jnp.abs(differences)
     agrees = jnp.maximum(jnp.abs(autodiff - differences), jnp.abs(by_hand - differences)) <= allowed
     return [*gradients, unravel(differences)], agrees & jnp.isfinite(errors), centre

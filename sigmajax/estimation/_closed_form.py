@@ -102,7 +102,9 @@ def _noise(rows: _Rows, noise: Array, fixed: np.ndarray) -> Array:
     return jnp.where(fixed | (counts == 0), noise, sums / counts)
 
 
-def _regress(rows: _Rows, weights: Array, noise: Array, fixed: tuple[Any, Any]) -> tuple[Array, Array]:
+def _regress(
+    rows: _Rows, weights: Array, noise: Array, fixed: tuple[Any, Any]
+) -> tuple[Array, Array]:
     """Maximise over coefficients and noise.
 
     One pass is exact unless they are coupled, by a full covariance together with fixed or missing
@@ -122,7 +124,9 @@ def _regress(rows: _Rows, weights: Array, noise: Array, fixed: tuple[Any, Any]) 
             moved = jnp.nanmax(jnp.abs(change.ravel() / weights.ravel()), initial=0)
         new = old if fixed[1].all() else _noise(rows, old, fixed[1])
         scale = unit_scale(before)
-        growth = scale[:, None] * (as_covariance("noise", new, d, dtype, check=False) - before) * scale
+        growth = (
+            scale[:, None] * (as_covariance("noise", new, d, dtype, check=False) - before) * scale
+        )
         return rows, weights, new, passes + 1, jnp.maximum(moved, jnp.abs(growth).max())
 
     def unsettled(state: tuple[Any, ...]) -> Array:
@@ -153,5 +157,7 @@ def closed_form_step(objective: Objective, params: Any, pairs: Pairs, pairwise: 
         terms = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), terms)
     new = {}
     for rows, (weights, noise) in zip(terms, [("A", "Q"), ("H", "R"), ("m0", "P0")], strict=True):
-        new[weights], new[noise] = _regress(rows, params[weights], params[noise], (fixed[weights], fixed[noise]))
+        new[weights], new[noise] = _regress(
+            rows, params[weights], params[noise], (fixed[weights], fixed[noise])
+        )
     return new

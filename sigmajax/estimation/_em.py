@@ -9,14 +9,14 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from sigmajax._arguments import check_count, compiled
-from sigmajax._linalg import fuse
+from sigmajax._linalg import fuse, hessian
 from sigmajax._model import Model
 from sigmajax._problem import DEFAULT_RULE
 from sigmajax.estimation._bound import Pairwise, bound, check_pairwise, posterior
 from sigmajax.estimation._closed_form import closed_form_step, has_closed_form
 from sigmajax.estimation._first_order import LBFGS, descend
 from sigmajax.estimation._fit import Information
-from sigmajax.estimation._objective import FEW_PARAMETERS, Objective, check_settings, hessian
+from sigmajax.estimation._objective import FEW_PARAMETERS, Objective, check_settings
 from sigmajax.estimation._result import Fit, conclude, deliver
 from sigmajax.estimation._run import Point, Run, choose
 from sigmajax.estimation._scoring import maximize, positive_part
@@ -35,7 +35,9 @@ class _State(NamedTuple):
     change: Array
 
 
-def _numerical_step(objective: Objective, params: Any, pairs: Pairs, pairwise: str) -> tuple[Any, Array]:
+def _numerical_step(
+    objective: Objective, params: Any, pairs: Pairs, pairwise: str
+) -> tuple[Any, Array]:
     """Maximise the bound by Newton's method or, for many parameters, by L-BFGS."""
     layout = objective.layout
     z, few = layout.to_free(params), len(layout.free) <= FEW_PARAMETERS
@@ -43,17 +45,25 @@ def _numerical_step(objective: Objective, params: Any, pairs: Pairs, pairwise: s
     def value(z: Array) -> Array:
         return bound(objective.problem, objective.params(z), pairs, pairwise) + objective.prior(z)
 
+    traced = objective.traced()
+
     def evaluate(z: Array) -> Point:
-        curvature = positive_part(-hessian(value, z), flip=True) if few else None
+        curvature = positive_part(-hessian(value, z, traced), flip=True) if few else None
         return Point(z, *jax.value_and_grad(value)(z), curvature)
 
     tight = float(jnp.finfo(z.dtype).eps) ** 0.6
     if few:
-        run, top = maximize(evaluate, z, layout.outward, tolerance=tight, noise=objective.noise(), max_iterations=50)
+        run, top = maximize(
+            evaluate, z, layout.outward, tolerance=tight, noise=objective.noise(), max_iterations=50
+        )
     else:
         count = objective.count() + 1
-        run, top = descend(LBFGS, evaluate, z, layout.outward, tolerance=tight, count=count, max_iterations=200)
-    vector = jnp.where(run.status == Status.BAD_START, jnp.nan, layout.to_vector(top.z, objective.start))
+        run, top = descend(
+            LBFGS, evaluate, z, layout.outward, tolerance=tight, count=count, max_iterations=200
+        )
+    vector = jnp.where(
+        run.status == Status.BAD_START, jnp.nan, layout.to_vector(top.z, objective.start)
+    )
     return layout.unflatten(vector), run.status != Status.STALLED
 
 
@@ -88,7 +98,9 @@ def _em(
             size = jnp.maximum(jnp.abs(state.trial), jnp.abs(state.trial - start))
             change = jnp.where(size > 0, jnp.abs(state.trial - run.last()) / size, 0).max()
             rate = jnp.minimum(change / state.change, 0.999)
-            settled = ~starting & ((change <= tolerance * (1 - rate)) | (change <= 4 * jnp.finfo(size.dtype).eps))
+            settled = ~starting & (
+                (change <= tolerance * (1 - rate)) | (change <= 4 * jnp.finfo(size.dtype).eps)
+            )
             good = jnp.isfinite(value) & jnp.isfinite(state.trial).all()
             stops = {
                 Status.BAD_START: ~good,
@@ -100,7 +112,12 @@ def _em(
             run = choose(good | starting, run.record(state.trial, value, stops, progress), failed)
             return _State(run, ravel_pytree(new)[0], climbed, jnp.where(starting, jnp.inf, change))
 
-        first = _State(Run.begin(start, max_iterations), start, jnp.bool(True), jnp.full_like(start[0], jnp.inf))
+        first = _State(
+            Run.begin(start, max_iterations),
+            start,
+            jnp.bool(True),
+            jnp.full_like(start[0], jnp.inf),
+        )
         run = lax.while_loop(lambda state: state.run.running(), iterate, first).run
         z = layout.to_free(layout.unflatten(run.last()))
         point = Point(z, run.values[run.iterations], jnp.zeros_like(z))

@@ -64,7 +64,9 @@ def descend(
         ahead = point.z + updates.astype(z.dtype)
         proposed = _left_by_line_search(inner, ahead) if exact else _unknown(ahead)
         # After a step into failure, go half as far.
-        trial, inner = choose(new.finite(), (proposed, inner), (_unknown((old.z + new.z) / 2), state.inner))
+        trial, inner = choose(
+            new.finite(), (proposed, inner), (_unknown((old.z + new.z) / 2), state.inner)
+        )
 
         size = jnp.maximum(jnp.abs(point.z), start_size)
         size = jnp.where((outward(point.z) != 0) | (size == 0), 1, size)
@@ -81,7 +83,9 @@ def descend(
         run = state.run.record(point.z, point.value, stops, progress)
         return _State(run, point, trial, inner, idle)
 
-    start = _State(Run.begin(z, max_iterations), _unknown(z), _unknown(z), optimizer.init(z), jnp.int32(0))
+    start = _State(
+        Run.begin(z, max_iterations), _unknown(z), _unknown(z), optimizer.init(z), jnp.int32(0)
+    )
     final = lax.while_loop(lambda state: state.run.running(), iterate, start)
     return final.run, final.point
 

@@ -116,7 +116,9 @@ def fit(
     """
     check_option("gradient", gradient, METHODS)
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(f"optimizer must be an optax optimiser such as optax.lbfgs(), got {optimizer!r}.")
+        raise TypeError(
+            f"optimizer must be an optax optimiser such as optax.lbfgs(), got {optimizer!r}."
+        )
     if max_iterations is not None:
         check_count("max_iterations", max_iterations, least=0)
     objective = Objective.of(model, params, ys, inputs, rule, constraints, fixed, log_prior)

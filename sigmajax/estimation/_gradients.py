@@ -56,7 +56,9 @@ def forward_mode(problem: Problem, to_params: ToParams, z: Array) -> Point:
 def fishers_identity(problem: Problem, to_params: ToParams, z: Array) -> Point:
     """The log-likelihood, and the gradient of Q(theta, theta_n) at theta = theta_n."""
     pairs, value = posterior(problem, to_params(z))
-    return Point(z, value, jax.grad(lambda z: bound(problem, to_params(z), pairs, "conditional"))(z))
+    return Point(
+        z, value, jax.grad(lambda z: bound(problem, to_params(z), pairs, "conditional"))(z)
+    )
 
 
 GRADIENTS = {"autodiff": reverse_mode, "sensitivity": sensitivity, "fisher": fishers_identity}
@@ -72,7 +74,9 @@ def run_score(problem: Problem, params: Any, *, method: str) -> tuple[Any, Array
     return unravel(jnp.where(flags.any(), jnp.nan, gradient)), point.value, flags
 
 
-def pose_gradient(model: Model, params: Any, ys: Any, inputs: Any, rule: Rule) -> tuple[Problem, Any]:
+def pose_gradient(
+    model: Model, params: Any, ys: Any, inputs: Any, rule: Rule
+) -> tuple[Problem, Any]:
     """`pose`, for a function that needs parameters."""
     problem, params = pose(model, params, ys, inputs, rule, pooled=True)
     if not jax.tree.leaves(params):

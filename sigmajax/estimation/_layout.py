@@ -29,7 +29,10 @@ class Layout:
         self._paths, self._shapes = leaf_paths(params), [leaf.shape for leaf in leaves]
         size = sum(leaf.size for leaf in leaves)
         ends = np.cumsum([leaf.size for leaf in leaves], dtype=int)
-        self._entries = [np.arange(end - x.size, end).reshape(x.shape) for x, end in zip(leaves, ends, strict=True)]
+        self._entries = [
+            np.arange(end - x.size, end).reshape(x.shape)
+            for x, end in zip(leaves, ends, strict=True)
+        ]
         self.low, self.high = np.full(size, -np.inf), np.full(size, np.inf)
         self.fixed = np.zeros(size, bool)
         self.source = np.arange(size)
@@ -79,10 +82,14 @@ class Layout:
         self._matrices.pop(i, None)
         if constraint.definite and entries.ndim > 1:
             if entries.shape != (len(entries),) * 2:
-                raise ValueError(f"constraints: the covariance {name!r} must be square, got shape {entries.shape}.")
+                raise ValueError(
+                    f"constraints: the covariance {name!r} must be square, got shape {entries.shape}."
+                )
             self._matrices[i], entries = entries, np.diagonal(entries)
         if not {np.shape(constraint.low), np.shape(constraint.high)} <= {(), entries.shape}:
-            raise ValueError(f"constraints: the bounds of {name!r} must be numbers or have shape {entries.shape}, got {constraint}.")
+            raise ValueError(
+                f"constraints: the bounds of {name!r} must be numbers or have shape {entries.shape}, got {constraint}."
+            )
         self.low[entries], self.high[entries] = constraint.low, constraint.high
 
     def names(self) -> list[str]:
@@ -96,7 +103,9 @@ class Layout:
 
     def check_start(self, params: Any) -> None:
         """Refuse a start outside its constraints, as far as its values are known."""
-        for path, entries, leaf in zip(self._paths, self._entries, jax.tree.leaves(params), strict=True):
+        for path, entries, leaf in zip(
+            self._paths, self._entries, jax.tree.leaves(params), strict=True
+        ):
             if isinstance(leaf, jax.core.Tracer) or self.fixed[entries].all():
                 continue
             value, low, high = np.asarray(leaf), self.low[entries], self.high[entries]
@@ -127,7 +136,9 @@ class Layout:
         values = ravel_pytree(params)[0]
         for entries in self._factored:
             L = cholesky(checked(values[entries]))
-            values = values.at[entries].set(jnp.tril(L / diagonal(L), -1) + jnp.diag(diagonal(L) ** 2))
+            values = values.at[entries].set(
+                jnp.tril(L / diagonal(L), -1) + jnp.diag(diagonal(L) ** 2)
+            )
         two, one, origin, span = self._bounds(values.dtype)
         t = (values[self.free] - origin) / span
         return jnp.where(two, jax.scipy.special.logit(t), jnp.where(one, jnp.log(t), t))
@@ -151,7 +162,9 @@ class Layout:
     def with_values(self, vector: Array, start: Any) -> Any:
         """`unflatten`, but a fixed leaf is that of `start`, so nothing is differentiated for it."""
         held = self._structure.unflatten([bool(self.fixed[e].all()) for e in self._entries])
-        return jax.tree.map(lambda h, old, new: old if h else new, held, start, self.unflatten(vector))
+        return jax.tree.map(
+            lambda h, old, new: old if h else new, held, start, self.unflatten(vector)
+        )
 
     def outward(self, z: Array) -> Array:
         """The direction, 1 or -1, in which each z nears a bound, or 0 if it has none."""

@@ -26,7 +26,11 @@ def leaf_paths(params: Any) -> list[Path]:
 
 def label(path: Path, index: tuple[int, ...] = ()) -> str:
     """A name such as `noise.Q[0,1]`."""
-    name = ".".join(map(str, path)) if path and isinstance(path[0], str) else "".join(["params", *(f"[{key!r}]" for key in path)])
+    name = (
+        ".".join(map(str, path))
+        if path and isinstance(path[0], str)
+        else "".join(["params", *(f"[{key!r}]" for key in path)])
+    )
     return name + (f"[{','.join(map(str, index))}]" if index else "")
 
 
@@ -59,5 +63,6 @@ def match(argument: str, spec: Any, params: Any) -> Iterator[tuple[int, Path, An
 
 def _is_index(keys: Path, leaf: Any) -> bool:
     return len(keys) <= leaf.ndim and all(
-        isinstance(key, int) and 0 <= key < size for key, size in zip(keys, leaf.shape, strict=False)
+        isinstance(key, int) and 0 <= key < size
+        for key, size in zip(keys, leaf.shape, strict=False)
     )

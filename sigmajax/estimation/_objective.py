@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sigmajax._arguments import check_option, freeze, thaw
-from sigmajax._linalg import Traced, fuse, symmetrize
+from sigmajax._linalg import Traced, hessian
 from sigmajax._model import LinearInParameters, Model
 from sigmajax._problem import Problem
 from sigmajax._system import call
@@ -37,7 +37,15 @@ class Objective:
 
     @classmethod
     def of(
-        cls, model: Model, params: Any, ys: Any, inputs: Any, rule: Rule, constraints: Any, fixed: Any, log_prior: Any
+        cls,
+        model: Model,
+        params: Any,
+        ys: Any,
+        inputs: Any,
+        rule: Rule,
+        constraints: Any,
+        fixed: Any,
+        log_prior: Any,
     ) -> "Objective":
         """Validate the arguments that `fit` and `em` share."""
         problem, params = pose_gradient(model, params, ys, inputs, rule)
@@ -109,25 +117,18 @@ class Objective:
             params = self.layout.with_values(centre + tangent(step), self.start)
             return total_log_likelihood(self.problem, params) + self.prior_of(params)
 
-        return -hessian(value, jnp.zeros_like(z), self.traced().forward_differentiable())
+        return -hessian(value, jnp.zeros_like(z), self.traced())
 
 
-def hessian(function: Callable[[Array], Array], z: Array, forward: bool = True) -> Array:
-    """The Hessian, a column at a time on a CPU so that memory does not grow with its size."""
-
-    def column(direction: Array) -> Array:
-        if forward:
-            return jax.jvp(jax.grad(function), (z,), (direction,))[1]
-        return jax.grad(lambda z: jax.grad(function)(z) @ direction)(z)
-
-    return symmetrize(jax.vmap(fuse(column))(jnp.eye(len(z), dtype=z.dtype)))
-
-
-def check_settings(information: Any, tolerance: Any, defaults: tuple[float, float], dtype: Any) -> Any:
+def check_settings(
+    information: Any, tolerance: Any, defaults: tuple[float, float], dtype: Any
+) -> Any:
     """Validate the options. Returns the tolerance, whose `defaults` are for float64 and float32."""
     check_option("information", information, ("observed", "expected", None))
     if tolerance is None:
         return defaults[dtype != jnp.float64]
-    if not isinstance(tolerance, jax.core.Tracer) and not (jnp.isscalar(tolerance) and not isinstance(tolerance, str) and tolerance >= 0):
+    if not isinstance(tolerance, jax.core.Tracer) and not (
+        jnp.isscalar(tolerance) and not isinstance(tolerance, str) and tolerance >= 0
+    ):
         raise ValueError(f"tolerance must be a number that is not negative, got {tolerance!r}.")
     return tolerance

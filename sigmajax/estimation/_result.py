@@ -52,8 +52,6 @@ class Fit:
 
     def summary(self, level: float = 0.95) -> Report:
         """The estimates with confidence intervals at `level`, AIC, BIC, and any caveats."""
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, got {level!r}.")
         return summarize_batch(self) if np.ndim(self._status) else summarize(self, level)
 
     def __repr__(self) -> str:
@@ -62,7 +60,13 @@ class Fit:
 
 
 def conclude(
-    objective: Objective, run: Run, path: Array, point: Point, information: str | None, *, exact: bool
+    objective: Objective,
+    run: Run,
+    path: Array,
+    point: Point,
+    information: str | None,
+    *,
+    exact: bool,
 ) -> Fit:
     """Judge where a run ended. `path` holds its iterates as vectors in natural units.
 

@@ -65,14 +65,22 @@ def _bounded_step(A: Array, g: Array, low: Array, high: Array) -> tuple[Array, A
         room = jnp.where(direction > 0, high - s, low - s) / direction
         room = jnp.where(clamped | (direction == 0), jnp.inf, room)
         blocked = room.min() < 1
-        return s + jnp.minimum(room.min(), 1) * direction, clamped | (blocked & (room == room.min())), blocked
+        return (
+            s + jnp.minimum(room.min(), 1) * direction,
+            clamped | (blocked & (room == room.min())),
+            blocked,
+        )
 
     start = jnp.zeros_like(g), jnp.zeros_like(g, bool), jnp.ones_like(g[0], bool)
     return lax.while_loop(lambda state: state[2], advance, start)[:2]
 
 
 def propose(
-    point: Point, outward: Array, damping: Array | float, correction: Array | float, inward: Array | float
+    point: Point,
+    outward: Array,
+    damping: Array | float,
+    correction: Array | float,
+    inward: Array | float,
 ) -> tuple[Array, Array, Array]:
     """A step, its predicted gain, and which entries were clamped. `inward` limits moves from bounds."""
     assert point.information is not None
@@ -157,7 +165,18 @@ def maximize(
             Status.STALLED: stuck,
         }
         run = state.run.record(point.z, point.value, stops, progress)
-        return _State(run, point, point.z + step, predicted, clamped, damping, growth, correction, least, waited)
+        return _State(
+            run,
+            point,
+            point.z + step,
+            predicted,
+            clamped,
+            damping,
+            growth,
+            correction,
+            least,
+            waited,
+        )
 
     zero, square = jnp.zeros_like(z[0]), jnp.zeros_like(jnp.outer(z, z))
     start = _State(

@@ -76,7 +76,11 @@ def _d_taylor_moments(
 
 def _d_moments(rule: Rule, *args: Any) -> tuple[Array, Array, Array]:
     """The derivatives of E[g], Cov[g] and Cov[x, g]."""
-    return _d_sigma_moments(rule, *args) if isinstance(rule, SigmaPointRule) else _d_taylor_moments(*args)
+    return (
+        _d_sigma_moments(rule, *args)
+        if isinstance(rule, SigmaPointRule)
+        else _d_taylor_moments(*args)
+    )
 
 
 def _d_step(

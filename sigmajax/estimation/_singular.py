@@ -40,7 +40,9 @@ def singular(problem: Problem, params: Any) -> Array:
     """Which covariances are singular in some row."""
     problem, params = lax.stop_gradient((problem, params))
     system = problem.system(params)
-    return _anywhere(problem, lambda term: Factored.of(term(system, system.prior.mean)[1]).singular())
+    return _anywhere(
+        problem, lambda term: Factored.of(term(system, system.prior.mean)[1]).singular()
+    )
 
 
 def blocked(problem: Problem, to_params: Callable[[Array], Any], z: Array) -> Array:
@@ -61,7 +63,9 @@ def blocked(problem: Problem, to_params: Callable[[Array], Any], z: Array) -> Ar
     def leaks(term: _Term) -> Array:
         (_, noise), changes = jax.jvp(lambda p: term(problem.system(p), x), (params,), (dparams,))
         S, change = Factored.of(noise), jnp.column_stack(changes)
-        null = jnp.where(diagonal(S.L)[:, None] == 0, jnp.eye(len(noise), dtype=z.dtype) - S.L @ S.W, 0)
+        null = jnp.where(
+            diagonal(S.L)[:, None] == 0, jnp.eye(len(noise), dtype=z.dtype) - S.L @ S.W, 0
+        )
         allowed = float(jnp.finfo(z.dtype).eps) ** 0.5 * jnp.abs(null) @ jnp.abs(change)
         return jnp.any(jnp.abs(null @ change) > allowed)
 

@@ -25,6 +25,13 @@ def entries(tree: Any, leading: tuple[int, ...] = ()) -> np.ndarray:
     return np.concatenate([x.reshape(*leading, -1) for x in arrays], axis=-1)
 
 
+def normal_quantile(level: float) -> float:
+    """The half-width, in standard deviations, of a central interval."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, got {level!r}.")
+    return NormalDist().inv_cdf((1 + level) / 2)
+
+
 def _interval(value: float, reach: float, low: float, high: float) -> np.ndarray:
     """value +- reach, taken on the log or logit scale that keeps it between the bounds."""
     sides = np.array([-reach, reach], float)
@@ -46,7 +53,7 @@ def summarize(fit: Any, level: float) -> Report:
     shown = [i for i in range(len(names)) if layout.source[i] == i]
     table = [["parameter", "estimate"], *([names[i], f"{values[i]:.6g}"] for i in shown)]
     if fit.standard_errors is not None:
-        errors, quantile = entries(fit.standard_errors), NormalDist().inv_cdf((1 + level) / 2)
+        errors, quantile = entries(fit.standard_errors), normal_quantile(level)
         table[0] += ["std. error", f"{100 * level:g}% interval, from", "to"]
         for row, i in zip(table[1:], shown, strict=True):
             if layout.fixed[i] or np.isnan(errors[i]):
@@ -65,7 +72,11 @@ def summarize(fit: Any, level: float) -> Report:
     notes = []
     for flag, caveat in _CAVEATS.items():
         concerned = [names[i] for i in shown if flags[i] == flag]
-        if concerned and fit.status != Status.BAD_START and bool(fit.converged) != (flag == Flag.MOVING):
+        if (
+            concerned
+            and fit.status != Status.BAD_START
+            and bool(fit.converged) != (flag == Flag.MOVING)
+        ):
             notes.append(caveat.format(", ".join(concerned)))
     if fit.standard_errors is not None and not fit.converged:
         notes.append("There are no standard errors away from an optimum.")
@@ -82,5 +93,7 @@ def summarize_batch(fits: Any) -> Report:
     heading = [f"{count} of {statuses.size} fits: {Status(code)}." for code, count in counts]
     table, names = [["parameter", "5% of fits", "median", "95% of fits"]], layout.names()
     for i in layout.free:
-        table.append([names[i], *(f"{x:.6g}" for x in np.quantile(values[:, i], [0.05, 0.5, 0.95]))])
+        table.append(
+            [names[i], *(f"{x:.6g}" for x in np.quantile(values[:, i], [0.05, 0.5, 0.95]))]
+        )
     return report(heading, table)

@@ -44,10 +44,17 @@ class Diagnostics(NamedTuple):
         scale = "small" if self.mean_nis.statistic > 1 else "large"
         tests = [("Mean NIS per entry", *self.mean_nis, f"the predicted variances are too {scale}")]
         for name, test, meaning in (
-            (f"Ljung-Box, {len(self.autocorrelations)} lags", self.ljung_box, "dynamics are missed"),
+            (
+                f"Ljung-Box, {len(self.autocorrelations)} lags",
+                self.ljung_box,
+                "dynamics are missed",
+            ),
             ("Jarque-Bera", self.normality, "there are outliers or skew"),
         ):
-            tests += [(f"{name}, y[{j}]", *pair, meaning) for j, pair in enumerate(zip(*test, strict=True))]
+            tests += [
+                (f"{name}, y[{j}]", *pair, meaning)
+                for j, pair in enumerate(zip(*test, strict=True))
+            ]
         table = [["test", "statistic", "p-value"]]
         table += [[name, f"{statistic:.4g}", f"{p:.3g}"] for name, statistic, p, _ in tests]
         notes = [f"{name} rejects the model: {why}." for name, _, p, why in tests if p < 0.01]
@@ -103,7 +110,9 @@ def _diagnose(problem: Problem, params: Any, *, lags: int, burn: int) -> tuple[D
 
     degrees = seen.sum(1).astype(int)
     nis = jnp.where(degrees > 0, (filled**2).sum(1), jnp.nan)
-    bands = _chi2_quantiles(jnp.array([0.025, 0.975], z.dtype), jnp.arange(1, system.d + 1, dtype=z.dtype)[:, None])
+    bands = _chi2_quantiles(
+        jnp.array([0.025, 0.975], z.dtype), jnp.arange(1, system.d + 1, dtype=z.dtype)[:, None]
+    )
     band = jnp.where(degrees[:, None] > 0, bands[degrees - 1], jnp.nan)
     squares, entries = (filled**2).sum(), seen.sum()
     two_sided = 2 * jnp.minimum(chi2.cdf(squares, entries), chi2.sf(squares, entries))

@@ -38,7 +38,13 @@ def _forecast(
     system = problem.system(params)
 
     def run(series: Series) -> tuple[Array, Any]:
-        return sweep(system, problem.rule, series, lambda _, step: (*step.state, *step.measurement), predict_tail=True)
+        return sweep(
+            system,
+            problem.rule,
+            series,
+            lambda _, step: (*step.state, *step.measurement),
+            predict_tail=True,
+        )
 
     total, rows = fuse(run)(series)
     means, covs, y_means, y_covs = (x[-steps:] for x in rows)
@@ -73,7 +79,9 @@ def forecast(
     problem, params = pose(model, params, ys, inputs, rule)
     steps, future_inputs = check_count("steps", steps), as_inputs(future_inputs, "future_inputs")
     check_rows(future_inputs, (steps,), "of the steps", "future_inputs")
-    expected, got = (jax.tree.map(lambda x: x.shape[1:], u) for u in (problem.series.inputs, future_inputs))
+    expected, got = (
+        jax.tree.map(lambda x: x.shape[1:], u) for u in (problem.series.inputs, future_inputs)
+    )
     if expected != got:
         raise ValueError(
             f"future_inputs must be laid out as inputs, whose rows have shape {expected}, got {got}."

@@ -41,7 +41,9 @@ def _predict(model: Any, u: Any, *, rule: Rule, dtype: Any) -> tuple[Gaussian, A
 
 
 @compiled
-def _update(model: Any, y: Array, u: Any, *, rule: Rule, dtype: Any) -> tuple[Gaussian, Array, Array]:
+def _update(
+    model: Any, y: Array, u: Any, *, rule: Rule, dtype: Any
+) -> tuple[Gaussian, Array, Array]:
     system = System.of(state_space(model, None), u, dtype, uses_f=False)
     if y.ndim > 1 or y.size != system.d:
         raise ValueError(f"y must have shape ({system.d},), as h returns, got {y.shape}.")
@@ -67,7 +69,9 @@ def predict(
     [[2.]]
     """
     model, state = _starting_at(system, state)
-    predicted, failure = _predict(model, as_inputs(u, "u"), rule=check_rule(rule), dtype=float_type(state))
+    predicted, failure = _predict(
+        model, as_inputs(u, "u"), rule=check_rule(rule), dtype=float_type(state)
+    )
     _report("predict", failure, rule, state)
     return predicted
 

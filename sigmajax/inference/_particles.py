@@ -40,7 +40,9 @@ def _resample(key: Array, log_weights: Array) -> Array:
     """Systematic resampling: one random offset for a regular grid over the weights."""
     count = len(log_weights)
     edges = jnp.cumsum(jax.nn.softmax(log_weights))
-    grid = (jnp.arange(count, dtype=edges.dtype) + jax.random.uniform(key, dtype=edges.dtype)) / count
+    grid = (
+        jnp.arange(count, dtype=edges.dtype) + jax.random.uniform(key, dtype=edges.dtype)
+    ) / count
     return jnp.minimum(jnp.searchsorted(edges, grid * edges[-1], side="right"), count - 1)
 
 
@@ -70,7 +72,12 @@ def _estimate(
 
         xs, log_weights = jax.vmap(move)(xs, normal(noise_key))
         total += jax.nn.logsumexp(log_weights) - jnp.log(jnp.asarray(particles, total.dtype))
-        return (key, xs[_resample(resampling_key, log_weights)], total, singular | R.singular()), None
+        return (
+            key,
+            xs[_resample(resampling_key, log_weights)],
+            total,
+            singular | R.singular(),
+        ), None
 
     key, initial_key = jax.random.split(key)
     start = key, m0 + normal(initial_key) @ cholesky(P0).T, jnp.zeros((), m0.dtype), jnp.bool(False)
@@ -106,6 +113,8 @@ def particle_log_likelihood(
     value, singular = _estimate(key, problem, params, particles=particles, proposal=proposal)
     if known(singular):
         warn("the particle filter needs the inverse of R, which is singular, so it gives -inf.")
-    elif known(value == -jnp.inf) and not explain(problem, params, total_log_likelihood(problem, params)):
+    elif known(value == -jnp.inf) and not explain(
+        problem, params, total_log_likelihood(problem, params)
+    ):
         warn("f or h returned NaN or inf for a particle, so the particle filter gives -inf.")
     return value

@@ -96,7 +96,9 @@ def smooth_series(
     last = jax.tree.map(lambda x: x[-1], states)
     before = jax.tree.map(lambda x0, x: jnp.concatenate([x0[None], x[:-1]]), system.prior, states)
     nothing = _Learned(cholesky(lax.stop_gradient(last.cov)), jnp.zeros_like(last.cov))
-    _, pairs = series.scan(back, (last, nothing), before, KL, predict_tail=predict_tail, reverse=True)
+    _, pairs = series.scan(
+        back, (last, nothing), before, KL, predict_tail=predict_tail, reverse=True
+    )
     return jax.tree.map(lambda x: jnp.where(failed.any(), jnp.nan, x), pairs), total, failed
 
 
@@ -107,7 +109,9 @@ def _smooth(problem: Problem, params: Any) -> Smoothed:
     def run(series: Series) -> Smoothed:
         pairs, total, failed = smooth_series(system, problem.rule, series, predict_tail=True)
         (means, covs), (earlier_means, earlier_covs) = pairs.later, pairs.earlier
-        return Smoothed(means, covs, pairs.cross, earlier_means[0], earlier_covs[0], total, first(failed))
+        return Smoothed(
+            means, covs, pairs.cross, earlier_means[0], earlier_covs[0], total, first(failed)
+        )
 
     return fuse(run)(problem.series)
 

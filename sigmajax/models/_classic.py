@@ -39,7 +39,17 @@ def lotka_volterra(params: Mapping[str, Any] | None = None) -> StateSpace:
     >>> print(jnp.exp(sj.models.lotka_volterra().f(jnp.log(jnp.array([20.0, 20.0])), None)).round(6))
     [20. 20.]
     """
-    p = with_defaults(params, alpha=1.0, beta=0.05, gamma=1.0, delta=0.05, sd_q=0.1, sd_r=0.1, m0=np.log([30.0, 4.0]), P0=0.1)
+    p = with_defaults(
+        params,
+        alpha=1.0,
+        beta=0.05,
+        gamma=1.0,
+        delta=0.05,
+        sd_q=0.1,
+        sd_r=0.1,
+        m0=np.log([30.0, 4.0]),
+        P0=0.1,
+    )
 
     def drift(x: Array, u: Any) -> Array:
         prey, predator = jnp.exp(x)
@@ -59,7 +69,16 @@ def pendulum(params: Mapping[str, Any] | None = None) -> StateSpace:
     >>> print(sj.models.pendulum().f(jnp.array([jnp.pi, 0.0]), None).round(4))
     [3.1416 0.    ]
     """
-    p = with_defaults(params, w=64.0, c=0.06, q=1e-3, sd=1e-3, dt=0.01, m0=np.array([1.5, 0.0]), P0=np.diag([0.01, 9.0]))
+    p = with_defaults(
+        params,
+        w=64.0,
+        c=0.06,
+        q=1e-3,
+        sd=1e-3,
+        dt=0.01,
+        m0=np.array([1.5, 0.0]),
+        P0=np.diag([0.01, 9.0]),
+    )
     f, _ = discretize(lambda x, u: jnp.stack([x[1], p.w * jnp.sin(x[0]) - p.c * x[1]]), 0.0, p.dt)
     # Over one short step the noise is that of a free body, whatever the angle.
     _, Q = discretize(lambda x, u: jnp.stack([x[1], 0 * x[1]]), jnp.array([0.0, p.q]), p.dt)

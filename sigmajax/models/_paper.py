@@ -21,7 +21,9 @@ def growth(params: Mapping[str, Any] | None = None) -> StateSpace:
     >>> print(sj.models.growth({"a": 1.0}).f(jnp.ones(1), 0))
     [21.5]
     """
-    p = with_defaults(params, a=0.5, b=25.0, c=8.0, d=math.sqrt(0.05), q=10.0, r=0.01, m0=0.0, P0=0.01)
+    p = with_defaults(
+        params, a=0.5, b=25.0, c=8.0, d=math.sqrt(0.05), q=10.0, r=0.01, m0=0.0, P0=0.01
+    )
     return StateSpace(
         f=lambda x, u: p.a * x + p.b * x / (1 + x**2) + p.c * jnp.cos(1.2 * u),
         h=lambda x, u: p.d * x,
@@ -72,7 +74,9 @@ def coordinated_turn(params: Mapping[str, Any] | None = None) -> StateSpace:
         chord = p.dt * _sinc(half, sin)
         mid_east, mid_north = cos * v_east - sin * v_north, sin * v_east + cos * v_north
         end_east, end_north = cos * mid_east - sin * mid_north, sin * mid_east + cos * mid_north
-        return jnp.stack([east + chord * mid_east, north + chord * mid_north, end_east, end_north, rate])
+        return jnp.stack(
+            [east + chord * mid_east, north + chord * mid_north, end_east, end_north, rate]
+        )
 
     def h(x: Array, u: Any) -> Array:
         sensors = jnp.asarray(p.sensors, x.dtype)

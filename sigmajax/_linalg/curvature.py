@@ -1,0 +1,37 @@
+"""Hessians of functions that hold a long loop."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sigmajax._linalg.factor import symmetrize
+from sigmajax._linalg.fusion import fuse, unfused
+from sigmajax._linalg.tracing import Traced
+
+_ENTRYWISE_LIMIT = 10
+"""Up to this size, one forward sweep for each entry is cheap, and compiles in a third the time."""
+
+
+def hessian(function: Callable[[Array], Array], z: Array, core: Traced) -> Array:
+    """The Hessian, in a mode that `core`, the part of the function that users wrote, allows.
+
+    On a CPU its entries or columns are made in turn, so memory does not grow with their number.
+    """
+    axes = jnp.eye(len(z), dtype=z.dtype)
+
+    def entry(a: Array, b: Array) -> Array:
+        return jax.jvp(lambda z: jax.jvp(unfused(function), (z,), (a,))[1], (z,), (b,))[1]
+
+    def column(a: Array) -> Array:
+        if core.forward_differentiable():
+            return jax.jvp(jax.grad(function), (z,), (a,))[1]
+        return jax.grad(lambda z: jax.grad(function)(z) @ a)(z)
+
+    if core.reversible() and (len(z) > _ENTRYWISE_LIMIT or not core.forward_differentiable()):
+        return symmetrize(jax.vmap(fuse(column))(axes))
+    i, j = np.tril_indices(len(z))
+    entries = jax.vmap(fuse(entry))(axes[i], axes[j])
+    return jnp.zeros_like(axes).at[i, j].set(entries).at[j, i].set(entries)

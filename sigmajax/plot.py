@@ -1,0 +1,218 @@
+"""Pictures of results, with matplotlib. Each function draws on the axes given, or on new ones.
+
+Install the `plot` extra to use them.
+"""
+
+from statistics import NormalDist
+from typing import Any
+
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from sigmajax._arguments import as_array
+from sigmajax._model import Model
+from sigmajax._problem import DEFAULT_RULE
+from sigmajax._series import as_measurements
+from sigmajax.estimation._gradients import pose_gradient
+from sigmajax.estimation._layout import Layout
+from sigmajax.estimation._summary import entries, normal_quantile
+from sigmajax.inference._filter import total_log_likelihood
+from sigmajax.rules._base import Rule
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+    from matplotlib.ticker import MaxNLocator
+except ImportError as error:
+    raise ImportError('sigmajax.plot needs matplotlib: pip install "sigmajax[plot]".') from error
+
+__all__ = ["diagnostics", "forecast", "history", "likelihood", "states"]
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return plt.subplots(figsize=(7, 3.5), layout="constrained")[1] if ax is None else ax
+
+
+def _times(times: Any, rows: int) -> np.ndarray:
+    times = np.arange(rows) if times is None else np.asarray(times)
+    if times.shape != (rows,):
+        raise ValueError(
+            f"times must have shape ({rows},), one for each row drawn, got {times.shape}."
+        )
+    return times
+
+
+def _band(
+    ax: Axes, times: Any, means: Any, covs: Any, index: int, level: float, label: str
+) -> None:
+    mean = np.asarray(means)[:, index]
+    reach = normal_quantile(level) * np.sqrt(np.maximum(np.asarray(covs)[:, index, index], 0))
+    (line,) = ax.plot(times, mean, label=f"{label}, {100 * level:g}% band")
+    ax.fill_between(times, mean - reach, mean + reach, color=line.get_color(), alpha=0.25, lw=0)
+
+
+def _data(ax: Axes, times: Any, ys: Any, index: int) -> None:
+    ys = np.asarray(as_measurements(ys, pooled=False))
+    label = None if "data" in ax.get_legend_handles_labels()[1] else "data"
+    ax.plot(times, ys[:, index if ys.shape[1] > 1 else 0], "k.", markersize=4, label=label)
+
+
+def _position(name: str, names: list[str]) -> int:
+    if name not in names:
+        raise ValueError(f"name must be one of {names}, got {name!r}.")
+    return names.index(name)
+
+
+def _plain(text: str) -> str:
+    """Keep matplotlib from reading a name as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def states(
+    result: Any,
+    ys: Any = None,
+    *,
+    index: int = 0,
+    times: Any = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """State `index` of a `filter` or `smooth` result, with its band, against `times` (T,).
+
+    `ys`, of shape (T,) or (T, d), is drawn with it: column `index` if there are several.
+
+    >>> years, ys, *_ = sj.datasets.nile()
+    >>> smoothed = sj.smooth(sj.models.local_level, {"q": 1469.1, "r": 15099}, ys)
+    >>> ax = sj.plot.states(smoothed, ys, times=years)
+    """
+    ax, when = _axes(ax), _times(times, len(result.means))
+    _band(ax, when, result.means, result.covs, index, level, "state")
+    if ys is not None:
+        _data(ax, when, ys, index)
+    ax.set(xlabel="row" if times is None else "time", ylabel=f"x[{index}]")
+    ax.legend()
+    return ax
+
+
+def forecast(
+    result: Any,
+    ys: Any = None,
+    *,
+    index: int = 0,
+    times: Any = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """Measurement `index` of a `forecast` result, with its band, after the data `ys` (T, d).
+
+    `times` has shape (T + steps,), or (T,) if its last spacing goes on, or without `ys` (steps,).
+
+    >>> years, ys, *_ = sj.datasets.nile()
+    >>> ahead = sj.forecast(sj.models.local_level, {"q": 1469.1, "r": 15099}, ys, steps=5)
+    >>> ax = sj.plot.forecast(ahead, ys, times=years)
+    """
+    ax, past, steps = _axes(ax), 0 if ys is None else len(ys), len(result.means)
+    if times is not None and len(times) == past > 1:
+        times = np.asarray(times)
+        times = np.append(times, times[-1] + (times[-1] - times[-2]) * np.arange(1, steps + 1))
+    when = _times(times, past + steps)
+    _band(
+        ax, when[past:], result.observation_means, result.observation_covs, index, level, "forecast"
+    )
+    if ys is not None:
+        _data(ax, when[:past], ys, index)
+    ax.set(xlabel="row" if times is None else "time", ylabel=f"y[{index}]")
+    ax.legend()
+    return ax
+
+
+def diagnostics(result: Any, *, times: Any = None, ax: Any = None) -> np.ndarray:
+    """Four panels from a `diagnose` result, on axes of shape (4,) or (2, 2), with 95% bands.
+
+    They show the standardized innovations, their normalized squares, their autocorrelations and
+    their quantiles against the Gaussian's.
+
+    >>> checks = sj.diagnose(sj.models.local_level, {"q": 1469.1, "r": 15099}, sj.datasets.nile().ys, burn=1)
+    >>> sj.plot.diagnostics(checks).shape
+    (4,)
+    """
+    if ax is None:
+        ax = plt.subplots(2, 2, figsize=(9, 6), layout="constrained")[1].ravel()
+    if np.size(ax) != 4:
+        raise ValueError(f"ax must hold four axes, got {np.size(ax)}.")
+    series, squares, memory, quantiles = np.ravel(ax)
+    z, correlations = (
+        np.asarray(result.standardized_innovations),
+        np.asarray(result.autocorrelations),
+    )
+    when, reach, grey = _times(times, len(z)), normal_quantile(0.95), {"color": "0.9", "zorder": 0}
+    for j, column in enumerate(z.T):
+        seen = np.sort(column[~np.isnan(column)])
+        series.plot(when, column, ".", label=f"y[{j}]")
+        memory.plot(np.arange(len(correlations)) + 1, correlations[:, j], "o")
+        quantiles.plot(
+            [NormalDist().inv_cdf((i + 0.5) / len(seen)) for i in range(len(seen))], seen, "."
+        )
+    series.axhspan(-reach, reach, **grey)
+    series.legend()
+    squares.plot(when, result.nis, "k.")
+    squares.fill_between(when, *np.asarray(result.nis_band).T, step="mid", **grey)
+    chance = reach / np.sqrt(max(np.isfinite(z).sum(0).mean(), 1))
+    memory.axhspan(-chance, chance, **grey)
+    quantiles.axline((0, 0), slope=1, color="0.6", zorder=0)
+    for panel in (series, squares, memory):
+        panel.set_xlabel("lag" if panel is memory else "row" if times is None else "time")
+        if panel is memory or when.dtype.kind in "iu":
+            panel.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    series.set_title("Standardized innovations")
+    squares.set_title("Normalized innovation squared")
+    memory.set_title("Autocorrelation")
+    quantiles.set(title="Quantiles", xlabel="Gaussian", ylabel="observed")
+    return np.asarray(ax)
+
+
+def likelihood(
+    model: Model,
+    params: Any,
+    ys: Any,
+    *,
+    name: str,
+    values: Any,
+    inputs: Any = None,
+    rule: Rule = DEFAULT_RULE,
+    ax: Axes | None = None,
+) -> Axes:
+    """The log-likelihood as one parameter takes `values` (N,), with the others held at `params`.
+
+    `name` is as in a fit's summary, such as "q" or "A[0,1]". The other arguments are those of
+    `log_likelihood`.
+
+    >>> params, ys = {"q": 1469.1, "r": 15099}, sj.datasets.nile().ys
+    >>> ax = sj.plot.likelihood(sj.models.local_level, params, ys, name="q", values=range(200, 5000, 100))
+    """
+    problem, params = pose_gradient(model, params, ys, inputs, rule)
+    position, values = _position(name, Layout(params, [], None).names()), as_array("values", values)
+    z, unravel = ravel_pytree(params)
+    curve = jax.vmap(lambda x: total_log_likelihood(problem, unravel(z.at[position].set(x))))
+    ax = _axes(ax)
+    ax.plot(values, curve(values.astype(z.dtype)), label=repr(rule))
+    ax.set(xlabel=_plain(name), ylabel="log-likelihood")
+    return ax
+
+
+def history(result: Any, *, name: str | None = None, ax: Axes | None = None) -> Axes:
+    """The log-likelihood of a `fit` or `em` result by iteration, or the parameter `name`.
+
+    >>> result = sj.fit(sj.models.local_level, {"q": 1, "r": 1}, sj.datasets.nile().ys, constraints=sj.positive)
+    >>> ax = sj.plot.history(result, name="q")
+    """
+    values = np.asarray(result.history.log_likelihood)
+    if name is not None:
+        table = entries(result.history.params, values.shape)
+        values = table[:, _position(name, result._layout.names())]
+    ax = _axes(ax)
+    ax.plot(values[: int(result.iterations) + 1], ".-")
+    ax.set(xlabel="iteration", ylabel="log-likelihood" if name is None else _plain(name))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return ax

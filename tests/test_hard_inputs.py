@@ -1,0 +1,333 @@
+"""Inputs that are valid, and on which filters commonly go wrong."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from reference import (
+    LINEAR,
+    NILE,
+    agrees_with_exact,
+    close,
+    differences,
+    draw,
+    exact,
+    kalman_gradient,
+    random_cov,
+    random_linear,
+)
+
+import sigmajax as sj
+
+
+def gradients_are_exact(params, ys, tolerance=1e-7):
+    expected = jax.flatten_util.ravel_pytree(kalman_gradient(params, ys))[0]
+    for method in ("autodiff", "sensitivity"):
+        close(
+            jax.flatten_util.ravel_pytree(sj.score(LINEAR, params, ys, method=method))[0],
+            expected,
+            tolerance,
+        )
+
+
+@pytest.mark.parametrize(
+    "where", [np.s_[3, 0], np.s_[4:7], np.s_[0], np.s_[-3:], np.s_[:, 1], np.s_[:]]
+)
+def test_missing_entries(where):
+    params, ys = random_linear(0)
+    ys[where] = np.nan
+    truth = exact(params, ys)
+    agrees_with_exact(LINEAR, params, ys, truth)
+    close(sj.log_likelihood(LINEAR, params, ys), truth.log_likelihood)
+    gradients_are_exact(params, ys)
+
+
+def singular_case(kind, seed):
+    params, _ = random_linear(seed)
+    rng = np.random.default_rng(seed)
+    zero = np.zeros((3, 3))
+    if kind == "constant":
+        params["A"][0] = [1, 0, 0]
+        for name in ("Q", "P0"):
+            params[name][0] = params[name][:, 0] = 0
+    params |= {
+        "R": {"R": zero[:2, :2]},
+        "R on axes": {"R": zero[:2, :2], "H": np.eye(2, 3)},
+        "Q": {"Q": zero},
+        "rank 1": {"Q": random_cov(rng, 3, 1), "P0": zero},
+        "P0": {"P0": zero},
+        "Q and P0": {"Q": zero, "P0": zero},
+        "constant": {},
+    }[kind]
+    return params, draw(rng, params, 12)
+
+
+@pytest.mark.parametrize("kind", ["R", "R on axes", "Q", "rank 1", "P0", "Q and P0", "constant"])
+def test_singular_covariances(kind):
+    """The gradient includes that for the singular covariance itself."""
+    for seed in range(3):
+        params, ys = singular_case(kind, seed)
+        agrees_with_exact(LINEAR, params, ys, exact(params, ys), 1e-7)
+        gradients_are_exact(params, ys, 1e-6)
+
+
+def test_the_smoother_survives_a_variance_that_dies_out():
+    params, ys = random_linear(0, n=2, d=1, T=40)
+    params |= {"A": np.array([[0.6, 0.35], [0.35, 0.6]]), "Q": np.zeros((2, 2))}
+    agrees_with_exact(LINEAR, params, ys, exact(params, ys), 1e-7)
+
+
+@pytest.mark.parametrize(
+    "rule", [sj.rules.unscented(1.0, 2.0, 1.0), sj.rules.gauss_hermite(3)], ids=str
+)
+def test_the_gradient_at_zero_variance_on_a_nonlinear_model(rule):
+    def model(z):
+        return sj.StateSpace(
+            lambda x, u: jnp.array([jnp.sin(x[0]) + x[1] ** 2, x[1]]),
+            lambda x, u: x[0] * x[1],
+            [0.1, 0.0],
+            0.1,
+            [0.3, 0.8],
+            jnp.array([0.2, z[0]]),
+        )
+
+    ys = np.linspace(0.5, 1.0, 5)
+    values = [sj.log_likelihood(model, np.array([h]), ys, rule=rule) for h in (0.0, 1e-6, 2e-6)]
+    one_sided = np.array([(4 * values[1] - 3 * values[0] - values[2]) / 2e-6])
+    for method in ("autodiff", "sensitivity"):
+        close(sj.score(model, np.zeros(1), ys, rule=rule, method=method), one_sided, 1e-6)
+
+
+@pytest.mark.parametrize(("n", "d"), [(1, 1), (3, 2), (2, 4), (5, 1), (10, 9)])
+def test_random_ranks_scales_and_gaps(n, d):
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        params, ys = random_linear(seed, n, d, missing=rng.uniform(0, 0.5))
+        params |= {name: random_cov(rng, n, rng.integers(n + 1)) for name in ("Q", "P0")}
+        truth = exact(params, ys)
+        a, b = 10.0 ** rng.uniform(-8, 8, n), 10.0 ** rng.uniform(-8, 8, d)
+        units = {"A": np.outer(a, 1 / a), "H": np.outer(b, 1 / a), "m0": a, "R": np.outer(b, b)}
+        scaled = {name: value * units.get(name, np.outer(a, a)) for name, value in params.items()}
+        for run, expected in ((sj.filter, truth.filtered), (sj.smooth, truth.smoothed)):
+            result = run(LINEAR, scaled, ys * b)
+            covs = result.covs / np.outer(a, a)
+            np.testing.assert_allclose(result.means / a, expected[0], atol=1e-6)
+            np.testing.assert_allclose(covs, expected[1], atol=1e-6)
+            np.testing.assert_array_equal(result.covs, result.covs.mT)
+            assert np.linalg.eigvalsh(covs).min() > -1e-10
+            close(result.log_likelihood + (~np.isnan(ys) @ np.log(b)).sum(), truth.log_likelihood)
+
+
+def test_a_diffuse_prior_loses_no_digits():
+    smoothed = sj.smooth(sj.models.local_level, {"q": 0.0, "r": 1.0, "P0": 1e10}, NILE)
+    variance = 1 / (100 + 1e-10)
+    close(
+        [smoothed.initial_cov[0, 0], smoothed.initial_mean[0]],
+        [variance, variance * NILE.sum()],
+        1e-10,
+    )
+
+    line = {
+        "A": np.array([[1.0, 1], [0, 1]]),
+        "H": np.eye(1, 2),
+        "Q": 0.0,
+        "R": 1.0,
+        "m0": np.zeros(2),
+        "P0": 1e10,
+    }
+    X, ys = np.vander(np.arange(1.0, 41), 2, increasing=True), NILE[:40] / 100
+    smoothed = sj.smooth(LINEAR, line, ys)
+    close(
+        [smoothed.initial_mean, smoothed.initial_cov],
+        [np.linalg.lstsq(X, ys[:, 0])[0], np.linalg.inv(X.T @ X)],
+        1e-6,
+    )
+
+
+def test_coordinates_far_from_the_origin():
+    def model(p):
+        return sj.StateSpace(
+            lambda x, u: jnp.array([x[0] + x[1], x[1]]),
+            lambda x, u: x[0],
+            [0.0, p["q"]],
+            p["r"],
+            jnp.array([p["at"], 0.0]),
+            1e-2,
+        )
+
+    truth = {"q": 1e-5, "r": 1e-4, "at": 0.0}
+    ys = sj.simulate(jax.random.key(0), model, truth, 100).observations
+    options = {"constraints": {"q": sj.positive, "r": sj.positive}, "fixed": {"at": True}}
+    near, far = (sj.fit(model, truth | {"at": at}, ys + at, **options) for at in (0.0, 6.4e6))
+    assert far.converged
+    for name in "qr":
+        close(
+            [far.params[name], far.standard_errors[name]],
+            [near.params[name], near.standard_errors[name]],
+            1e-5,
+        )
+    close(far.log_likelihood, near.log_likelihood, 1e-7)
+
+
+def test_padded_series_pool_to_the_sum_of_their_parts():
+    def model(z):
+        return sj.StateSpace(
+            lambda x, u: jnp.exp(-z[0] * u["dt"]) * x,
+            lambda x, u: z[1] * u["gain"] * x,
+            lambda u: z[2] * u["dt"],
+            lambda u: z[2] * u["gain"] ** 2,
+            0.0,
+            1.0,
+        )
+
+    rng, z = np.random.default_rng(0), np.array([0.5, 1.2, 0.3])
+    ys, inputs = (
+        rng.normal(size=(3, 8, 2)),
+        {"dt": rng.uniform(0, 2, (3, 8)), "gain": rng.uniform(1, 2, (3, 8, 2))},
+    )
+    ys[0, 2, 1] = ys[1, 5:] = ys[2] = np.nan
+
+    def parts(z):
+        total = 0.0
+        for y, dt, gain in zip(ys, inputs["dt"], inputs["gain"], strict=True):
+            p = {
+                "A": np.exp(-z[0] * dt)[:, None, None],
+                "H": z[1] * gain[..., None],
+                "Q": z[2] * dt[:, None, None],
+                "R": z[2] * gain[..., None] ** 2 * np.eye(2),
+                "m0": np.zeros(1),
+                "P0": 1.0,
+            }
+            total += exact(p, y).log_likelihood
+        return total
+
+    padded = {
+        "dt": np.where(np.isnan(ys).all(2), np.nan, inputs["dt"]),
+        "gain": np.where(np.isnan(ys), np.nan, inputs["gain"]),
+    }
+    close(sj.log_likelihood(model, z, ys, inputs=padded), parts(z))
+    for method in ("autodiff", "sensitivity", "fisher"):
+        close(sj.score(model, z, ys, inputs=padded, method=method), differences(parts, z), 1e-7)
+
+
+def test_float32_tracks():
+    turn = sj.models.coordinated_turn
+    for count, steps in ((100, 50), (1, 10_000)):
+        keys = jax.random.split(jax.random.key(0), count)
+        ys = jax.vmap(lambda key, steps=steps: sj.simulate(key, turn, {}, steps).observations)(keys)
+        run = jax.vmap(lambda y: sj.log_likelihood(turn, {}, y))
+        double, single = run(ys), run(ys.astype(np.float32))
+        assert single.dtype == np.float32
+        np.testing.assert_array_equal(np.isfinite(single), np.isfinite(double))
+        assert np.median(np.abs(single / double - 1)) < 1e-3
+
+
+def test_a_fit_in_float32():
+    def run(**options):
+        return sj.fit(
+            sj.models.local_level,
+            {"q": 100, "r": 100},
+            NILE.astype(np.float32),
+            constraints=sj.positive,
+            **options,
+        )
+
+    result = run()
+    assert result.converged
+    assert result.params["q"].dtype == np.float32
+    close(result.params, {"q": 1469.18, "r": 15098.5}, 5e-3)
+    close(result.standard_errors, {"q": 1280.4, "r": 3145.5}, 1e-2)
+    assert "float64" in str(run(tolerance=1e-12).status)
+
+
+def turned(angle):
+    return np.angle(np.exp(1j * np.asarray(angle)))
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        sj.rules.symmetric(3),
+        sj.rules.symmetric(7),
+        sj.rules.unscented(0.3, 2, 0),
+        sj.rules.taylor(),
+    ],
+    ids=str,
+)
+def test_a_scene_on_the_cut_equals_the_scene_turned_away(rule):
+    def model(p):
+        def f(x, u):
+            heading = x[2] + 0.02
+            return jnp.array(
+                [x[0] + 0.1 * jnp.cos(x[2]), x[1], jnp.arctan2(jnp.sin(heading), jnp.cos(heading))]
+            )
+
+        def h(x, u):
+            east, north = (
+                x[0] * jnp.cos(p["turn"]) - x[1] * jnp.sin(p["turn"]),
+                x[0] * jnp.sin(p["turn"]) + x[1] * jnp.cos(p["turn"]),
+            )
+            return jnp.array([jnp.arctan2(north, east), x[2]])
+
+        def scene(x, u):
+            shift = jnp.array([0, 0, p["turn"]])
+            return f(x - shift, u) + shift
+
+        return sj.StateSpace(
+            scene, h, 0.01, p["r"], jnp.array([3.0, 0.0, p["turn"] - 0.2]), 0.05, (2,), (0, 1)
+        )
+
+    ys = np.array(sj.simulate(jax.random.key(0), model, {"r": 0.01, "turn": 0.0}, 25).observations)
+    scenes = [({"r": 0.02, "turn": turn}, turned(ys + turn)) for turn in (0.0, np.pi)]
+    assert np.ptp(scenes[1][1], axis=0).min() > 6
+    away, on = (sj.smooth(model, *scene, rule=rule) for scene in scenes)
+    close(
+        [on.covs, on.cross_covs, on.log_likelihood],
+        [away.covs, away.cross_covs, away.log_likelihood],
+        1e-8,
+    )
+    close(turned(on.means - np.array([0, 0, np.pi])), turned(away.means), 1e-8)
+    if rule == sj.rules.symmetric(7):
+        options = {"fixed": {"turn": True}, "constraints": {"r": sj.positive}, "information": None}
+        away, on = (sj.em(model, *scene, rule=rule, **options) for scene in scenes)
+        close(on.params["r"], away.params["r"], 1e-7)
+
+
+def test_a_heading_that_is_barely_known_keeps_its_variance():
+    system = sj.StateSpace(lambda x, u: x, lambda x, u: x, 0.0, 1.0, np.zeros(3), 1.0, (0,))
+    close(sj.predict(system, sj.Gaussian(np.zeros(3), 4.0)).cov, 4 * np.eye(3))
+
+
+@pytest.mark.parametrize(
+    "ys",
+    [
+        [1, None, 3, 4],
+        [[1.0], [np.nan], [3.0], [4.0]],
+        pd.Series([1, pd.NA, 3, 4], dtype="Int64"),
+        pd.DataFrame({"y": [1, pd.NA, 3, 4]}, dtype="Float64"),
+        np.ma.array([1, 99, 3, 4], mask=[0, 1, 0, 0]),
+    ],
+    ids=lambda ys: type(ys).__name__,
+)
+def test_anything_array_like_is_data(ys):
+    def model(p):
+        return sj.StateSpace(
+            lambda x, u: p["a"][0] * x + u, lambda x, u: x, 1, [2], 0, [[p["a"][1]]]
+        )
+
+    floats = sj.log_likelihood(
+        model, {"a": np.array([1.0, 2.0])}, np.array([1, np.nan, 3, 4]), inputs=np.arange(4.0)
+    )
+    assert sj.log_likelihood(model, {"a": [1, 2]}, ys, inputs=[0, 1, 2, 3]) == floats
+    assert (
+        sj.log_likelihood(model, {"a": pd.Series([1, 2])}, ys, inputs=pd.Series(range(4))) == floats
+    )
+
+
+def test_integer_data_and_a_state_space_as_an_argument():
+    system = sj.models.local_level({"q": 1469, "r": 15099, "m0": 0})
+    expected = sj.log_likelihood(dataclasses.replace(system, Q=1469.0, m0=0.0), None, NILE)
+    close(jax.jit(sj.log_likelihood)(system, None, NILE.astype(int)), expected, 1e-14)

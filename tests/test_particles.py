@@ -1,0 +1,37 @@
+import jax
+import numpy as np
+import pytest
+from reference import LINEAR, exact, random_cov, random_linear
+
+import sigmajax as sj
+
+
+def estimates(runs, *args, **options):
+    keys = jax.random.split(jax.random.key(0), runs)
+    return jax.jit(jax.vmap(lambda key: sj.particle_log_likelihood(key, *args, **options)))(keys)
+
+
+@pytest.mark.parametrize("proposal", ["bootstrap", "gaussian"])
+def test_the_likelihood_is_unbiased(proposal):
+    params, ys = random_linear(1, T=8, missing=0.2)
+    params |= {
+        "Q": params["Q"] if proposal == "bootstrap" else random_cov(np.random.default_rng(0), 3, 2),
+        "R": 4 * params["R"],
+    }
+    ratios = np.exp(
+        estimates(1000, LINEAR, params, ys, particles=200, proposal=proposal)
+        - exact(params, ys).log_likelihood
+    )
+    error = ratios.std() / np.sqrt(len(ratios))
+    assert error < 0.03
+    assert abs(ratios.mean() - 1) < 3 * error
+
+
+def test_the_gaussian_proposal_has_far_less_variance_on_the_growth_model():
+    inputs = np.arange(100.0)
+    ys = sj.simulate(jax.random.key(1), sj.models.growth, {}, 100, inputs=inputs).observations
+    blind, guided = (
+        estimates(30, sj.models.growth, {}, ys, inputs=inputs, particles=500, proposal=p)
+        for p in ("bootstrap", "gaussian")
+    )
+    assert guided.var() < blind.var() / 10
