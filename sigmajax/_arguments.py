@@ -1,5 +1,6 @@
 """The boundary of a public function: what users pass becomes arrays, and is compiled once."""
 
+import functools
 import numbers
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -8,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from sigmajax._linalg import call_sharded
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
@@ -54,7 +57,7 @@ def float_type(*trees: Any) -> np.dtype:
     """The type to compute in: the widest float among the arrays. Python numbers do not count."""
     leaves = [x for x in jax.tree.leaves(trees) if not getattr(x, "weak_type", False)]
     types = [x.dtype for x in leaves if isinstance(x, jax.Array | np.ndarray | np.generic)]
-    floats = [t for t in types if jnp.issubdtype(t, jnp.floating)]
+    floats = [jax.dtypes.canonicalize_dtype(t) for t in types if jnp.issubdtype(t, jnp.floating)]
     return jnp.result_type(jnp.float32, *floats) if floats else jnp.result_type(float)
 
 
@@ -112,7 +115,12 @@ def compiled(function: _F) -> _F:
     """`jit`, with the keyword-only arguments static."""
     code = function.__code__
     static = code.co_varnames[code.co_argcount : code.co_argcount + code.co_kwonlyargcount]
-    return jax.jit(function, static_argnames=static)  # type: ignore[return-value]
+
+    @functools.wraps(function)
+    def body(*args: Any, **options: Any) -> Any:
+        return call_sharded(functools.partial(function, **options), *args)
+
+    return jax.jit(body, static_argnames=static)  # type: ignore[return-value]
 
 
 def known(flag: Any) -> bool:

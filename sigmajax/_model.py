@@ -61,14 +61,18 @@ class StateSpace:
         return cls(*parts, *angles)
 
     def __post_init__(self) -> None:
-        for name in ("state_angles", "observation_angles"):
-            value = getattr(self, name)
-            try:
-                object.__setattr__(self, name, tuple(i.__index__() for i in value))
-            except (TypeError, AttributeError):
-                raise TypeError(
-                    f"{name} must be a tuple of indices such as (0,), got {value!r}."
-                ) from None
+        _make_angles_tuples(self)
+
+
+def _make_angles_tuples(model: Any) -> None:
+    for name in ("state_angles", "observation_angles"):
+        value = getattr(model, name)
+        try:
+            object.__setattr__(model, name, tuple(i.__index__() for i in value))
+        except (TypeError, AttributeError):
+            raise TypeError(
+                f"{name} must be a tuple of indices such as (0,), got {value!r}."
+            ) from None
 
 
 Model: TypeAlias = Callable[[Any], StateSpace] | StateSpace
@@ -82,8 +86,9 @@ class LinearInParameters:
     and `em` keep Q, R and P0 covariances unasked.
 
     Attributes:
-        f_basis: Maps (x, u) to shape (p,), for A of shape (n, p).
-        h_basis: Maps (x, u) to shape (q,), for H of shape (d, q).
+        f_basis: Maps (x, u) to shape (p,), for A of shape (n, p). If None, f is its offset and
+            the parameters have no A.
+        h_basis: Maps (x, u) to shape (q,), for H of shape (d, q). It may be None likewise.
         f_offset: Maps (x, u) to shape (n,), if given.
         h_offset: Maps (x, u) to shape (d,), if given.
         state_angles: As in `StateSpace`.
@@ -95,29 +100,40 @@ class LinearInParameters:
     -1.2655
     """
 
-    f_basis: Function
-    h_basis: Function
+    f_basis: Function | None
+    h_basis: Function | None
     f_offset: Function | None = None
     h_offset: Function | None = None
     _: dataclasses.KW_ONLY
     state_angles: tuple[int, ...] = ()
     observation_angles: tuple[int, ...] = ()
 
+    def __post_init__(self) -> None:
+        _make_angles_tuples(self)
+
     def __call__(self, params: Mapping[str, Any]) -> StateSpace:
-        names = ["A", "H", "Q", "R", "m0", "P0"]
+        bases = {"A": self.f_basis, "H": self.h_basis}
+        names = [name for name, basis in bases.items() if basis is not None] + list(_PARTS[2:])
         if not isinstance(params, Mapping) or set(params) != set(names):
             got = list(params) if isinstance(params, Mapping) else type(params).__name__
             raise ValueError(
                 f"params must be a dict with the keys {names}, got {got}. Name those that are not "
                 "to be estimated in `fixed`."
             )
-        f = _combination("A", params["A"], self.f_basis, self.f_offset)
-        h = _combination("H", params["H"], self.h_basis, self.h_offset)
-        noise_and_prior = [params[name] for name in names[2:]]
-        return StateSpace(f, h, *noise_and_prior, self.state_angles, self.observation_angles)
+        f = _combination("A", params.get("A"), self.f_basis, self.f_offset)
+        h = _combination("H", params.get("H"), self.h_basis, self.h_offset)
+        Q, R, m0, P0 = (params[name] for name in _PARTS[2:])
+        return StateSpace(f, h, Q, R, m0, P0, self.state_angles, self.observation_angles)
 
 
-def _combination(name: str, weights: Any, basis: Function, offset: Function | None) -> Function:
+def _combination(
+    name: str, weights: Any, basis: Function | None, offset: Function | None
+) -> Function:
+    if basis is None:
+        if offset is None:
+            raise ValueError(f"The basis of {name} and its offset cannot both be None.")
+        return offset
+
     def function(x: Array, u: Any) -> Array:
         values, matrix = jnp.atleast_1d(jnp.asarray(basis(x, u))), jnp.atleast_2d(weights)
         if matrix.ndim != 2 or matrix.shape[1:] != values.shape:

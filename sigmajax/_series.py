@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sigmajax._arguments import as_array, is_number_list
+from sigmajax._linalg import vary_together
 
 
 class Datum(NamedTuple):
@@ -66,7 +67,7 @@ class Series(NamedTuple):
             carry, outputs = step(carry, Datum(y, u, spare, k < end), *rest)
             return (k - 1 if reverse else k + 1, carry), outputs
 
-        start = _varying_like(self, (jnp.int32(T - 1 if reverse else 0), carry))
+        _, start = vary_together((end, (jnp.int32(T - 1 if reverse else 0), carry)))
         rows = self.ys, self.inputs, more
         body = jax.checkpoint(body, prevent_cse=False)
         (_, carry), outputs = lax.scan(body, start, rows, reverse=reverse)
@@ -83,23 +84,8 @@ class Series(NamedTuple):
                 padding &= sum(jnp.isnan(x).sum() for x in jax.tree.leaves(u)) > 0
             return padding
 
-        start = _varying_like(self, jnp.int32(len(self.ys)))
+        _, start = vary_together((series, jnp.int32(len(self.ys))))
         return lax.while_loop(is_padding, lambda end: end - 1, start)
-
-
-def _varying_like(series: Series, tree: Any) -> Any:
-    """Inside `shard_map`, a loop's carry must be declared to vary by device as its data do."""
-    axes = frozenset().union(*(_varying_axes(x) for x in jax.tree.leaves((series, tree))))
-
-    def declare(x: Array) -> Array:
-        missing = tuple(axes - _varying_axes(x))
-        return lax.pcast(x, missing, to="varying") if missing else x
-
-    return jax.tree.map(declare, tree)
-
-
-def _varying_axes(x: Array) -> frozenset[Any]:
-    return jax.typeof(x).manual_axis_type.varying
 
 
 def as_inputs(inputs: Any, name: str = "inputs") -> Any:

@@ -1,3 +1,15 @@
+import os
+
 import jax
+import pytest
 
 jax.config.update("jax_enable_x64", True)
+
+# Most tests compile for far longer than they run, and unoptimised machine code halves that.
+QUICK_COMPILE = not os.environ.get("SIGMAJAX_OPTIMIZE")
+
+
+@pytest.fixture(autouse=True)
+def compiler_effort(request):
+    optimized = request.node.get_closest_marker("optimized")
+    jax.config.update("jax_disable_most_optimizations", QUICK_COMPILE and not optimized)

@@ -153,24 +153,14 @@ def test_covariances_stay_accurate_far_from_zero():
         np.testing.assert_array_equal(far.params[name], far.params[name].T)
 
 
+@pytest.mark.optimized
 def test_gauss_hermite_7_on_five_states():
     turn = sj.models.coordinated_turn()
-    nothing = lambda x, u: jnp.zeros(1)  # noqa: E731
-    model = sj.LinearInParameters(nothing, nothing, turn.f, turn.h, observation_angles=(0, 1))
-    start = {
-        "A": np.zeros((5, 1)),
-        "H": np.zeros((2, 1)),
-        "Q": turn.Q,
-        "R": [0.01, 0.01],
-        "m0": turn.m0,
-        "P0": turn.P0,
-    }
+    model = sj.LinearInParameters(None, None, turn.f, turn.h, observation_angles=(0, 1))
+    start = {"Q": turn.Q, "R": [0.01, 0.01], "m0": turn.m0, "P0": turn.P0}
     ys = sj.simulate(jax.random.key(0), turn, None, 50).observations
-    options = {
-        "rule": sj.rules.gauss_hermite(7),
-        "fixed": ALL | {"R": [False, True]},
-        "information": None,
-    }
+    fixed = {"Q": True, "R": [False, True], "m0": True, "P0": True}
+    options = {"rule": sj.rules.gauss_hermite(7), "fixed": fixed, "information": None}
     result = sj.em(model, start, ys, **options)
     assert result.converged
     assert np.sqrt(result.params["R"][0]) == pytest.approx(0.05, abs=0.01)

@@ -70,7 +70,9 @@ def test_the_filter_agrees_with_dynamax():
     system = sj.StateSpace(lambda x, u: f(x), lambda x, u: h(x), Q, R, np.ones(2), 0.5)
     ours = sj.filter(system, None, ys, rule=sj.rules.unscented(0.9, 2.0, 1.0))
     params = dynamax.ParamsNLGSSM(ours.predicted_means[0], ours.predicted_covs[0], f, Q, h, R)
-    theirs = dynamax.unscented_kalman_filter(params, ys, dynamax.UKFHyperParams(0.9, 2.0, 1.0))
+    theirs = dynamax.unscented_kalman_filter(
+        params, jnp.asarray(ys), dynamax.UKFHyperParams(0.9, 2.0, 1.0)
+    )
     close(
         [ours.means, ours.covs, ours.log_likelihood],
         [theirs.filtered_means, theirs.filtered_covariances, theirs.marginal_loglik],

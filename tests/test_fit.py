@@ -150,6 +150,7 @@ def test_many_parameters():
 
 def test_a_prior_a_covariance_and_fixed_entries():
     params, ys = random_linear(3, n=2, d=2, T=25)
+    ys += 2 * np.random.default_rng(0).normal(size=ys.shape)  # Keeps R clear of singular.
     mask = np.array([[False, True], [True, True]])
 
     def build(z):
@@ -185,6 +186,7 @@ def test_a_prior_a_covariance_and_fixed_entries():
     assert not result.standard_errors["A"][mask].any()
 
 
+@pytest.mark.optimized
 def test_intervals_cover_95_percent_of_the_time():
     keys = jax.random.split(jax.random.key(0), 400)
 

@@ -102,6 +102,7 @@ def test_the_gradient_at_zero_variance_on_a_nonlinear_model(rule):
 
 
 @pytest.mark.parametrize(("n", "d"), [(1, 1), (3, 2), (2, 4), (5, 1), (10, 9)])
+@pytest.mark.optimized
 def test_random_ranks_scales_and_gaps(n, d):
     for seed in range(20):
         rng = np.random.default_rng(seed)
@@ -143,7 +144,7 @@ def test_a_diffuse_prior_loses_no_digits():
     close(
         [smoothed.initial_mean, smoothed.initial_cov],
         [np.linalg.lstsq(X, ys[:, 0])[0], np.linalg.inv(X.T @ X)],
-        1e-6,
+        1e10 * np.finfo(float).eps,  # The documented bound for coupled states.
     )
 
 

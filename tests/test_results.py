@@ -55,7 +55,7 @@ def test_diagnostics_agree_with_statsmodels(peer):
 
 
 def test_diagnostics_flag_a_wrong_model():
-    text = sj.diagnose(LEVEL, {"q": 0.0, "r": 5000.0}, NILE, burn=1).summary()
+    text = sj.diagnose(LEVEL, {"q": 10000.0, "r": 0.0}, NILE, burn=1).summary()
     assert "variances are too small" in text
     assert "dynamics are missed" in text
 

@@ -1,5 +1,6 @@
 """Small-matrix algebra, and all that the package knows about making XLA fast."""
 
+from sigmajax._linalg.curvature import hessian
 from sigmajax._linalg.factor import (
     checked,
     cholesky,
@@ -10,11 +11,12 @@ from sigmajax._linalg.factor import (
     with_value,
 )
 from sigmajax._linalg.fusion import fuse, when_any
-from sigmajax._linalg.curvature import hessian
+from sigmajax._linalg.sharding import call_sharded, vary_together, while_loop
 from sigmajax._linalg.tracing import Traced
 
 __all__ = [
     "Traced",
+    "call_sharded",
     "checked",
     "cholesky",
     "diagonal",
@@ -22,7 +24,9 @@ __all__ = [
     "hessian",
     "log_det",
     "symmetrize",
+    "vary_together",
     "when_any",
+    "while_loop",
     "whitener",
     "with_value",
 ]

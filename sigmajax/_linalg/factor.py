@@ -43,7 +43,8 @@ def _unless(flat: Array, function: Callable[[Array], Array], x: Array) -> Array:
 
 
 def _negligible(pivot: Array, variance: Array) -> Array:
-    return pivot <= 4 * jnp.finfo(pivot.dtype).eps * jnp.abs(variance)
+    """Whether a pivot is within rounding error, which earlier small pivots amplify, of zero."""
+    return pivot <= float(jnp.finfo(pivot.dtype).eps) ** 0.85 * jnp.abs(variance)
 
 
 def _eliminate(rest: Array, P: Array, j: int | Array) -> tuple[Array, Array]:

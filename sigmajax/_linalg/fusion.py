@@ -17,6 +17,7 @@ from jax.extend.core import JaxprEqn, Primitive, unmapped_aval
 from jax.interpreters import ad, batching, mlir
 
 from sigmajax._linalg.kernel import as_kernels
+from sigmajax._linalg.sharding import vary_together, varying_axes
 from sigmajax._linalg.tracing import Traced, edit
 
 _Flat = Callable[..., list[Array]]
@@ -112,10 +113,7 @@ def _batch(
         x if axis is None else jnp.moveaxis(x, axis, 0)
         for x, axis in zip(operands, axes, strict=True)
     ]
-    if any(jax.typeof(x).sharding.mesh.explicit_axes for x in operands):
-        results = _vectorized(_flat(traced), (*levels, mapped))(*operands)
-    else:
-        results = _fused.bind(*operands, traced=traced, levels=(*levels, mapped), **rest)
+    results = _fused.bind(*operands, traced=traced, levels=(*levels, mapped), **rest)
     return results, [0] * len(results)
 
 
@@ -128,7 +126,11 @@ def _jvp(
     scalar: bool,
 ) -> Any:
     moving = [not isinstance(tangent, ad.Zero) for tangent in tangents]
-    by_gradient = scalar and traced.reversible()
+    # Inside `shard_map`, the gradient for an operand that all devices share is summed over them.
+    alike = (
+        len({varying_axes(x) for x in (*_pick(primals, moving), vary_together(primals)[0])}) == 1
+    )
+    by_gradient = scalar and alike and traced.reversible()
 
     def single(*both: Array) -> Any:
         operands, directions = both[: len(primals)], list(both[len(primals) :])

@@ -59,23 +59,23 @@ mlir.register_lowering(_small_dot, mlir.lower_fun(_multiply_and_sum, multiple_re
 def _lower_marked_scan(context: Any, *operands: Any, **params: Any) -> list[Any]:
     """A marked call to a function that holds the scan.
 
-    The operands travel as one tuple, as in the calls that XLA marks itself. Its emitter aborts on
-    a parameter that optimisation has left unused, and the only parameter cannot be.
+    XLA aborts on a marked function with an unused parameter, and its own passes can leave one. So
+    the function returns every parameter too, and a barrier hides those that are constants.
     """
-    module, bundle = context.module_context, stablehlo.tuple(operands)
-    results = [mlir.aval_to_ir_type(module, aval) for aval in context.avals_out]
-    function = func.FuncOp(
-        "small_scan", ([bundle.type], results), visibility="private", ip=module.ip
-    )
+    module = context.module_context
+    hidden = list(stablehlo.OptimizationBarrierOp(operands).results)
+    takes = [operand.type for operand in hidden]
+    gives = [mlir.aval_to_ir_type(module, aval) for aval in context.avals_out]
+    function = func.FuncOp("small_scan", (takes, gives + takes), visibility="private", ip=module.ip)
     module.symbol_table.insert(function)
     with ir.InsertionPoint(block := function.add_entry_block()):
-        parts = [stablehlo.get_tuple_element(block.arguments[0], i) for i in range(len(operands))]
-        func.return_(mlir.lower_fun(lax.scan_p.bind)(context, *parts, **params))
-    call = func.CallOp(function, [bundle])
+        results = mlir.lower_fun(lax.scan_p.bind)(context, *block.arguments, **params)
+        func.return_([*results, *block.arguments])
+    call = func.CallOp(function, hidden)
     marks = {"xla_cpu_small_call": "true", "inlineable": "false"}
     attributes = {key: ir.StringAttr.get(value) for key, value in marks.items()}
     call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(attributes)
-    return list(call.results)
+    return list(call.results)[: len(gives)]
 
 
 _small_scan = Primitive("small_scan")

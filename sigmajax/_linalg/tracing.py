@@ -40,20 +40,22 @@ def _leading_reads(jaxpr: Jaxpr, x: Var) -> int:
     size = x.aval.shape[0]  # type: ignore[attr-defined]
     if any(out is x for out in jaxpr.outvars):
         return size
-    reads = 0
-    for equation in jaxpr.eqns:
+    reads, used = 0, {v for v in jaxpr.outvars if isinstance(v, Var)}
+    for equation in reversed(jaxpr.eqns):
+        if used.isdisjoint(equation.outvars) and not equation.effects:
+            continue
+        used.update(v for v in equation.invars if isinstance(v, Var))
         for position in (i for i, operand in enumerate(equation.invars) if operand is x):
             name, params = equation.primitive.name, equation.params
             if name == "slice":
                 reads = max(reads, params["limit_indices"][0])
             elif name in ("unstack", "split"):
-                used = [*jaxpr.outvars, *(v for other in jaxpr.eqns for v in other.invars)]
                 end = 0
                 for out, width in zip(
                     equation.outvars, params.get("sizes", [1] * size), strict=True
                 ):
                     end += int(width)
-                    reads = max(reads, end if any(out is v for v in used) else 0)
+                    reads = max(reads, end if out in used else 0)
             elif name == "jit":
                 (inner,) = jaxprs_in_params(params)
                 reads = max(reads, _leading_reads(inner, inner.invars[position]))

@@ -96,7 +96,8 @@ def _difference(value: Any, z: Array, direction: Array, centre: Array) -> tuple[
         extrapolate((centre - down) / h, (1, 2)),
     ]
     slopes, errors = map(jnp.concatenate, zip(*schemes, strict=True))
-    return slopes[errors.argmin()], errors.min()
+    best = jnp.where(jnp.isfinite(errors), errors / (jnp.abs(slopes) + errors), 2).argmin()
+    return slopes[best], errors[best]
 
 
 @compiled
@@ -125,9 +126,12 @@ def _check(problem: Problem, params: Any) -> tuple[list[Any], Array, Array]:
         jnp.where(directions > 0, directions * ravel_pytree(gradient)[0], 0).sum(1)
         for gradient in gradients[:2]
     )
-    allowed = 10 * errors + jnp.finfo(z.dtype).eps ** (1 / 3) * jnp.abs(differences)
-    agrees = jnp.maximum(jnp.abs(autodiff - differences), jnp.abs(by_hand - differences)) <= allowed
-    return [*gradients, unravel(differences)], agrees & jnp.isfinite(errors), centre
+    # An entry beside a zero variance cannot move either way, so the two methods check each other.
+    movable = jnp.isfinite(errors)
+    target, errors = jnp.where(movable, differences, by_hand), jnp.where(movable, errors, 0)
+    allowed = 10 * errors + jnp.finfo(z.dtype).eps ** (1 / 3) * jnp.abs(target)
+    agrees = jnp.maximum(jnp.abs(autodiff - target), jnp.abs(by_hand - target)) <= allowed
+    return [*gradients, unravel(differences)], agrees & jnp.isfinite(centre), centre
 
 
 def check_gradients(

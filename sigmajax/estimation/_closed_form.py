@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from sigmajax._arguments import thaw
 from sigmajax._gaussian import Gaussian
-from sigmajax._linalg import cholesky, fuse, symmetrize
+from sigmajax._linalg import cholesky, fuse, symmetrize, while_loop
 from sigmajax._model import LinearInParameters
 from sigmajax._series import Datum, Series
 from sigmajax._system import as_covariance
@@ -111,7 +111,7 @@ def _regress(
     entries. Further passes settle that, and refine an ill-conditioned solution.
     """
     d, dtype = rows.counted.shape[1], noise.dtype
-    free = ~np.reshape(fixed[0], (d, -1))
+    free = ~np.reshape(fixed[0], (d, np.size(fixed[0]) // d))
     if not free.any() and fixed[1].all():
         return weights, noise
 
@@ -132,7 +132,7 @@ def _regress(
     def unsettled(state: tuple[Any, ...]) -> Array:
         return (state[3] < 100) & (state[4] > jnp.finfo(dtype).eps ** 0.75)
 
-    return lax.while_loop(unsettled, one_pass, (rows, weights, noise, 0, jnp.ones((), dtype)))[1:3]
+    return while_loop(unsettled, one_pass, (rows, weights, noise, 0, jnp.ones((), dtype)))[1:3]
 
 
 def closed_form_step(objective: Objective, params: Any, pairs: Pairs, pairwise: str) -> Any:
@@ -155,9 +155,8 @@ def closed_form_step(objective: Objective, params: Any, pairs: Pairs, pairwise: 
     terms = problem.series.each(fuse(expectations), pairs)
     if problem.series.ys.ndim == 3:
         terms = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), terms)
-    new = {}
+    new, nothing = {}, np.zeros(0, bool)
     for rows, (weights, noise) in zip(terms, [("A", "Q"), ("H", "R"), ("m0", "P0")], strict=True):
-        new[weights], new[noise] = _regress(
-            rows, params[weights], params[noise], (fixed[weights], fixed[noise])
-        )
-    return new
+        held = fixed.get(weights, nothing), fixed[noise]
+        new[weights], new[noise] = _regress(rows, params.get(weights, nothing), params[noise], held)
+    return {name: new[name] for name in params}

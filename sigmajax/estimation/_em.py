@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from sigmajax._arguments import check_count, compiled
-from sigmajax._linalg import fuse, hessian
+from sigmajax._linalg import fuse, hessian, while_loop
 from sigmajax._model import Model
 from sigmajax._problem import DEFAULT_RULE
 from sigmajax.estimation._bound import Pairwise, bound, check_pairwise, posterior
@@ -118,7 +118,7 @@ def _em(
             jnp.bool(True),
             jnp.full_like(start[0], jnp.inf),
         )
-        run = lax.while_loop(lambda state: state.run.running(), iterate, first).run
+        run = while_loop(lambda state: state.run.running(), iterate, first).run
         z = layout.to_free(layout.unflatten(run.last()))
         point = Point(z, run.values[run.iterations], jnp.zeros_like(z))
         return conclude(objective, run, run.path, point, information, exact=False), flags

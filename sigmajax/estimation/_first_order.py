@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from sigmajax._linalg import while_loop
 from sigmajax.estimation._run import Point, Run, choose
 from sigmajax.estimation._status import Status
 
@@ -86,7 +87,7 @@ def descend(
     start = _State(
         Run.begin(z, max_iterations), _unknown(z), _unknown(z), optimizer.init(z), jnp.int32(0)
     )
-    final = lax.while_loop(lambda state: state.run.running(), iterate, start)
+    final = while_loop(lambda state: state.run.running(), iterate, start)
     return final.run, final.point
 
 

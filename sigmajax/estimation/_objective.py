@@ -1,6 +1,5 @@
 """What `fit` and `em` maximise: the log-likelihood plus any log-prior, as a function of z."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +17,7 @@ from sigmajax.estimation._gradients import GRADIENTS, forward_mode, pose_gradien
 from sigmajax.estimation._layout import Layout
 from sigmajax.estimation._run import Point
 from sigmajax.estimation._scoring import positive_part
-from sigmajax.inference._filter import sweep, total_log_likelihood
+from sigmajax.inference._filter import total_log_likelihood
 from sigmajax.rules._base import Rule
 
 FEW_PARAMETERS = 40
@@ -86,13 +85,14 @@ class Objective:
         return self.prior_of(self.params(z))
 
     def traced(self) -> Traced:
-        """The filter, to be asked which modes of differentiation the model allows."""
-        problem = self.problem
+        """The user's own code, to be asked which modes of differentiation it allows."""
 
-        def run(params: Any) -> Array:
-            return problem.series.total(lambda s: sweep(problem.system(params), problem.rule, s)[0])
+        def run(params: Any, u: Any) -> Any:
+            system = self.problem.system(params)
+            x = system.prior.mean
+            return system.f(x, u), system.h(x, u), system.Q(u), system.R(u), self.prior_of(params)
 
-        return Traced.of(run, self.start)[0]
+        return Traced.of(run, self.start, self.problem.series.example())[0]
 
     def evaluate(self, z: Array, gradient: str, information: bool) -> Point:
         """The objective with its gradient by the given method, and perhaps its information."""

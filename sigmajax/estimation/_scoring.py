@@ -13,11 +13,30 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sigmajax._linalg import while_loop
 from sigmajax.estimation._run import Point, Run, choose
 from sigmajax.estimation._status import Status
 
 REACH = 2.0
 """The longest step in the logarithm of a bounded parameter."""
+
+
+class _Damping(NamedTuple):
+    level: Array
+    growth: Array
+    """What the next rejection multiplies the level by."""
+
+    def after(self, ratio: Array) -> "_Damping":
+        """The damping after a step that gained `ratio` times what was predicted.
+
+        This is Nielsen's schedule, but quicker to let go, except straight after a rejection.
+        """
+        least = jnp.where(self.growth > 4, 1, 0.1)
+        eased = self.level * jnp.maximum(least, 1 - (2 * ratio - 1) ** 3)
+        raised = jnp.maximum(self.level, 1e-2) * self.growth
+        return _Damping(
+            jnp.where(ratio > 0, eased, raised), jnp.where(ratio > 0, 4, 2 * self.growth)
+        )
 
 
 class _State(NamedTuple):
@@ -27,8 +46,7 @@ class _State(NamedTuple):
     predicted: Array
     """The gain that the quadratic model expects of the trial."""
     clamped: Array
-    damping: Array
-    growth: Array
+    damping: _Damping
     correction: Array
     """What the secant updates have added to the information, scaled to its unit diagonal."""
     least: Array
@@ -72,7 +90,7 @@ def _bounded_step(A: Array, g: Array, low: Array, high: Array) -> tuple[Array, A
         )
 
     start = jnp.zeros_like(g), jnp.zeros_like(g, bool), jnp.ones_like(g[0], bool)
-    return lax.while_loop(lambda state: state[2], advance, start)[:2]
+    return while_loop(lambda state: state[2], advance, start)[:2]
 
 
 def propose(
@@ -129,35 +147,34 @@ def maximize(
 
     def iterate(state: _State) -> _State:
         old, new, starting = state.point, evaluate(state.trial), state.run.iterations < 0
-        gain = new.value - old.value
+        by_values = new.value - old.value
         by_gradients = (old.gradient + new.gradient) @ (new.z - old.z) / 2
-        unresolved = (state.predicted < noise) & (jnp.abs(gain) < 2 * noise)
-        gain = jnp.where(unresolved if exact else state.predicted < 1, by_gradients, gain)
-        accepted = new.finite() & (gain > 0)
-        point = choose(starting | accepted, new, old)
+        unresolved = (state.predicted < noise) & (jnp.abs(by_values) < 2 * noise)
+        gain = jnp.where(unresolved if exact else state.predicted < 1, by_gradients, by_values)
+        ratio = jnp.where(new.finite(), gain / state.predicted, -1)
+        moved = starting | (ratio > 0)
+        point = choose(moved, new, old)
 
-        # Nielsen's schedule, but quicker to let go of the damping after a well-predicted step.
-        ratio = jnp.minimum(gain / state.predicted, 1)
-        factor = jnp.where(accepted, jnp.maximum(0.1, 1 - (2 * ratio - 1) ** 3), state.growth)
-        damping = jnp.where(accepted, state.damping, jnp.maximum(state.damping, 1e-2)) * factor
-        damping = jnp.where(starting, state.damping, damping)
-        growth = jnp.where(starting | accepted, 4, 2 * state.growth)
+        damping = choose(starting, state.damping, state.damping.after(ratio))
         near = ~starting & new.finite() & (state.predicted < 1)
         correction = jnp.where(near, _secant(state.correction, old, new, state.clamped), 0)
-
         # A parameter too small to matter may come back by more than the usual reach.
         inward = REACH + 0.4 * jnp.log(jnp.maximum(unit_scale(point.information), 1))
-        # The plain step says how far the optimum is. The damped one is the step to try.
+        # The plain step says how much is left to gain. The damped one is the step to try.
         (_, step), (left, predicted), (_, clamped) = jax.vmap(propose, (None, None, 0, 0, 0))(
             point,
             outward(point.z),
-            jnp.stack([0 * damping, damping]),
+            jnp.stack([0 * damping.level, damping.level]),
             jnp.stack([0 * correction, correction]),
             jnp.stack([jnp.full_like(inward, jnp.inf), inward]),
         )
+
         halved = left < state.least / 2
-        least, waited = jnp.where(halved, left, state.least), jnp.where(halved, 0, state.waited + 1)
-        stuck = ~(starting | accepted) & ~(state.predicted > 1e-5 * jnp.minimum(left, 1))
+        least = jnp.where(halved, left, state.least)
+        waited = jnp.where(halved, 0, state.waited + 1)
+        # A short step that loses far more than it should have gained has met a jump.
+        cliff = (state.predicted < 1e-2) & (by_values < -100 * (jnp.abs(by_gradients) + noise))
+        stuck = ~moved & (cliff | ~(state.predicted > 1e-5 * jnp.minimum(left, 1)))
         stops = {
             Status.BAD_START: starting & ~new.finite(),
             Status.CONVERGED: 2 * left <= tolerance**2,
@@ -165,18 +182,8 @@ def maximize(
             Status.STALLED: stuck,
         }
         run = state.run.record(point.z, point.value, stops, progress)
-        return _State(
-            run,
-            point,
-            point.z + step,
-            predicted,
-            clamped,
-            damping,
-            growth,
-            correction,
-            least,
-            waited,
-        )
+        trial = point.z + step
+        return _State(run, point, trial, predicted, clamped, damping, correction, least, waited)
 
     zero, square = jnp.zeros_like(z[0]), jnp.zeros_like(jnp.outer(z, z))
     start = _State(
@@ -185,11 +192,10 @@ def maximize(
         trial=z,
         predicted=zero + 1,
         clamped=jnp.zeros_like(z, bool),
-        damping=zero + 1e-2,
-        growth=zero + 4,
+        damping=_Damping(zero + 1e-2, zero + 4),
         correction=square,
         least=zero + jnp.inf,
         waited=jnp.int32(0),
     )
-    final = lax.while_loop(lambda state: state.run.running(), iterate, start)
+    final = while_loop(lambda state: state.run.running(), iterate, start)
     return final.run, final.point

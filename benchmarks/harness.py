@@ -1,0 +1,97 @@
+"""Time functions side by side, each in a process of its own, taking turns."""
+
+import contextlib
+import multiprocessing
+import platform
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+ROUNDS, SECONDS_EACH = 15, 4.0
+
+
+class Timing(NamedTuple):
+    seconds: float
+    compile_seconds: float
+    peak_megabytes: float
+    answer: Any
+
+
+def machine():
+    cores = multiprocessing.cpu_count()
+    return f"JAX {jax.__version__}, Python {platform.python_version()}, {cores} {platform.machine()} cores"
+
+
+def peak_megabytes():
+    """The most memory that this process has held. Only Linux tells it apart from its parent's."""
+    status = Path("/proc/self/status")
+    lines = status.read_text().splitlines() if status.exists() else []
+    return next((int(line.split()[1]) / 1024 for line in lines if line.startswith("VmHWM")), np.nan)
+
+
+def _serve(pipe, build, arguments):
+    function, args = build(*arguments)
+    start = time.perf_counter()
+    if hasattr(function, "lower"):
+        args = jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), args)
+        function = function.lower(*args).compile()
+    compiling = time.perf_counter() - start
+    pipe.send((compiling, jax.device_get(function(*args))))
+    while pipe.recv():
+        start = time.perf_counter()
+        jax.block_until_ready(function(*args))
+        pipe.send(time.perf_counter() - start)
+    pipe.send(peak_megabytes())
+
+
+def compare(build, contenders, limit=120.0):
+    """Median times of the `function, args = build(*contenders[name])`, or None past the limit."""
+    context, pipes, processes, first = multiprocessing.get_context("spawn"), {}, {}, {}
+
+    def receive(name):
+        if pipes[name].poll(limit):
+            return pipes[name].recv()
+        processes[name].kill()
+        del pipes[name]
+
+    with contextlib.ExitStack() as stack:
+        for name, arguments in contenders.items():
+            pipes[name], theirs = context.Pipe()
+            processes[name] = context.Process(target=_serve, args=(theirs, build, arguments))
+            processes[name].start()
+            stack.callback(processes[name].kill)
+            theirs.close()
+            first[name] = receive(name)
+        times = {name: [] for name in pipes}
+        for turn in range(ROUNDS):
+            for name in list(pipes):
+                if turn < 3 or sum(times[name]) < SECONDS_EACH:
+                    pipes[name].send(True)
+                    times[name].append(receive(name))
+        results = dict.fromkeys(contenders)
+        for name, pipe in pipes.items():
+            pipe.send(False)
+            results[name] = Timing(
+                np.median(times[name]), first[name][0], pipe.recv(), first[name][1]
+            )
+    return results
+
+
+def cell(timing):
+    """A table's entry: run time, compile time and peak memory."""
+    if timing is None:
+        return "over the time limit"
+    return f"{1e3 * timing.seconds:,.1f} ms, {timing.compile_seconds:.1f} s, {timing.peak_megabytes:,.0f} MB"
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(*cells):
+    print()
+    row(*cells)
+    row(*["---"] * len(cells))

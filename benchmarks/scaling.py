@@ -1,0 +1,111 @@
+"""How sigmajax's own costs grow. Each cell is run time, compile time and peak memory."""
+
+import argparse
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import sigmajax as sj
+from benchmarks import harness, problems
+from sigmajax._linalg import factor
+
+
+def _sized(work, points, ys):
+    problem = problems.turn()
+    rule = sj.rules.gauss_hermite(points) if points else sj.rules.symmetric(3)
+
+    def value(sd, ys):
+        return sj.log_likelihood(problem.model, sd, ys, rule=rule)
+
+    function = {
+        "value": value,
+        "gradient": jax.value_and_grad(value),
+        "smoother": lambda sd, ys: sj.smooth(problem.model, sd, ys).means[0],
+    }[work]
+    return jax.jit(function if ys.ndim == 2 else jax.vmap(function, (None, 0))), (0.1, ys)
+
+
+def size():
+    long, batch = problems.tracks(1, 1000)[0], problems.tracks(100, 50)
+    cases = {
+        "Likelihood, 1,000 steps": ("value", 0, long),
+        "Likelihood, 10,000 steps": ("value", 0, np.tile(long, (10, 1))),
+        "Likelihood, 1,000,000 steps": ("value", 0, np.tile(long, (1000, 1))),
+        "Gradient, 1,000,000 steps": ("gradient", 0, np.tile(long, (1000, 1))),
+        "Likelihood, 100 series of 50 steps": ("value", 0, batch),
+        "Likelihood, 1,000 series of 50 steps": ("value", 0, np.tile(batch, (10, 1, 1))),
+        "Gradients, the 100 series, gauss_hermite(7)": ("gradient", 7, batch),
+        "Smoother, 1,000 steps": ("smoother", 0, long),
+    }
+    harness.header("Work", "Cost")
+    for title, timing in harness.compare(_sized, cases).items():
+        assert timing is None or np.isfinite(jax.tree.leaves(timing.answer)).all(), title
+        harness.row(title, harness.cell(timing))
+
+
+def _gradient(method, count):
+    """A forced oscillator, with a parameter for each harmonic of the force."""
+
+    def model(weights):
+        def f(x, u):
+            return x + 0.1 * jnp.array([x[1], u @ weights - jnp.sin(x[0]) - 0.5 * x[1]])
+
+        return sj.StateSpace(f, lambda x, u: x[0], 0.01, 0.01, np.zeros(2), 0.1)
+
+    inputs, weights = np.cos(0.1 * np.outer(np.arange(1000), np.arange(count))), np.full(count, 0.1)
+    ys = sj.simulate(jax.random.key(0), model, weights, 1000, inputs=inputs).observations
+    return jax.jit(lambda w: sj.score(model, w, ys, inputs=inputs, method=method)), (weights,)
+
+
+def gradients():
+    methods = ["autodiff", "sensitivity", "fisher"]
+    harness.header("Parameters", *methods)
+    for count in (1, 10, 100):
+        results = harness.compare(_gradient, {method: (method, count) for method in methods})
+        harness.row(count, *map(harness.cell, results.values()))
+
+
+def _factor(n, unrolled, ys):
+    factor.UNROLL_LIMIT = n if unrolled else 0
+    model = problems.ring(n).model
+    return jax.jit(lambda sd: sj.log_likelihood(model, sd, ys)), (0.1,)
+
+
+def crossover():
+    harness.header("States", "Unrolled", "LAPACK")
+    for n in (4, 8, 10, 12, 16):
+        ys = np.asarray(problems.ring(n).simulate(1, 1000).observations[0])
+        results = harness.compare(_factor, {way: (n, way, ys) for way in (True, False)})
+        harness.row(n, *map(harness.cell, results.values()))
+
+
+def _sharded(devices, ys):
+    jax.config.update("jax_num_cpu_devices", devices)
+    mesh, series = jax.make_mesh((devices,), ("series",)), jax.P("series")
+    model = problems.turn().model
+
+    def fit(y):
+        return sj.fit(model, 0.1, y, constraints=sj.positive, information=None).params
+
+    fits = jax.shard_map(jax.vmap(fit), mesh=mesh, in_specs=series, out_specs=series)
+    return jax.jit(fits), (jax.device_put(ys, jax.NamedSharding(mesh, series)),)
+
+
+def devices():
+    ys = np.tile(problems.tracks(100, 50), (10, 1, 1))
+    one, two = harness.compare(_sharded, {count: (count, ys) for count in (1, 2)}).values()
+    harness.header("Work", "One device", "Two devices", "Gain")
+    harness.row(
+        "1,000 fits", harness.cell(one), harness.cell(two), f"{one.seconds / two.seconds:.1f}x"
+    )
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (size, gradients, crossover, devices)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    chosen = parser.parse_args().parts
+    print(harness.machine())
+    for name in chosen:
+        parts[name]()

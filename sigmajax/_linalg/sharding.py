@@ -1,0 +1,47 @@
+"""Keep JAX's sharding types from getting in the way of loops."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+
+_T = TypeVar("_T")
+
+
+def varying_axes(x: Any) -> frozenset[Any]:
+    """The axes of `shard_map`'s mesh over which x differs."""
+    return jax.typeof(x).manual_axis_type.varying
+
+
+def vary_together(tree: _T) -> _T:
+    """Inside `shard_map`, declare that every leaf varies by device if one does.
+
+    A loop's carry must be declared so before the data reach it. Elsewhere this does nothing.
+    """
+
+    axes = frozenset().union(*map(varying_axes, jax.tree.leaves(tree)))
+
+    def declare(x: Any) -> Any:
+        missing = tuple(axes - varying_axes(x))
+        return lax.pcast(x, missing, to="varying") if missing else x
+
+    return jax.tree.map(declare, tree)
+
+
+def while_loop(condition: Callable[[_T], Any], body: Callable[[_T], _T], start: _T) -> _T:
+    """`lax.while_loop`, for a start that mixes data with constants."""
+    return lax.while_loop(condition, body, vary_together(start))
+
+
+def call_sharded(function: Callable[..., _T], *args: Any) -> _T:
+    """`function(*args)`, with explicit sharding left to the compiler: vmapped loops reject it."""
+    for x in jax.tree.leaves(args):
+        mesh = jax.typeof(x).sharding.mesh
+        if mesh.explicit_axes:
+            with jax.sharding.use_abstract_mesh(mesh):
+                automatic = jax.sharding.auto_axes(
+                    function, axes=mesh.explicit_axes, out_sharding=jax.P()
+                )
+                return automatic(*vary_together(args))
+    return function(*vary_together(args))

@@ -1,0 +1,150 @@
+"""The fast forms against the plain ones, under every transformation."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from reference import close, random_cov
+
+import sigmajax as sj
+from sigmajax._linalg import Traced, cholesky, fuse, kernel, whitener
+
+
+@pytest.mark.parametrize("n", [1, 5, 14])
+def test_factors_and_their_derivatives_match_lapack(n):
+    rng = np.random.default_rng(n)
+    P, dP, k = random_cov(rng, n), random_cov(rng, n), (n + 1) // 2
+
+    def jets(factor, invert):
+        def parts(P):
+            return factor(P, n), factor(P, k), invert(factor(P, n))
+
+        return jax.jit(lambda P: jax.jvp(lambda P: jax.jvp(parts, (P,), (dP,)), (P,), (dP,)))(P)
+
+    close(
+        jets(cholesky, whitener), jets(lambda P, k: jnp.linalg.cholesky(P)[:, :k], jnp.linalg.inv)
+    )
+
+
+@pytest.mark.parametrize("n", [4, 14])
+def test_a_singular_matrix_has_a_factor_and_a_generalised_inverse(n):
+    P = random_cov(np.random.default_rng(0), n, rank=2)
+    P[0] = P[:, 0] = 0
+    L = jax.jit(cholesky)(P)
+    W = jax.jit(whitener)(L)
+    close([L @ L.T, P @ W.T @ W @ P], [P, P], 1e-7)
+
+
+def loop(A, xs):
+    def step(x, row):
+        x = jnp.tanh(A @ x + row)
+        return x, x @ x
+
+    return lax.scan(step, xs[0], xs)[1].sum()
+
+
+def marked(function, *args):
+    return "xla_cpu_small_call" in jax.jit(function).lower(*args).as_text()
+
+
+TRANSFORMATIONS = {
+    "bare": lambda f: f,
+    "grad": lambda f: jax.grad(f, (0, 1)),
+    "jacfwd": jax.jacfwd,
+    "hessian": jax.hessian,
+    "reverse twice": lambda f: jax.jacrev(jax.grad(f)),
+    "checkpoint": lambda f: jax.grad(jax.checkpoint(f)),
+    "vmap": lambda f: lambda A, xs: jax.vmap(f, (None, 2))(A, jnp.stack([xs, -xs], 2)),
+    "grad of vmaps": lambda f: jax.grad(
+        lambda A, xs: jax.vmap(jax.vmap(f, (0, None)), (None, 0))(
+            jnp.stack([A, A.T, -A]), jnp.stack([xs, 2 * xs])
+        ).var()
+    ),
+    "in a scan": lambda f: jax.grad(
+        lambda A, xs: lax.scan(lambda c, _: (f(c * A, xs) / 9, None), 1.0, length=2)[0]
+    ),
+    "constants": lambda f: lambda A, xs: jax.jit(lambda: f(np.eye(3), np.ones((1, 3))))(),
+}
+
+
+@pytest.mark.parametrize("transform", TRANSFORMATIONS.values(), ids=TRANSFORMATIONS)
+def test_fusing_changes_no_result(transform):
+    rng = np.random.default_rng(0)
+    args = rng.normal(size=(3, 3)), rng.normal(size=(6, 3))
+    close(transform(fuse(loop, scalar=True))(*args), transform(loop)(*args), 1e-11)
+
+
+@pytest.mark.optimized
+def test_every_operation_on_the_list_compiles_inside_a_kernel():
+    unary = "abs atan ceil cos erf exp exp2 expm1 floor log log1p logistic neg round rsqrt sign sin sqrt square tan tanh"
+
+    def step(x, i):
+        parts = [getattr(lax, name)(x) for name in unary.split()]
+        parts += [
+            getattr(lax, name)(x, x[::-1]) for name in ("atan2", "div", "max", "min", "pow", "rem")
+        ]
+        parts += [
+            jnp.sinc(x),
+            lax.clamp(0.3, x, 0.6),
+            x[i],
+            x**3 * x.max() - x.min(),
+            jnp.tile(x[:1], 3),
+        ]
+        return x, jnp.stack(parts)
+
+    def run(x):
+        return lax.scan(step, x, jnp.array([[2, 0, 1], [0, 0, 2]]))[1]
+
+    x = jnp.array([0.2, 0.7, 1.4])
+    assert marked(fuse(run), x) == kernel._HINT_TESTED
+    close(fuse(run)(x), run(x), 1e-14)
+
+
+@pytest.mark.parametrize(
+    "operation",
+    [
+        jnp.sort,
+        lambda x: x.at[x.argmax()].add(1),
+        lambda x: jnp.linalg.solve(jnp.diag(x), x),
+        lambda x: (x[:, None] * np.arange(9000.0)).mean(1),
+    ],
+)
+def test_other_operations_fall_back_to_ordinary_code(operation):
+    def run(x):
+        return lax.scan(lambda x, _: (operation(x), None), x, length=3)[0]
+
+    x = jnp.array([3.0, 1.0, 2.0])
+    assert not marked(fuse(run), x)
+    close(fuse(run)(x), run(x))
+
+
+def test_the_likelihood_and_its_gradient_are_single_kernels():
+    def value(sd):
+        return sj.log_likelihood(sj.models.coordinated_turn, {"sd1": sd}, np.zeros((9, 2)))
+
+    for function, loops in ((value, 1), (jax.grad(value), 2)):
+        jaxpr = jax.jit(function).lower(0.1).as_text()
+        assert (jaxpr.count("xla_cpu_small_call") >= loops) == kernel._HINT_TESTED
+
+
+def unpacked(x):
+    _, b, _, _ = x
+    return b
+
+
+@pytest.mark.parametrize(
+    ("function", "reads"),
+    [
+        (lambda x: x[0], 1),
+        (lambda x: x[1:3] * x[0], 3),
+        (unpacked, 2),
+        (jax.jit(lambda x: x[1]), 2),
+        (lambda x: x[-1], 4),
+        (lambda x: x, 4),
+        (jnp.sum, 4),
+        (lambda x: x[x[0].astype(int)], 4),
+    ],
+)
+def test_leading_reads(function, reads):
+    assert Traced.of(function, jnp.ones(4))[0].leading_reads() == reads
