@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sigmajax._arguments import as_array, is_number_list
-from sigmajax._linalg import vary_together
+from sigmajax._linalg import recomputed, vary_together
 
 
 class Datum(NamedTuple):
@@ -19,7 +19,7 @@ class Datum(NamedTuple):
     """The row's inputs, or `spare` in the padding."""
     spare: Any = None
     """Inputs free of NaN, to evaluate the model where its result is not going to be used."""
-    active: Array | None = None
+    active: Array | bool = True
     """False in the padding at the end of a series."""
 
 
@@ -54,7 +54,7 @@ class Series(NamedTuple):
         """Scan `step(carry, datum, *rows of more)` over one series.
 
         The rows after the last measurement are padding. With `predict_tail`, only those whose
-        inputs hold NaN are. Reverse mode stores the carry of each step and recomputes the rest.
+        inputs hold NaN are.
         """
         T = len(self.ys)
         end = self._end(predict_tail)
@@ -69,7 +69,7 @@ class Series(NamedTuple):
 
         _, start = vary_together((end, (jnp.int32(T - 1 if reverse else 0), carry)))
         rows = self.ys, self.inputs, more
-        body = jax.checkpoint(body, prevent_cse=False)
+        body = recomputed(body, carry, T)
         (_, carry), outputs = lax.scan(body, start, rows, reverse=reverse)
         return carry, outputs
 

@@ -30,6 +30,8 @@ class Row(NamedTuple):
     observed: Array
     inputs: tuple[Any, Any]
     """Those that f and h were given."""
+    active: Array | bool
+    """False in padding, where the state is to stay as it is."""
 
 
 @dataclass(frozen=True)
@@ -79,14 +81,9 @@ class System:
             interior,
         )
 
-    def transition(self, u: Any, active: Array | None = None) -> tuple[Integrand, Array]:
-        """f and Q at the inputs u. A row that is not active leaves the state as it is."""
-
-        def f(x: Array) -> Array:
-            return self.f(x, u) if active is None else jnp.where(active, self.f(x, u), x)
-
-        Q = self.Q(u) if active is None else jnp.where(active, self.Q(u), 0)
-        return Integrand(f, self.state_angles, True, self.interior), Q
+    def transition(self, u: Any) -> tuple[Integrand, Array]:
+        """f and Q at the inputs u."""
+        return Integrand(lambda x: self.f(x, u), self.state_angles, True, self.interior), self.Q(u)
 
     def measurement(self, u: Any) -> tuple[Integrand, Array]:
         """h and R at the inputs u."""
@@ -97,8 +94,10 @@ class System:
         """The model at one row."""
         observed = ~jnp.isnan(datum.y)
         u = self._measured_inputs(datum, observed)
-        (f, Q), (h, R) = self.transition(datum.u, datum.active), self.measurement(u)
-        return Row(f, Q, h, R, jnp.where(observed, datum.y, 0), observed, (datum.u, u))
+        (f, Q), (h, R) = self.transition(datum.u), self.measurement(u)
+        return Row(
+            f, Q, h, R, jnp.where(observed, datum.y, 0), observed, (datum.u, u), datum.active
+        )
 
     def _measured_inputs(self, datum: Datum, observed: Array) -> Any:
         """The inputs, with NaN replaced if it only reaches measurements that are missing."""

@@ -6,6 +6,7 @@ matrix's own diagonal, so none depends on units.
 
 from collections.abc import Callable
 from functools import partial
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,8 @@ from jax import Array, lax
 
 from sigmajax._linalg.fusion import fuse
 
+_T = TypeVar("_T")
+
 UNROLL_LIMIT = 8
 """The largest size that is factored by unrolled array code. `benchmarks.crossover` measures it."""
 
@@ -21,6 +24,11 @@ UNROLL_LIMIT = 8
 def diagonal(A: Array) -> Array:
     """The diagonal, without the gather of `jnp.diagonal`, whose gradient XLA cannot fuse."""
     return jnp.where(np.eye(*A.shape, dtype=bool), A, 0).sum(0)
+
+
+def choose(flag: Array | bool, new: _T, old: _T) -> _T:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), new, old)
 
 
 def symmetrize(A: Array) -> Array:

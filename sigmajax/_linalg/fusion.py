@@ -6,6 +6,7 @@ single kernel; a member that iterates for long then holds up no other. Accelerat
 programs get the ordinary vectorised code.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -18,7 +19,7 @@ from jax.interpreters import ad, batching, mlir
 
 from sigmajax._linalg.kernel import as_kernels
 from sigmajax._linalg.sharding import vary_together, varying_axes
-from sigmajax._linalg.tracing import Traced, edit
+from sigmajax._linalg.tracing import Traced, edit, merge, pick
 
 _Flat = Callable[..., list[Array]]
 _Levels = tuple[tuple[bool, ...], ...]
@@ -55,14 +56,20 @@ def unfused(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def run(*args: Any) -> Any:
         traced, closure = Traced.of(function, *args)
-        return Traced(edit(traced.jaxpr, plain), traced.structure)(closure, *args)
+        return dataclasses.replace(traced, jaxpr=edit(traced.jaxpr, plain))(closure, *args)
 
     return run
 
 
-def _flat(traced: Traced) -> _Flat:
-    split = len(traced.jaxpr.constvars)
-    return lambda *operands: jax.core.eval_jaxpr(traced.jaxpr, operands[:split], *operands[split:])
+def recomputed(step: Callable[..., Any], carry: Any, length: int) -> Callable[..., Any]:
+    """Have reverse mode store only the carry of each step of a scan, and recompute the rest.
+
+    That is faster for small matrices, and bounds the memory of a long series. For a short series
+    of large matrices, storing everything is faster.
+    """
+    size = max((x.size for x in jax.tree.leaves(carry)), default=0)
+    stores_all = size >= 256 and size * length <= 2**19
+    return step if stores_all else jax.checkpoint(step, prevent_cse=False)
 
 
 def _vectorized(function: _Flat, levels: _Levels) -> _Flat:
@@ -71,17 +78,8 @@ def _vectorized(function: _Flat, levels: _Levels) -> _Flat:
     return function
 
 
-def _merge(chosen: Sequence[Any], everything: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
-    replacements = iter(chosen)
-    return [next(replacements) if flag else x for x, flag in zip(everything, flags, strict=True)]
-
-
-def _pick(everything: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
-    return [x for x, flag in zip(everything, flags, strict=True) if flag]
-
-
 def _in_turn(function: _Flat, mapped: tuple[bool, ...], *operands: Array) -> list[Array]:
-    return lax.map(lambda xs: function(*_merge(xs, operands, mapped)), _pick(operands, mapped))
+    return lax.map(lambda xs: function(*merge(xs, operands, mapped)), pick(operands, mapped))
 
 
 @_fused.def_impl
@@ -127,38 +125,36 @@ def _jvp(
 ) -> Any:
     moving = [not isinstance(tangent, ad.Zero) for tangent in tangents]
     # Inside `shard_map`, the gradient for an operand that all devices share is summed over them.
-    alike = (
-        len({varying_axes(x) for x in (*_pick(primals, moving), vary_together(primals)[0])}) == 1
-    )
+    alike = len({varying_axes(x) for x in (*pick(primals, moving), vary_together(primals)[0])}) == 1
     by_gradient = scalar and alike and traced.reversible()
 
     def single(*both: Array) -> Any:
         operands, directions = both[: len(primals)], list(both[len(primals) :])
 
         def function(chosen: list[Array]) -> list[Array]:
-            return _flat(traced)(*_merge(chosen, operands, moving))
+            return traced.flat(*merge(chosen, operands, moving))
 
         if not by_gradient:
-            return jax.jvp(function, (_pick(operands, moving),), (directions,))
+            return jax.jvp(function, (pick(operands, moving),), (directions,))
         sweep = fuse(jax.value_and_grad(lambda chosen: function(chosen)[0]))
-        value, gradients = sweep(_pick(operands, moving))
+        value, gradients = sweep(pick(operands, moving))
         gradients = [jnp.where(jnp.isfinite(value), g, 0) for g in gradients]
         slope = sum((g * d).sum() for g, d in zip(gradients, directions, strict=True))
         return [value], [jnp.asarray(slope, value.dtype)]
 
-    widened = tuple((*mapped, *_pick(mapped, moving)) for mapped in levels)
-    return _vectorized(single, widened)(*primals, *_pick(tangents, moving))
+    widened = tuple((*mapped, *pick(mapped, moving)) for mapped in levels)
+    return _vectorized(single, widened)(*primals, *pick(tangents, moving))
 
 
 def _lower(
     context: Any, *operands: Any, traced: Traced, levels: _Levels, scalar: bool, cpu: bool
 ) -> Any:
     if cpu and _on_one_device(context.module_context.axis_context):
-        function: _Flat = partial(as_kernels, _flat(traced), hint=True)
+        function: _Flat = partial(as_kernels, traced.flat, hint=True)
         for mapped in levels:
             function = partial(_in_turn, function, mapped)
     else:
-        function = partial(as_kernels, _vectorized(_flat(traced), levels), hint=False)
+        function = partial(as_kernels, _vectorized(traced.flat, levels), hint=False)
     return mlir.lower_fun(function, multiple_results=True)(context, *operands)
 
 
@@ -193,5 +189,8 @@ def when_any(flag: Array, rare: Callable[..., Any], *args: Any) -> Any:
 
     # The checkpoint keeps reverse mode from saving the rare branch's intermediates in every step.
     branch = jax.checkpoint(traced.__call__, prevent_cse=False)
-    results = lax.cond(_any_in_batch(flag), branch, zeros, closure, *args)
+    choice = jax.checkpoint(
+        lambda flag, *args: lax.cond(flag, branch, zeros, *args), prevent_cse=False
+    )
+    results = choice(_any_in_batch(flag), closure, *args)
     return jax.tree.map(lambda result: jnp.where(flag, result, 0), results)

@@ -18,10 +18,7 @@ from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import func, stablehlo
 from jax.interpreters import mlir
 
-from sigmajax._linalg.tracing import edit, equations
-
-_SMALL = 2048
-"""Elements. XLA hands larger sums to a library, and that cannot be done inside a marked call."""
+from sigmajax._linalg.tracing import SMALL, edit, equations, merge, pick
 
 _HINT_TESTED = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
 
@@ -34,7 +31,7 @@ ARITHMETIC = frozenset(
     dynamic_update_slice eq erf exp exp2 expm1 floor gather ge gt integer_pow iota is_finite le log
     log1p logistic lt max min mul ne neg not or pad polynomial pow pvary reduce_and reduce_max reduce_min
     reduce_or reduce_precision reduce_sum rem rev round rsqrt select_n sign sin slice small_dot
-    split sqrt square stack sub tan tanh tile unstack""".split()
+    split sqrt square stack stored sub tan tanh tile unstack""".split()
 )
 
 
@@ -60,17 +57,27 @@ def _lower_marked_scan(context: Any, *operands: Any, **params: Any) -> list[Any]
     """A marked call to a function that holds the scan.
 
     XLA aborts on a marked function with an unused parameter, and its own passes can leave one. So
-    the function returns every parameter too, and a barrier hides those that are constants.
+    the function returns every parameter too, and a barrier stops any being folded into it. Those
+    that are constants already are copied inside, where the compiler can use their values.
     """
     module = context.module_context
-    hidden = list(stablehlo.OptimizationBarrierOp(operands).results)
+    passed = [not isinstance(operand.owner, stablehlo.ConstantOp) for operand in operands]
+    hidden = (
+        list(stablehlo.OptimizationBarrierOp(pick(operands, passed)).results) if any(passed) else []
+    )
     takes = [operand.type for operand in hidden]
     gives = [mlir.aval_to_ir_type(module, aval) for aval in context.avals_out]
     function = func.FuncOp("small_scan", (takes, gives + takes), visibility="private", ip=module.ip)
     module.symbol_table.insert(function)
     with ir.InsertionPoint(block := function.add_entry_block()):
-        results = mlir.lower_fun(lax.scan_p.bind)(context, *block.arguments, **params)
-        func.return_([*results, *block.arguments])
+        copies = [
+            None if flag else stablehlo.constant(x.owner.value)
+            for x, flag in zip(operands, passed, strict=True)
+        ]
+        inside = merge(list(block.arguments), copies, passed)
+        func.return_(
+            [*mlir.lower_fun(lax.scan_p.bind)(context, *inside, **params), *block.arguments]
+        )
     call = func.CallOp(function, hidden)
     marks = {"xla_cpu_small_call": "true", "inlineable": "false"}
     attributes = {key: ir.StringAttr.get(value) for key, value in marks.items()}
@@ -81,7 +88,28 @@ def _lower_marked_scan(context: Any, *operands: Any, **params: Any) -> list[Any]
 _small_scan = Primitive("small_scan")
 _small_scan.multiple_results = True
 _small_scan.def_effectful_abstract_eval(lax.scan_p.abstract_eval)
-mlir.register_lowering(_small_scan, _lower_marked_scan)
+mlir.register_lowering(_small_scan, _lower_marked_scan, cacheable=False)
+
+
+def _divided_by_one(x: Array, *, function: Primitive, **params: Any) -> Array:
+    return function.bind(x, **params) / lax.optimization_barrier(jnp.ones_like(x))
+
+
+_stored = Primitive("stored")
+_stored.def_abstract_eval(lambda x, **params: x)
+mlir.register_lowering(_stored, mlir.lower_fun(_divided_by_one, multiple_results=False))
+
+
+def _store_sine(equation: JaxprEqn) -> JaxprEqn | None:
+    """XLA computes a sine or cosine again for each use, but it stores a quotient.
+
+    With only a few of them, the duplicates end up in one kernel and are merged there.
+    """
+    if equation.primitive not in (lax.sin_p, lax.cos_p) or _size(equation.outvars[0]) < 100:
+        return None
+    return equation.replace(
+        primitive=_stored, params={**equation.params, "function": equation.primitive}
+    )
 
 
 def _size(variable: Any) -> int:
@@ -94,14 +122,14 @@ def _expand_product(equation: JaxprEqn) -> JaxprEqn | None:
         return None
     shape = equation.invars[0].aval.shape  # type: ignore[attr-defined]
     terms = math.prod(shape[axis] for axis in equation.params["dimension_numbers"][0][0])
-    if terms * _size(equation.outvars[0]) <= _SMALL:
+    if terms * _size(equation.outvars[0]) <= SMALL:
         return equation.replace(primitive=_small_dot)
     return equation.replace(params={**equation.params, "precision": (lax.Precision.HIGHEST,) * 2})
 
 
 def _safe(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
-    small = all(_size(v) <= _SMALL for v in (*equation.invars, *equation.outvars))
+    small = all(_size(v) <= SMALL for v in (*equation.invars, *equation.outvars))
     return name in _STRUCTURE or (name in ARITHMETIC and small)
 
 
@@ -115,7 +143,7 @@ def _mark_scan(equation: JaxprEqn) -> JaxprEqn | None:
 def as_kernels(function: Callable[..., list[Array]], *args: Array, hint: bool) -> list[Array]:
     """Evaluate `function(*args)`. Only for lowering: the result can be transformed no further."""
     closed = jax.make_jaxpr(function)(*args)
-    jaxpr = edit(closed.jaxpr, _expand_product)
+    jaxpr = edit(closed.jaxpr, lambda e: _expand_product(e) or _store_sine(e))
     if hint and _HINT_TESTED:
         jaxpr = edit(jaxpr, _mark_scan)
     return jax.core.eval_jaxpr(jaxpr, closed.consts, *args)

@@ -1,6 +1,6 @@
 """Reading and editing jaxprs."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -64,23 +64,47 @@ def _leading_reads(jaxpr: Jaxpr, x: Var) -> int:
     return reads
 
 
+SMALL = 2048
+"""Elements. XLA hands larger sums to a library, and that cannot be done inside a single kernel."""
+
+
+def merge(chosen: Sequence[Any], everything: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
+    """`everything`, with `chosen` in the flagged places."""
+    replacements = iter(chosen)
+    return [next(replacements) if flag else x for x, flag in zip(everything, flags, strict=True)]
+
+
+def pick(everything: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
+    """The flagged items."""
+    return [x for x, flag in zip(everything, flags, strict=True) if flag]
+
+
 @dataclass(frozen=True, eq=False)
 class Traced:
-    """A function of pytrees, with the values that it closed over made an explicit argument."""
+    """A function of pytrees, with the variables that it closed over made an explicit argument."""
 
     jaxpr: Jaxpr
     structure: Any
+    constants: list[Any]
+    """The small constants that it closed over, which stay with it, and None for the others."""
 
     @classmethod
     def of(cls, function: Callable[..., Any], *args: Any) -> tuple["Traced", list[Array]]:
-        """Trace `function(*args)`, and return it with its closed-over values."""
+        """Trace `function(*args)`, and return it with its closure."""
         # A fresh lambda defeats JAX's cache, which could hold values from a finished trace.
         closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
-        return cls(closed.jaxpr, jax.tree.structure(shapes)), list(closed.consts)
+        passed = [isinstance(x, jax.core.Tracer) or x.size > SMALL for x in closed.consts]
+        constants = merge([None] * len(passed), closed.consts, passed)
+        return cls(closed.jaxpr, jax.tree.structure(shapes), constants), pick(closed.consts, passed)
+
+    def flat(self, *operands: Array) -> list[Array]:
+        """The leaves of the result, from the closure and the leaves of the arguments."""
+        passed = [x is None for x in self.constants]
+        closure = merge(operands, self.constants, passed)
+        return jax.core.eval_jaxpr(self.jaxpr, closure, *operands[sum(passed) :])
 
     def __call__(self, closure: list[Array], *args: Any) -> Any:
-        results = jax.core.eval_jaxpr(self.jaxpr, closure, *jax.tree.leaves(args))
-        return jax.tree.unflatten(self.structure, results)
+        return jax.tree.unflatten(self.structure, self.flat(*closure, *jax.tree.leaves(args)))
 
     def leading_reads(self) -> int:
         """How many leading entries of its last argument, a vector, the function depends on."""

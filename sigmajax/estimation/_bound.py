@@ -106,7 +106,7 @@ def bound(problem: Problem, params: Any, pairs: Pairs, pairwise: str) -> Array:
             transition_residual(rule, row, pair, pairwise),
             measurement_residual(rule, row, pair),
         )
-        total += _expected_log_density(moved, row.Q, states & datum.active)
+        total += jnp.where(row.active, _expected_log_density(moved, row.Q, states), 0)
         return total + _expected_log_density(seen, row.R, row.observed), None
 
     def run(series: Series, pairs: Pairs) -> Array:

@@ -9,7 +9,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from sigmajax._arguments import check_count, compiled
-from sigmajax._linalg import fuse, hessian, while_loop
+from sigmajax._linalg import choose, fuse, hessian, while_loop
 from sigmajax._model import Model
 from sigmajax._problem import DEFAULT_RULE
 from sigmajax.estimation._bound import Pairwise, bound, check_pairwise, posterior
@@ -18,7 +18,7 @@ from sigmajax.estimation._first_order import LBFGS, descend
 from sigmajax.estimation._fit import Information
 from sigmajax.estimation._objective import FEW_PARAMETERS, Objective, check_settings
 from sigmajax.estimation._result import Fit, conclude, deliver
-from sigmajax.estimation._run import Point, Run, choose
+from sigmajax.estimation._run import Point, Run
 from sigmajax.estimation._scoring import maximize, positive_part
 from sigmajax.estimation._singular import blocked, warn_of_singular
 from sigmajax.estimation._status import Status

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from sigmajax._linalg import while_loop
-from sigmajax.estimation._run import Point, Run, choose
+from sigmajax._linalg import choose, while_loop
+from sigmajax.estimation._run import Point, Run
 from sigmajax.estimation._status import Status
 
 LBFGS = optax.lbfgs(memory_size=30)

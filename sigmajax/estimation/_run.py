@@ -1,6 +1,6 @@
 """What the iterative methods share: their record of a run, and its display."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -60,8 +60,3 @@ class Run(NamedTuple):
 def _show(iteration: Array, value: Array) -> None:
     if iteration < 30 or iteration % 10 == 0:
         print(f"iteration {int(iteration):4d}   objective {float(value):.10g}", flush=True)
-
-
-def choose(flag: Array, new: Any, old: Any) -> Any:
-    """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), new, old)

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sigmajax._linalg import while_loop
-from sigmajax.estimation._run import Point, Run, choose
+from sigmajax._linalg import choose, while_loop
+from sigmajax.estimation._run import Point, Run
 from sigmajax.estimation._status import Status
 
 REACH = 2.0

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from sigmajax._gaussian import Gaussian
-from sigmajax._linalg import Traced, cholesky, diagonal, fuse, when_any, whitener
+from sigmajax._linalg import Traced, cholesky, choose, diagonal, fuse, when_any, whitener
 from sigmajax._problem import Problem
 from sigmajax._series import Datum, Series
 from sigmajax._system import Row
@@ -91,7 +91,7 @@ def _d_step(
     v, W, K = step.v, step.S.W, step.K
 
     dm, dP, _ = _d_moments(rule, row.f, df, state, dstate)
-    dP += dQ
+    dm, dP = choose(row.active, Gaussian(dm, dP + dQ), dstate)
 
     dmu, dS, dC = _d_moments(rule, row.h, dh, step.predicted, Gaussian(dm, dP))
     dv = jnp.where(row.observed, -dmu, 0)

@@ -95,7 +95,9 @@ def _causes(problem: Problem, params: Any) -> tuple[Array, Array]:
     def step(state: Gaussian, datum: Datum) -> tuple[Gaussian, Array]:
         row = system.row(datum)
         result = filter_step(problem.rule, row, state)
-        return result.state, cause(state, row.Q, result.predicted, (row, result))
+        return result.state, cause(
+            state, jnp.where(row.active, row.Q, 0), result.predicted, (row, result)
+        )
 
     def causes(series: Series) -> Array:
         return series.scan(step, system.prior, predict_tail=True)[1]

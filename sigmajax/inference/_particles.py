@@ -8,7 +8,7 @@ from jax import Array
 
 from sigmajax._arguments import check_count, check_option, compiled, known
 from sigmajax._gaussian import Gaussian, wrap
-from sigmajax._linalg import cholesky
+from sigmajax._linalg import cholesky, choose
 from sigmajax._model import Model
 from sigmajax._problem import DEFAULT_RULE, Problem, pose
 from sigmajax._series import Datum
@@ -70,7 +70,8 @@ def _estimate(
             v = jnp.where(row.observed, wrap(row.y - row.h(x), row.h.angles), 0)
             return x, log_ratio + R.log_density(v, row.observed.sum())
 
-        xs, log_weights = jax.vmap(move)(xs, normal(noise_key))
+        moved = jax.vmap(move)(xs, normal(noise_key))
+        xs, log_weights = choose(row.active, moved, (xs, jnp.zeros_like(moved[1])))
         total += jax.nn.logsumexp(log_weights) - jnp.log(jnp.asarray(particles, total.dtype))
         return (
             key,

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from sigmajax._arguments import compiled
 from sigmajax._gaussian import Gaussian, wrap
-from sigmajax._linalg import cholesky, diagonal, fuse, symmetrize, with_value
+from sigmajax._linalg import cholesky, choose, diagonal, fuse, symmetrize, with_value
 from sigmajax._model import Model
 from sigmajax._problem import DEFAULT_RULE, Problem, pose
 from sigmajax._series import Datum, Series
@@ -79,7 +79,7 @@ def smooth_series(
 
     def back(carry: Any, datum: Datum, filtered: Gaussian, KL: Array) -> tuple[Any, Pairs]:
         (later, learned), (m, P) = carry, filtered
-        f, Q = system.transition(datum.u, datum.active)
+        f, Q = system.transition(datum.u)
         ahead = rule._moments(f, filtered)
         predicted = Factored.of(ahead.cov + Q)
 
@@ -90,7 +90,9 @@ def smooth_series(
 
         learned = _learned_earlier(*lax.stop_gradient((learned, KL, P, ahead.slope, predicted.W)))
         earlier = Gaussian(mean, _most_accurate(cov, P, learned))
-        return (earlier, learned), Pairs(earlier, later, later.cov @ G.T, G, spread)
+        pair = Pairs(earlier, later, later.cov @ G.T, G, spread)
+        held = Pairs(later, later, later.cov, jnp.eye(len(m), dtype=m.dtype), jnp.zeros_like(P))
+        return choose(datum.active, ((earlier, learned), pair), (carry, held))
 
     total, (states, KL, failed) = sweep(system, rule, series, keep, predict_tail=predict_tail)
     last = jax.tree.map(lambda x: x[-1], states)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sigmajax._gaussian import Gaussian, wrap
-from sigmajax._linalg import checked
+from sigmajax._linalg import checked, choose
 from sigmajax._system import Row
 from sigmajax.inference._conditioning import (
     Factored,
@@ -59,7 +59,8 @@ def condition(rule: Rule, row: Row, predicted: Gaussian) -> Step:
 
 def filter_step(rule: Rule, row: Row, state: Gaussian) -> Step:
     """Predict, then update."""
-    return condition(rule, row, propagate(rule, row.f, row.Q, state))
+    predicted = propagate(rule, row.f, row.Q, state)
+    return condition(rule, row, choose(row.active, predicted, state))
 
 
 def _guarded(rule: Rule, x: Gaussian, cov: Array) -> Array:
