@@ -22,7 +22,8 @@ class Timing(NamedTuple):
 
 def machine():
     cores = multiprocessing.cpu_count()
-    return f"JAX {jax.__version__}, Python {platform.python_version()}, {cores} {platform.machine()} cores"
+    versions = f"JAX {jax.__version__}, Python {platform.python_version()}"
+    return f"{versions}, {cores} {platform.machine()} cores"
 
 
 def peak_megabytes():
@@ -84,7 +85,8 @@ def cell(timing):
     """A table's entry: run time, compile time and peak memory."""
     if timing is None:
         return "over the time limit"
-    return f"{1e3 * timing.seconds:,.1f} ms, {timing.compile_seconds:.1f} s, {timing.peak_megabytes:,.0f} MB"
+    seconds, compiling, megabytes, _ = timing
+    return f"{1e3 * seconds:,.1f} ms, {compiling:.1f} s, {megabytes:,.0f} MB"
 
 
 def row(*cells):

@@ -1,4 +1,4 @@
-"""sigmajax beside dynamax, cuthbert and filterpy. Each cell is run time, compile time and memory."""
+"""sigmajax beside dynamax, cuthbert and filterpy. A cell is run time, compile time and memory."""
 
 import argparse
 from functools import partial

@@ -17,6 +17,8 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 
 def is_array_like(value: Any) -> bool:
     """Whether a leaf holds numbers."""
+    if isinstance(value, bool):  # A switch in the user's code.
+        return False
     return isinstance(value, numbers.Number | jax.Array) or hasattr(value, "__array__")
 
 
@@ -42,14 +44,16 @@ def as_array(name: str, value: Any) -> Any:
     return array
 
 
+def _is_scalar(value: Any) -> bool:
+    return isinstance(value, numbers.Number) or getattr(value, "shape", None) == ()
+
+
 def is_number_list(value: Any) -> bool:
     """Whether this is a list, or nested lists, of single numbers: an array to its writer."""
     return (
         isinstance(value, list)
         and bool(value)
-        and all(
-            is_number_list(item) or (is_array_like(item) and np.ndim(item) == 0) for item in value
-        )
+        and all(is_number_list(item) or _is_scalar(item) for item in value)
     )
 
 

@@ -16,6 +16,7 @@ from sigmajax._arguments import (
     is_number_list,
     thaw,
 )
+from sigmajax._linalg import Traced
 from sigmajax._model import Model, StateSpace
 from sigmajax._series import Series, as_inputs, as_measurements, check_rows
 from sigmajax._system import System, call
@@ -50,6 +51,16 @@ class Problem:
                 f"{ys.shape[-2]} rows of {ys.shape[-1]}.{advice}"
             )
         return system
+
+    def traced(self, params: Any) -> Traced:
+        """The user's own code, to be asked which modes of differentiation it allows."""
+
+        def run(params: Any, u: Any) -> Any:
+            system = self.system(params)
+            x = system.prior.mean
+            return system.f(x, u), system.h(x, u), system.Q(u), system.R(u)
+
+        return Traced.of(run, params, self.series.example())[0]
 
     def inside(self) -> "Problem":
         """The same problem for an optimiser, which stays inside its constraints."""

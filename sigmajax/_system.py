@@ -41,7 +41,7 @@ class System:
     f: Callable[[Array, Any], Array]
     h: Callable[[Array, Any], Array]
     Q: Callable[[Any], Array]
-    R: Callable[[Any], Array]
+    R: Callable[..., Array]
     prior: Gaussian
     d: int
     state_angles: tuple[int, ...]
@@ -103,7 +103,7 @@ class System:
         """The inputs, with NaN replaced if it only reaches measurements that are missing."""
         if not any(jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(datum.spare)):
             return datum.u
-        variances = diagonal(self.R(datum.u, check=False))  # type: ignore[call-arg]
+        variances = diagonal(self.R(datum.u, check=False))
         probe = lax.stop_gradient(self.h(self.prior.mean, datum.u) + variances)
         harmless = ~jnp.any(observed & jnp.isnan(probe))
         return jax.tree.map(
@@ -134,7 +134,7 @@ def call(name: str, signature: str, function: Any, *args: Any) -> Any:
 
 
 def vector_valued(name: str, function: Any, dtype: np.dtype, size: int | None) -> Any:
-    """A user's function of (x, u), made to return a vector of this type and size or to say why not."""
+    """A user's function of (x, u), checked to return a vector of this size."""
 
     def vector(x: Array, u: Any) -> Array:
         value = as_array(f"The result of {name}", call(name, "(x, u)", function, x, u))

@@ -133,7 +133,8 @@ def diagnostics(result: Any, *, times: Any = None, ax: Any = None) -> np.ndarray
     They show the standardized innovations, their normalized squares, their autocorrelations and
     their quantiles against the Gaussian's.
 
-    >>> checks = sj.diagnose(sj.models.local_level, {"q": 1469.1, "r": 15099}, sj.datasets.nile().ys, burn=1)
+    >>> params, ys = {"q": 1469.1, "r": 15099}, sj.datasets.nile().ys
+    >>> checks = sj.diagnose(sj.models.local_level, params, ys, burn=1)
     >>> sj.plot.diagnostics(checks).shape
     (4,)
     """
@@ -189,7 +190,7 @@ def likelihood(
     `log_likelihood`.
 
     >>> params, ys = {"q": 1469.1, "r": 15099}, sj.datasets.nile().ys
-    >>> ax = sj.plot.likelihood(sj.models.local_level, params, ys, name="q", values=range(200, 5000, 100))
+    >>> ax = sj.plot.likelihood(sj.models.local_level, params, ys, name="q", values=[1e3, 2e3])
     """
     problem, params = pose_gradient(model, params, ys, inputs, rule)
     position, values = _position(name, Layout(params, [], None).names()), as_array("values", values)
@@ -204,7 +205,8 @@ def likelihood(
 def history(result: Any, *, name: str | None = None, ax: Axes | None = None) -> Axes:
     """The log-likelihood of a `fit` or `em` result by iteration, or the parameter `name`.
 
-    >>> result = sj.fit(sj.models.local_level, {"q": 1, "r": 1}, sj.datasets.nile().ys, constraints=sj.positive)
+    >>> ys = sj.datasets.nile().ys
+    >>> result = sj.fit(sj.models.local_level, {"q": 1, "r": 1}, ys, constraints=sj.positive)
     >>> ax = sj.plot.history(result, name="q")
     """
     values = np.asarray(result.history.log_likelihood)

@@ -180,3 +180,10 @@ def test_after_a_failure_em_returns_its_last_good_iterate():
     assert np.isfinite(result.log_likelihood)
     close(result.params, pick(result.history.params, result.iterations), 0)
     assert result.params["Q"] > 0.1
+
+
+def test_a_variance_too_small_for_em_to_move_is_not_called_converged():
+    start = {"A": 1, "H": 1, "Q": 1e-8, "R": 1000, "m0": 0, "P0": 1e10}
+    result = sj.em(LINEAR, start, NILE, fixed=ALL | {"Q": False, "R": False})
+    assert not result.converged
+    assert "Still away from the optimum: Q" in result.summary()

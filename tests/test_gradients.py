@@ -82,3 +82,17 @@ def test_the_check_handles_matrices_zeros_and_scales_under_vmap():
     small = params | {"H": 1e-8 * params["H"], "R": 1e-16 * params["R"]}
     batch = jax.tree.map(lambda *x: np.stack(x), (params, ys), (edge, ys), (small, 1e-8 * ys))
     assert jax.vmap(lambda p, y: sj.check_gradients(LINEAR, p, y))(*batch).ok.tolist() == [True] * 3
+
+
+def test_the_check_finds_a_wrong_custom_vjp():
+    @jax.custom_vjp
+    def same(x):
+        return x
+
+    same.defvjp(lambda x: (x, None), lambda _, cotangent: (2 * cotangent,))
+
+    def model(p):
+        return sj.StateSpace(lambda x, u: x, lambda x, u: x + same(p["b"]), 1.0, p["r"], 0.0, 1.0)
+
+    lines = str(sj.check_gradients(model, {"b": 1.0, "r": 2.0}, np.arange(5.0))).splitlines()
+    assert [line.split()[-1] for line in lines if line[:2] in ("b ", "r ")] == ["MISMATCH", "ok"]

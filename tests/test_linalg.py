@@ -77,7 +77,8 @@ def test_fusing_changes_no_result(transform):
 
 @pytest.mark.optimized
 def test_every_operation_on_the_list_compiles_inside_a_kernel():
-    unary = "abs atan ceil cos erf exp exp2 expm1 floor log log1p logistic neg round rsqrt sign sin sqrt square tan tanh"
+    unary = "abs atan ceil cos erf exp exp2 expm1 floor log"
+    unary += " log1p logistic neg round rsqrt sign sin sqrt square tan tanh"
 
     def step(x, i):
         parts = [getattr(lax, name)(x) for name in unary.split()]

@@ -48,7 +48,8 @@ def test_importing_changes_no_setting_and_float32_is_enough():
         assert dict(os.environ) == before[0]
         assert all(jax.config.values[name] == value for name, value in before[1].items())
         assert "matplotlib" not in sys.modules
-        value = sj.log_likelihood(sj.models.local_level, {"q": 1469.18, "r": 15098.5}, sj.datasets.nile().ys)
+        params, ys = {"q": 1469.18, "r": 15098.5}, sj.datasets.nile().ys
+        value = sj.log_likelihood(sj.models.local_level, params, ys)
         assert value.dtype == "float32" and abs(value + 644.97755) < 1e-3
         """,
     )

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from sigmajax._linalg.factor import symmetrize
-from sigmajax._linalg.fusion import fuse, unfused
+from sigmajax._linalg.fusion import fuse, forward_only
 from sigmajax._linalg.tracing import Traced
 
 _ENTRYWISE_LIMIT = 10
@@ -23,7 +23,7 @@ def hessian(function: Callable[[Array], Array], z: Array, core: Traced) -> Array
     axes = jnp.eye(len(z), dtype=z.dtype)
 
     def entry(a: Array, b: Array) -> Array:
-        return jax.jvp(lambda z: jax.jvp(unfused(function), (z,), (a,))[1], (z,), (b,))[1]
+        return jax.jvp(lambda z: jax.jvp(forward_only(function), (z,), (a,))[1], (z,), (b,))[1]
 
     def column(a: Array) -> Array:
         if core.forward_differentiable():

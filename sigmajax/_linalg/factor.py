@@ -23,7 +23,7 @@ UNROLL_LIMIT = 8
 
 def diagonal(A: Array) -> Array:
     """The diagonal, without the gather of `jnp.diagonal`, whose gradient XLA cannot fuse."""
-    return jnp.where(np.eye(*A.shape, dtype=bool), A, 0).sum(0)
+    return jnp.where(np.eye(len(A), A.shape[1], dtype=bool), A, 0).sum(0)
 
 
 def choose(flag: Array | bool, new: _T, old: _T) -> _T:
@@ -95,7 +95,7 @@ def _cholesky_jvp(k: int, primals: tuple[Array], tangents: tuple[Array]) -> tupl
     W = whitener(L[:k])
     half_whitened = tangents[0][:, :k] @ W.T
     Phi = (W @ half_whitened[:k]) * (np.tri(k) - np.eye(k) / 2).astype(L.dtype)
-    return L, jnp.where(np.tri(*L.shape, dtype=bool), half_whitened - L @ Phi.T, 0)
+    return L, jnp.where(np.tri(len(L), k, dtype=bool), half_whitened - L @ Phi.T, 0)
 
 
 def cholesky(P: Array, columns: int | None = None) -> Array:

@@ -47,8 +47,8 @@ def fuse(function: Callable[..., Any], *, scalar: bool = False) -> Callable[...,
     return fused
 
 
-def unfused(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, with forward mode kept as forward mode in the scalar functions fused inside it."""
+def forward_only(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, with no reverse sweep in the derivatives of the scalars fused inside it."""
 
     def plain(equation: JaxprEqn) -> JaxprEqn | None:
         ours = equation.primitive is _fused

@@ -22,17 +22,22 @@ from sigmajax._linalg.tracing import SMALL, edit, equations, merge, pick
 
 _HINT_TESTED = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
 
-_STRUCTURE = frozenset(
-    """broadcast_in_dim closed_call cond custom_jvp_call custom_vjp_call custom_vmap_call
-    dynamic_slice empty2 jit remat2 checkpoint reshape scan squeeze stop_gradient transpose while""".split()
-)
-ARITHMETIC = frozenset(
-    """abs add add_any and atan atan2 ceil clamp concatenate convert_element_type copy cos div
+# The type stubs of these two lack their usual constructors.
+_FuncOp: Any = func.FuncOp
+_CallOp: Any = func.CallOp
+
+# What may stand in a marked scan: these at any size, and arithmetic on small arrays.
+_STRUCTURE = """
+    broadcast_in_dim checkpoint closed_call cond custom_jvp_call custom_vjp_call custom_vmap_call
+    dynamic_slice empty2 jit remat2 reshape scan squeeze stop_gradient transpose while
+""".split()
+_ARITHMETIC = """
+    abs add add_any and atan atan2 ceil clamp concatenate convert_element_type copy cos div
     dynamic_update_slice eq erf exp exp2 expm1 floor gather ge gt integer_pow iota is_finite le log
-    log1p logistic lt max min mul ne neg not or pad polynomial pow pvary reduce_and reduce_max reduce_min
-    reduce_or reduce_precision reduce_sum rem rev round rsqrt select_n sign sin slice small_dot
-    split sqrt square stack stored sub tan tanh tile unstack""".split()
-)
+    log1p logistic lt max min mul ne neg not or pad polynomial pow pvary reduce_and reduce_max
+    reduce_min reduce_or reduce_precision reduce_sum rem rev round rsqrt select_n sign sin slice
+    small_dot split sqrt square stack stored sub tan tanh tile unstack
+""".split()
 
 
 def _multiply_and_sum(a: Array, b: Array, *, dimension_numbers: Any, **params: Any) -> Array:
@@ -67,7 +72,7 @@ def _lower_marked_scan(context: Any, *operands: Any, **params: Any) -> list[Any]
     )
     takes = [operand.type for operand in hidden]
     gives = [mlir.aval_to_ir_type(module, aval) for aval in context.avals_out]
-    function = func.FuncOp("small_scan", (takes, gives + takes), visibility="private", ip=module.ip)
+    function = _FuncOp("small_scan", (takes, gives + takes), visibility="private", ip=module.ip)
     module.symbol_table.insert(function)
     with ir.InsertionPoint(block := function.add_entry_block()):
         copies = [
@@ -78,9 +83,9 @@ def _lower_marked_scan(context: Any, *operands: Any, **params: Any) -> list[Any]
         func.return_(
             [*mlir.lower_fun(lax.scan_p.bind)(context, *inside, **params), *block.arguments]
         )
-    call = func.CallOp(function, hidden)
+    call = _CallOp(function, hidden)
     marks = {"xla_cpu_small_call": "true", "inlineable": "false"}
-    attributes = {key: ir.StringAttr.get(value) for key, value in marks.items()}
+    attributes: Any = {key: ir.StringAttr.get(value) for key, value in marks.items()}
     call.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(attributes)
     return list(call.results)[: len(gives)]
 
@@ -130,7 +135,7 @@ def _expand_product(equation: JaxprEqn) -> JaxprEqn | None:
 def _safe(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
     small = all(_size(v) <= SMALL for v in (*equation.invars, *equation.outvars))
-    return name in _STRUCTURE or (name in ARITHMETIC and small)
+    return name in _STRUCTURE or (name in _ARITHMETIC and small)
 
 
 def _mark_scan(equation: JaxprEqn) -> JaxprEqn | None:

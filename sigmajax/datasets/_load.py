@@ -7,7 +7,7 @@ import numpy as np
 
 
 class Dataset(NamedTuple):
-    """Measurements `ys` (T, d) at `times` (T,), the `names` of their columns, and their `source`."""
+    """Measurements `ys` (T, d) at `times` (T,), with column `names` and a `source`."""
 
     times: np.ndarray
     ys: np.ndarray

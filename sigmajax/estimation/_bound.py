@@ -41,8 +41,9 @@ def _expect(rule: Rule, g: Callable[[Array], Array], x: Gaussian) -> Gaussian:
 
 
 def _and_basis(residual: Array, basis: Function | None, x: Array, u: Any) -> Array:
-    values = [] if basis is None else jnp.atleast_1d(jnp.asarray(basis(x, u), x.dtype))
-    return jnp.concatenate([residual, jnp.asarray(values, x.dtype)])
+    if basis is None:
+        return residual
+    return jnp.append(residual, jnp.asarray(basis(x, u), x.dtype))
 
 
 def transition_residual(

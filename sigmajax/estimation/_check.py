@@ -59,8 +59,8 @@ class GradientCheck:
             "The gradients agree."
             if self.ok
             else (
-                "The gradients disagree. Look for a wrong custom derivative or a stop_gradient in the "
-                "model, or for a kink, jump or failure of the likelihood here."
+                "The gradients disagree. Look for a wrong custom derivative or a stop_gradient "
+                "in the model, or for a kink, jump or failure of the likelihood here."
             )
         )
         return report(
@@ -103,7 +103,13 @@ def _difference(value: Any, z: Array, direction: Array, centre: Array) -> tuple[
 @compiled
 def _check(problem: Problem, params: Any) -> tuple[list[Any], Array, Array]:
     z, unravel = ravel_pytree(params)
-    gradients = [run_score(problem, params, method=method)[0] for method in METHODS]
+    forward = problem.traced(params).forward_differentiable()  # Else only autodiff applies.
+    gradients = [
+        run_score(problem, params, method=method)[0]
+        if forward or method == "autodiff"
+        else unravel(z * jnp.nan)
+        for method in METHODS
+    ]
     centre = total_log_likelihood(problem, params)
 
     def entry(pair: Array) -> tuple[Array, Array, Array]:
@@ -111,7 +117,7 @@ def _check(problem: Problem, params: Any) -> tuple[list[Any], Array, Array]:
             return total_log_likelihood(problem, unravel(z))
 
         alone, mirror = jax.nn.one_hot(pair, len(z), dtype=z.dtype)
-        # One entry of a covariance cannot move alone, so it moves with its mirror image.
+        # An entry of a covariance cannot move alone, so its mirror image moves too.
         tied = (z @ alone == z @ mirror) & ~jnp.isfinite(value(z + 0.1 * jnp.abs(z).max() * alone))
         direction = jnp.where(tied, jnp.maximum(alone, mirror), alone)
         slope, error = _difference(value, z, direction, centre)
@@ -124,7 +130,7 @@ def _check(problem: Problem, params: Any) -> tuple[list[Any], Array, Array]:
 
     autodiff, by_hand = (
         jnp.where(directions > 0, directions * ravel_pytree(gradient)[0], 0).sum(1)
-        for gradient in gradients[:2]
+        for gradient in (gradients[0], gradients[1 if forward else 0])
     )
     # An entry beside a zero variance cannot move either way, so the two methods check each other.
     movable = jnp.isfinite(errors)
@@ -143,8 +149,10 @@ def check_gradients(
         A comparison that prints as a table. `ok` says whether autodiff and the sensitivity
         equations both match finite differences, within the error that those are seen to have.
         `autodiff`, `sensitivity`, `fisher` and `finite_differences` are shaped like `params`.
+        For a model with a `custom_vjp`, the middle two are NaN and are not judged.
 
-    >>> check = sj.check_gradients(sj.models.local_level, {"q": 1e3, "r": 1e4}, sj.datasets.nile().ys)
+    >>> params, ys = {"q": 1e3, "r": 1e4}, sj.datasets.nile().ys
+    >>> check = sj.check_gradients(sj.models.local_level, params, ys)
     >>> assert check.ok, check
     """
     problem, params = pose_gradient(model, params, ys, inputs, rule)

@@ -97,7 +97,7 @@ def _em(
             # EM converges linearly, so the distance left is the last change over 1 - its rate.
             size = jnp.maximum(jnp.abs(state.trial), jnp.abs(state.trial - start))
             change = jnp.where(size > 0, jnp.abs(state.trial - run.last()) / size, 0).max()
-            rate = jnp.minimum(change / state.change, 0.999)
+            rate = jnp.fmin(change / state.change, 0.999)
             settled = ~starting & (
                 (change <= tolerance * (1 - rate)) | (change <= 4 * jnp.finfo(size.dtype).eps)
             )
@@ -110,7 +110,7 @@ def _em(
             }
             failed = run._replace(status=jnp.int32(Status.NUMERICAL_FAILURE))
             run = choose(good | starting, run.record(state.trial, value, stops, progress), failed)
-            return _State(run, ravel_pytree(new)[0], climbed, jnp.where(starting, jnp.inf, change))
+            return _State(run, ravel_pytree(new)[0], climbed, jnp.where(starting, 0, change))
 
         first = _State(
             Run.begin(start, max_iterations),

@@ -25,7 +25,8 @@ class Layout:
 
     def __init__(self, params: Any, constraints: list[Any], fixed: Any) -> None:
         """Later trees in `constraints` override earlier ones."""
-        leaves, self._structure = jax.tree.flatten(params)
+        leaves = jax.tree.leaves(params)
+        self._structure: Any = jax.tree.structure(params)
         self._paths, self._shapes = leaf_paths(params), [leaf.shape for leaf in leaves]
         size = sum(leaf.size for leaf in leaves)
         ends = np.cumsum([leaf.size for leaf in leaves], dtype=int)
@@ -83,12 +84,14 @@ class Layout:
         if constraint.definite and entries.ndim > 1:
             if entries.shape != (len(entries),) * 2:
                 raise ValueError(
-                    f"constraints: the covariance {name!r} must be square, got shape {entries.shape}."
+                    f"constraints: the covariance {name!r} must be square, "
+                    f"got shape {entries.shape}."
                 )
             self._matrices[i], entries = entries, np.diagonal(entries)
         if not {np.shape(constraint.low), np.shape(constraint.high)} <= {(), entries.shape}:
             raise ValueError(
-                f"constraints: the bounds of {name!r} must be numbers or have shape {entries.shape}, got {constraint}."
+                f"constraints: the bounds of {name!r} must be numbers or have shape "
+                f"{entries.shape}, got {constraint}."
             )
         self.low[entries], self.high[entries] = constraint.low, constraint.high
 
@@ -120,7 +123,8 @@ class Layout:
             if any(entries is e for e in self._factored) and not _is_definite(value):
                 raise ValueError(
                     f"params: the start of {label(path)!r} must be symmetric and positive definite "
-                    f"to meet its covariance constraint, as its inverse is needed, got {value.tolist()}."
+                    "to meet its covariance constraint, as its inverse is needed, got "
+                    f"{value.tolist()}. Start inside, or name it in `fixed`."
                 )
 
     def _bounds(self, dtype: Any) -> tuple[np.ndarray, ...]:

@@ -85,14 +85,8 @@ class Objective:
         return self.prior_of(self.params(z))
 
     def traced(self) -> Traced:
-        """The user's own code, to be asked which modes of differentiation it allows."""
-
-        def run(params: Any, u: Any) -> Any:
-            system = self.problem.system(params)
-            x = system.prior.mean
-            return system.f(x, u), system.h(x, u), system.Q(u), system.R(u), self.prior_of(params)
-
-        return Traced.of(run, self.start, self.problem.series.example())[0]
+        """As `Problem.traced`."""
+        return self.problem.traced(self.start)
 
     def evaluate(self, z: Array, gradient: str, information: bool) -> Point:
         """The objective with its gradient by the given method, and perhaps its information."""

@@ -85,9 +85,11 @@ def conclude(
     if point.information is not None:
         jacobian = jax.jacfwd(layout.to_vector)(z, objective.start)
         curvature = point.information if observed is None else observed
-        covariance, flags, concave, distance = assess(point, curvature, layout.outward(z), jacobian)
+        covariance, flags, concave, distance, trapped = assess(
+            point, curvature, layout.outward(z), jacobian
+        )
         doubts = {
-            Status.STALLED: exact & (distance > 0.1),
+            Status.STALLED: trapped | (exact & (distance > 0.1)),
             Status.NOT_A_MAXIMUM: ~concave,
             Status.UNIDENTIFIED: (flags == Flag.UNIDENTIFIED).any(),
             Status.BOUNDARY: (flags == Flag.BOUNDARY).any(),

@@ -100,7 +100,7 @@ def propose(
     correction: Array | float,
     inward: Array | float,
 ) -> tuple[Array, Array, Array]:
-    """A step, its predicted gain, and which entries were clamped. `inward` limits moves from bounds."""
+    """A step, its predicted gain and its clamped entries. `inward` limits moves from a bound."""
     assert point.information is not None
     scale = unit_scale(point.information)
     size = jnp.sqrt(jnp.diagonal(point.information))  # Of a unit step, in standard errors.
@@ -158,6 +158,7 @@ def maximize(
         damping = choose(starting, state.damping, state.damping.after(ratio))
         near = ~starting & new.finite() & (state.predicted < 1)
         correction = jnp.where(near, _secant(state.correction, old, new, state.clamped), 0)
+        assert point.information is not None
         # A parameter too small to matter may come back by more than the usual reach.
         inward = REACH + 0.4 * jnp.log(jnp.maximum(unit_scale(point.information), 1))
         # The plain step says how much is left to gain. The damped one is the step to try.

@@ -51,7 +51,7 @@ def _d_sigma_moments(
     X, dX = m[:, None] + L @ xi, dm[:, None] + dL @ xi
     Y, dY = jax.vmap(g, 1, 1)(X), jax.vmap(dg, 1, 1)(X, dX)
 
-    dcov = dcross = 0.0
+    dcov = dcross = jnp.zeros((), m.dtype)
     if not g.interior and Traced.of(g, m)[0].transparent():
         remainder = dP - _plus_transpose(dL @ L.T)
         terms = partial(remainder_terms, g, X, xi, wc, L)

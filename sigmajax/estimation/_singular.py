@@ -1,4 +1,4 @@
-"""When EM and Fisher's identity lack the inverse of P0, Q or R. Each test gives those three flags."""
+"""When EM and Fisher's identity lack the inverse of P0, Q or R. Each test gives three flags."""
 
 from collections.abc import Callable
 from typing import Any

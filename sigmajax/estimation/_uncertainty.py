@@ -28,6 +28,8 @@ class Assessment(NamedTuple):
     concave: Array
     distance: Array
     """To the optimum, in standard errors."""
+    trapped: Array
+    """A parameter belongs away from its bound, but is too near it for a simple method to move."""
 
 
 def assess(point: Point, curvature: Array, outward: Array, jacobian: Array) -> Assessment:
@@ -37,9 +39,11 @@ def assess(point: Point, curvature: Array, outward: Array, jacobian: Array) -> A
     which is singular all along a ridge, where the observed one is so only at its very top.
     """
     assert point.information is not None
-    pushed = point.gradient * outward > REACH * jnp.diagonal(point.information)
-    at_bound = pushed & (unit_scale(point.information) > 10)
-    scale = jnp.where(at_bound, 0, unit_scale(point.information))
+    errors, push = unit_scale(point.information), point.gradient * outward
+    near_bound = errors > 10  # In a logarithm, so the parameter is a small part of its own error.
+    at_bound = near_bound & (push > REACH * jnp.diagonal(point.information))
+    trapped = jnp.any(near_bound & (push * errors < -1))
+    scale = jnp.where(at_bound, 0, errors)
     identity = jnp.eye(len(scale), dtype=scale.dtype)
 
     def scaled(matrix: Array) -> Array:
@@ -55,7 +59,7 @@ def assess(point: Point, curvature: Array, outward: Array, jacobian: Array) -> A
     unseen = (scale == 0) & ~at_bound
     along_flat = (loadings**2) @ flat > flatness(scale.dtype) ** 0.5 * (loadings**2).sum(1)
     step, gain, _ = propose(point, outward, 0.0, 0.0, jnp.inf)
-    moving = jnp.abs(step) > 0.01 * unit_scale(point.information)
+    moving = jnp.abs(step) > 0.01 * errors
 
     def reaches(which: Array) -> Array:
         return ((jacobian != 0) & which).any(1)
@@ -64,4 +68,5 @@ def assess(point: Point, curvature: Array, outward: Array, jacobian: Array) -> A
         [reaches(at_bound), reaches(unseen) | along_flat, reaches(moving)],
         [Flag.BOUNDARY.value, Flag.UNIDENTIFIED.value, Flag.MOVING.value],
     )
-    return Assessment(root.T @ root, flags, jnp.isfinite(L).all(), jnp.sqrt(2 * jnp.abs(gain)))
+    distance = jnp.sqrt(2 * jnp.abs(gain))
+    return Assessment(root.T @ root, flags, jnp.isfinite(L).all(), distance, trapped)

@@ -84,7 +84,8 @@ def forecast(
     )
     if expected != got:
         raise ValueError(
-            f"future_inputs must be laid out as inputs, whose rows have shape {expected}, got {got}."
+            f"future_inputs must be laid out as inputs, whose rows have shape {expected}, "
+            f"got {got}."
         )
     if any(known((x != x).any()) for x in jax.tree.leaves(future_inputs)):
         raise ValueError("future_inputs must be known for every step, got NaN.")

@@ -104,7 +104,8 @@ def particle_log_likelihood(
     invertible. The other arguments are those of `filter`, and the result is a scalar.
 
     >>> walk = sj.StateSpace(f=lambda x, u: x, h=lambda x, u: x, Q=1.0, R=1.0, m0=0.0, P0=0.0)
-    >>> value = sj.particle_log_likelihood(jax.random.key(0), walk, None, [0.0], proposal="gaussian")
+    >>> key = jax.random.key(0)
+    >>> value = sj.particle_log_likelihood(key, walk, None, [0.0], proposal="gaussian")
     >>> print(f"{value:.4f}")
     -1.2655
     """

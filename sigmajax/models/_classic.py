@@ -36,7 +36,8 @@ def lotka_volterra(params: Mapping[str, Any] | None = None) -> StateSpace:
     Parameters that are left out are alpha 1, beta 0.05, gamma 1, delta 0.05, sd_q 0.1, sd_r 0.1,
     P0 0.1, and m0 log(30, 4), the first row of `datasets.lynx_hare`.
 
-    >>> print(jnp.exp(sj.models.lotka_volterra().f(jnp.log(jnp.array([20.0, 20.0])), None)).round(6))
+    >>> equilibrium = jnp.log(jnp.array([20.0, 20.0]))
+    >>> print(jnp.exp(sj.models.lotka_volterra().f(equilibrium, None)).round(6))
     [20. 20.]
     """
     p = with_defaults(

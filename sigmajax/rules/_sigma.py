@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from sigmajax._gaussian import Gaussian
@@ -37,7 +38,7 @@ class SigmaPointRule(Rule):
         dX = L[:k] @ xi
         X = x.mean[:k, None] + dX
         Y = jax.vmap(leading, (None, 1), 1)(closure, X)
-        cov = cross = 0.0
+        cov = cross = jnp.zeros((), L.dtype)
         if leading.traced.transparent() and not g.interior:
             shift, cov, cross = edge_terms(leading, closure, X, xi, wc, L, x.cov[:, :k])
             Y += shift
