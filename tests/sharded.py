@@ -70,4 +70,4 @@ if not sys.argv[1:]:
         close(jax.jit(jax.value_and_grad(by_device))(start, spread), expected[pooled], 1e-9)
 
     alone = jax.NamedSharding(jax.make_mesh((1,), ("series",)), series)
-    close(jax.jit(fits)(jax.device_put(ys, alone)), expected[fits], 1e-9)
+    close(jax.jit(pooled)(jax.device_put(ys, alone)), expected[pooled], 1e-9)

@@ -181,7 +181,7 @@ def test_a_prior_a_covariance_and_fixed_entries():
     assert np.abs(differences(posterior, z)).max() < 1e-4
     close(result.params, build(z), 0)
     close(result.log_likelihood, exact(build(z), ys).log_likelihood)
-    hessian = differences(lambda z: differences(posterior, z, 1e-4), z, 1e-4)
+    hessian = differences(lambda z: differences(posterior, z, 5e-4), z, 5e-4)
     close(free(result.standard_errors), np.sqrt(np.diag(np.linalg.inv(-hessian))), 1e-5)
     assert not result.standard_errors["A"][mask].any()
 

@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pandas as pd
 import pytest
 from reference import (
@@ -226,6 +227,7 @@ def test_float32_tracks():
         assert np.median(np.abs(single / double - 1)) < 1e-3
 
 
+@pytest.mark.filterwarnings("error::FutureWarning")
 def test_a_fit_in_float32():
     def run(**options):
         return sj.fit(
@@ -241,6 +243,7 @@ def test_a_fit_in_float32():
     assert result.params["q"].dtype == np.float32
     close(result.params, {"q": 1469.18, "r": 15098.5}, 5e-3)
     close(result.standard_errors, {"q": 1280.4, "r": 3145.5}, 1e-2)
+    close(run(optimizer=optax.lbfgs(), information=None).params, result.params, 5e-3)
     assert "float64" in str(run(tolerance=1e-12).status)
 
 

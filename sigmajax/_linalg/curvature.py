@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from sigmajax._linalg.factor import symmetrize
-from sigmajax._linalg.fusion import fuse, forward_only
+from sigmajax._linalg.fusion import forward_only, fuse
 from sigmajax._linalg.tracing import Traced
 
 _ENTRYWISE_LIMIT = 10

@@ -48,6 +48,7 @@ def descend(
 
     def loss_about(point: Point) -> Callable[[Array], Array]:
         def loss(z: Array) -> Array:
+            z = z.astype(point.z.dtype)  # A line search may widen it.
             new = evaluate(lax.stop_gradient(z))
             integrated = point.value + (point.gradient + new.gradient) @ (new.z - point.z) / 2
             value = new.value if exact else integrated

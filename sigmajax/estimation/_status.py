@@ -31,8 +31,8 @@ _MEANINGS = {
     Status.BOUNDARY: "converged to the boundary of a constraint",
     Status.UNIDENTIFIED: "converged, but some parameters are not identifiable",
     Status.MAX_ITERATIONS: "stopped at max_iterations; raise it, or start again from these params",
-    Status.STALLED: "stalled short of an optimum; the likelihood may jump or fail nearby, or a "
-    "variance be too small to move, so check that angles are marked or try another rule or start",
+    Status.STALLED: "stalled short of an optimum, at a jump or failure of the likelihood or a "
+    "variance too small to move; constrain variances and mark angles, or try another rule or start",
     Status.PRECISION: "stopped by rounding error before the tolerance was met; compute in float64 "
     "or loosen the tolerance",
     Status.BAD_START: "the log-likelihood, the prior or a gradient is -inf or NaN at the start; "

@@ -12,8 +12,8 @@ from sigmajax._model import StateSpace
 from sigmajax._problem import DEFAULT_RULE, as_model, check_rule, state_space
 from sigmajax._series import Datum, as_inputs
 from sigmajax._system import System
+from sigmajax.inference import _steps
 from sigmajax.inference._failure import cause, describe, minus_infinity_if_failed, warn
-from sigmajax.inference._steps import condition, propagate
 from sigmajax.rules._base import Rule
 
 
@@ -36,7 +36,7 @@ def _starting_at(system: Any, state: Any) -> tuple[Any, Gaussian]:
 def _predict(model: Any, u: Any, *, rule: Rule, dtype: Any) -> tuple[Gaussian, Array]:
     system = System.of(state_space(model, None), u, dtype, uses_h=False)
     f, Q = system.transition(u)
-    predicted = propagate(rule, f, Q, system.prior)
+    predicted = _steps.predict(rule, f, Q, system.prior)
     return predicted, cause(state=system.prior, Q=Q, predicted=predicted)
 
 
@@ -48,7 +48,7 @@ def _update(
     if y.ndim > 1 or y.size != system.d:
         raise ValueError(f"y must have shape ({system.d},), as h returns, got {y.shape}.")
     row = system.row(Datum(jnp.atleast_1d(y).astype(dtype), u))
-    step = condition(rule, row, system.prior)
+    step = _steps.update(rule, row, system.prior)
     failure = cause(state=system.prior, update=(row, step))
     return step.state, minus_infinity_if_failed(step.log_likelihood), failure
 

@@ -16,7 +16,7 @@ from sigmajax._system import Row
 from sigmajax.inference._conditioning import Factored, observed_block
 from sigmajax.inference._failure import explain, minus_infinity_if_failed, warn
 from sigmajax.inference._filter import total_log_likelihood
-from sigmajax.inference._steps import condition
+from sigmajax.inference._steps import update
 from sigmajax.rules._base import Integrand, Rule
 
 
@@ -28,7 +28,7 @@ def _propose(rule: Rule, row: Row, mean: Array, root: Array, z: Array) -> tuple[
     """
     h = Integrand(lambda e: row.h(mean + root @ e), row.h.angles, interior=True)
     unit = Gaussian(jnp.zeros_like(z), jnp.eye(len(z), dtype=z.dtype))
-    m, P = condition(rule, row._replace(f=Integrand(lambda e: e), h=h), unit).state
+    m, P = update(rule, row._replace(f=Integrand(lambda e: e), h=h), unit).state
     q = Factored.of(P)
     e = m + q.L @ z
     log_ratio = Factored(unit.cov, unit.cov).log_density(e, 0) - q.log_density(e - m, 0)

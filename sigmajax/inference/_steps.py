@@ -33,14 +33,15 @@ class Step(NamedTuple):
     """This row's term. It is not finite if anything failed."""
 
 
-def propagate(rule: Rule, g: Integrand, noise: Array, x: Gaussian) -> Gaussian:
-    """The distribution of g(x) + noise. With f and Q, this is the prediction step."""
-    y = rule._moments(g, x)
-    return Gaussian(wrap(y.mean, g.angles), _guarded(rule, x, y.cov + noise))
+def predict(rule: Rule, f: Integrand, Q: Array, state: Gaussian) -> Gaussian:
+    """m = E[f(x)] and P = Cov[f(x)] + Q."""
+    x = rule._moments(f, state)
+    m, P = x.mean, x.cov + Q
+    return Gaussian(wrap(m, f.angles), _guarded(rule, P))
 
 
-def condition(rule: Rule, row: Row, predicted: Gaussian) -> Step:
-    """The update step."""
+def update(rule: Rule, row: Row, predicted: Gaussian) -> Step:
+    """With S = Cov[h(x)] + R and K = Cov[x, h(x)] S^-1, m gains K v and P loses K S K'."""
     m, P = predicted
     full = rule._moments(row.h, predicted)
     y, R = observed_moments(full, row.observed), observed_block(row.R, row.observed)
@@ -49,7 +50,7 @@ def condition(rule: Rule, row: Row, predicted: Gaussian) -> Step:
     S = Factored.of(y.cov + R)
     K = S.divide(y.cross)
     m = wrap(m + K @ v, row.f.angles)
-    P = _guarded(rule, predicted, conditional_cov(P, K, y, R))
+    P = _guarded(rule, conditional_cov(P, K, y, R))
 
     finite = jnp.isfinite(m.sum() + P.sum())
     log_likelihood = jnp.where(finite, S.log_density(v, row.observed.sum()), jnp.nan)
@@ -59,10 +60,10 @@ def condition(rule: Rule, row: Row, predicted: Gaussian) -> Step:
 
 def filter_step(rule: Rule, row: Row, state: Gaussian) -> Step:
     """Predict, then update."""
-    predicted = propagate(rule, row.f, row.Q, state)
-    return condition(rule, row, choose(row.active, predicted, state))
+    predicted = predict(rule, row.f, row.Q, state)
+    return update(rule, row, choose(row.active, predicted, state))
 
 
-def _guarded(rule: Rule, x: Gaussian, cov: Array) -> Array:
+def _guarded(rule: Rule, cov: Array) -> Array:
     """NaN for an indefinite covariance. With positive weights only rounding could make one."""
-    return checked(cov) if rule._has_negative_weights(len(x.mean)) else cov
+    return checked(cov) if rule._has_negative_weights(len(cov)) else cov
