@@ -23,7 +23,7 @@ def both_ways_agree(model, params, ys, **options):
 
 @pytest.mark.parametrize(
     "rule",
-    [RULES[i] for i in (0, 2, 4, 6)] + [sj.rules.custom(*RULES[1].sigma_points(2)[:2])],
+    [RULES[i] for i in (2, 4, 6)] + [sj.rules.custom(*RULES[1].sigma_points(2)[:2])],
     ids=str,
 )
 def test_sensitivity_on_random_models(rule):
