@@ -93,6 +93,10 @@ def timed(function, *args):
     return result | {"seconds": (time.perf_counter() - start) / (result["iterations"] + 1).sum()}
 
 
+def warm_start(result):
+    return np.where(result["status"] == 0, result["estimate"], START)
+
+
 def failures(result, fine=(0,)):
     codes, counts = np.unique(result["status"], return_counts=True)
     return {
@@ -140,15 +144,15 @@ def study(tracks, spreads, rules, store, timing=True):
         fits, start = {}, first
         for name in rules:
             fits[name] = saved(f"sd {spread}, {name}", direct(RULES[name]), paths, start, spread)
-            start = np.where(fits[name]["status"] == 0, fits[name]["estimate"], START)
+            start = warm_start(fits[name])
         reference = fits[rules[-1]]["estimate"]
         results["accuracy"][spread] = {name: accuracy(fit, reference) for name, fit in fits.items()}
 
     # The rest is at the widest spread.
-    marked = {
-        name: saved(f"angles, {name}", direct(RULES[name], (0, 1)), paths, first, spread)
-        for name in rules
-    }
+    marked = {}
+    for name in rules:
+        start = warm_start(fits[name])
+        marked[name] = saved(f"angles, {name}", direct(RULES[name], (0, 1)), paths, start, spread)
     results["angles"] = {
         name: accuracy(fit, marked[rules[-1]]["estimate"]) for name, fit in marked.items()
     }
