@@ -25,6 +25,9 @@ _Flat = Callable[..., list[Array]]
 _Levels = tuple[tuple[bool, ...], ...]
 """For each `vmap`, innermost first, which arguments have its axis in front."""
 
+FORWARD_LIMIT = 3
+"""A gradient with up to this many entries is faster in forward mode. See `benchmarks.scaling`."""
+
 _fused = Primitive("sigmajax_fused")
 _fused.multiple_results = True
 
@@ -32,8 +35,8 @@ _fused.multiple_results = True
 def fuse(function: Callable[..., Any], *, scalar: bool = False) -> Callable[..., Any]:
     """Wrap a function of pytrees whose cost is a loop.
 
-    With `scalar`, its result is one number, and its derivative comes from a fused reverse sweep.
-    That derivative is zero where the number is not finite.
+    With `scalar`, its result is one number, and its derivative comes from a fused gradient, in
+    the faster mode. That derivative is zero where the number is not finite.
     """
 
     def fused(*args: Any) -> Any:
@@ -78,8 +81,17 @@ def _vectorized(function: _Flat, levels: _Levels) -> _Flat:
     return function
 
 
-def _in_turn(function: _Flat, mapped: tuple[bool, ...], *operands: Array) -> list[Array]:
-    return lax.map(lambda xs: function(*merge(xs, operands, mapped)), pick(operands, mapped))
+def _in_turn(traced: Traced, levels: _Levels, *operands: Array) -> list[Array]:
+    """Loop over the outermost batch, after computing once what all the members share."""
+    common, rest = traced.split([any(flags) for flags in zip(*levels, strict=True)])
+    shared = as_kernels(common.flat, *operands, hint=True)
+    inner = tuple((*mapped, *[False] * len(shared)) for mapped in levels[:-1])
+
+    def member(xs: list[Array]) -> list[Array]:
+        own = merge(xs, operands, levels[-1])
+        return _fused.bind(*own, *shared, traced=rest, levels=inner, scalar=False)
+
+    return lax.map(member, pick(operands, levels[-1]))
 
 
 @_fused.def_impl
@@ -115,6 +127,11 @@ def _batch(
     return results, [0] * len(results)
 
 
+def _value_and_forward_gradient(function: Callable[[Any], Array]) -> Callable[[Any], Any]:
+    gradient_and_value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)
+    return lambda x: gradient_and_value(x)[::-1]
+
+
 def _jvp(
     primals: Sequence[Array],
     tangents: Sequence[Any],
@@ -136,7 +153,9 @@ def _jvp(
 
         if not by_gradient:
             return jax.jvp(function, (pick(operands, moving),), (directions,))
-        sweep = fuse(jax.value_and_grad(lambda chosen: function(chosen)[0]))
+        few = sum(d.size for d in directions) <= FORWARD_LIMIT and traced.forward_differentiable()
+        differentiate = _value_and_forward_gradient if few else jax.value_and_grad
+        sweep = fuse(differentiate(lambda chosen: function(chosen)[0]))
         value, gradients = sweep(pick(operands, moving))
         gradients = [jnp.where(jnp.isfinite(value), g, 0) for g in gradients]
         slope = sum((g * d).sum() for g, d in zip(gradients, directions, strict=True))
@@ -149,12 +168,10 @@ def _jvp(
 def _lower(
     context: Any, *operands: Any, traced: Traced, levels: _Levels, scalar: bool, cpu: bool
 ) -> Any:
-    if cpu and _on_one_device(context.module_context.axis_context):
-        function: _Flat = partial(as_kernels, traced.flat, hint=True)
-        for mapped in levels:
-            function = partial(_in_turn, function, mapped)
-    else:
-        function = partial(as_kernels, _vectorized(traced.flat, levels), hint=False)
+    alone = cpu and _on_one_device(context.module_context.axis_context)
+    function: _Flat = partial(as_kernels, _vectorized(traced.flat, levels), hint=alone)
+    if alone and levels:
+        function = partial(_in_turn, traced, levels)
     return mlir.lower_fun(function, multiple_results=True)(context, *operands)
 
 

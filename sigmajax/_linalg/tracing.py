@@ -1,7 +1,7 @@
 """Reading and editing jaxprs."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -105,6 +105,24 @@ class Traced:
 
     def __call__(self, closure: list[Array], *args: Any) -> Any:
         return jax.tree.unflatten(self.structure, self.flat(*closure, *jax.tree.leaves(args)))
+
+    def split(self, varying: Sequence[bool]) -> tuple["Traced", "Traced"]:
+        """The part that reads no `varying` operand, and the rest, which takes its results last."""
+        jaxpr = self.jaxpr
+        closure = pick(jaxpr.constvars, [x is None for x in self.constants])
+        tainted = set(pick([*closure, *jaxpr.invars], varying))
+        early: list[JaxprEqn] = []
+        late: list[JaxprEqn] = []
+        for equation in jaxpr.eqns:
+            waits = any(isinstance(v, Var) and v in tainted for v in equation.invars)
+            (late if waits else early).append(equation)
+            tainted.update(equation.outvars if waits else ())
+        read = {id(v) for v in (*jaxpr.outvars, *(v for e in late for v in e.invars))}
+        shared = [v for equation in early for v in equation.outvars if id(v) in read]
+        return (
+            replace(self, jaxpr=jaxpr.replace(eqns=early, outvars=shared)),
+            replace(self, jaxpr=jaxpr.replace(eqns=late, invars=[*jaxpr.invars, *shared])),
+        )
 
     def leading_reads(self) -> int:
         """How many leading entries of its last argument, a vector, the function depends on."""

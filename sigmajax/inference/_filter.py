@@ -1,6 +1,7 @@
 """The filter over a whole series, and its likelihood."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -59,9 +60,13 @@ def sweep(
 @compiled
 def total_log_likelihood(problem: Problem, params: Any) -> Array:
     """The log-likelihood of all the problem's series."""
-    system = problem.system(params)
-    one = fuse(lambda series: sweep(system, problem.rule, series)[0], scalar=True)
-    return problem.series.total(one)
+
+    def one(series: Series) -> Array:
+        # The model is built inside, so that `fuse` sees how few the parameters are.
+        system = replace(problem, series=series).system(params)
+        return sweep(system, problem.rule, series)[0]
+
+    return problem.series.total(fuse(one, scalar=True))
 
 
 @compiled
