@@ -13,7 +13,7 @@ SENSORS = np.array([[-1.0, 0.5], [1.0, 1.0]])
 
 
 class Problem(NamedTuple):
-    """f and h take x and the array module. R takes the one parameter, a standard deviation."""
+    """f and h take x and the array module. R takes parameters whose mean is a standard deviation."""
 
     f: Any
     h: Any
@@ -44,7 +44,7 @@ def turn():
         return xp.arctan2(x[1] - SENSORS[:, 1], x[0] - SENSORS[:, 0])
 
     def R(sd, xp):
-        return xp.diag(xp.array([sd**2, 0.1**2]))
+        return xp.diag(xp.array([xp.mean(sd) ** 2, 0.1**2]))
 
     paper = sj.models.coordinated_turn()
     return Problem(f, h, np.asarray(paper.Q), R, paper.m0, paper.P0)
@@ -57,7 +57,7 @@ def ring(n):
         return 0.9 * x + 0.1 * xp.sin(xp.roll(x, 1))
 
     def R(sd, xp):
-        return sd**2 * xp.eye(n // 2)
+        return xp.mean(sd) ** 2 * xp.eye(n // 2)
 
     return Problem(
         f, lambda x, xp: xp.tanh(x[::2]), 0.01 * np.eye(n), R, np.zeros(n), 0.1 * np.eye(n)

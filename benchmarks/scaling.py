@@ -8,10 +8,10 @@ import numpy as np
 
 import sigmajax as sj
 from benchmarks import harness, problems
-from sigmajax._linalg import factor
+from sigmajax._linalg import factor, fusion
 
 
-def _sized(work, points, ys):
+def _sized(work, points, ys, parameters=10):
     problem = problems.turn()
     rule = sj.rules.gauss_hermite(points) if points else sj.rules.symmetric(3)
 
@@ -23,7 +23,8 @@ def _sized(work, points, ys):
         "gradient": jax.value_and_grad(value),
         "smoother": lambda sd, ys: sj.smooth(problem.model, sd, ys).means[0],
     }[work]
-    return jax.jit(function if ys.ndim == 2 else jax.vmap(function, (None, 0))), (0.1, ys)
+    start = np.full(parameters, 0.1)
+    return jax.jit(function if ys.ndim == 2 else jax.vmap(function, (None, 0))), (start, ys)
 
 
 def size():
@@ -66,6 +67,19 @@ def gradients():
         harness.row(count, *map(harness.cell, results.values()))
 
 
+def _mode(parameters, forward, ys):
+    fusion.FORWARD_LIMIT = parameters if forward else 0
+    return _sized("gradient", 0, ys, parameters)
+
+
+def modes():
+    ys = problems.tracks(1, 1000)[0]
+    harness.header("Parameters", "Forward", "Reverse")
+    for count in (1, 2, 3, 4, 6):
+        results = harness.compare(_mode, {way: (count, way, ys) for way in (True, False)})
+        harness.row(count, *map(harness.cell, results.values()))
+
+
 def _factor(n, unrolled, ys):
     factor.UNROLL_LIMIT = n if unrolled else 0
     model = problems.ring(n).model
@@ -102,7 +116,7 @@ def devices():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (size, gradients, crossover, devices)}
+    parts = {part.__name__: part for part in (size, gradients, modes, crossover, devices)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     chosen = parser.parse_args().parts

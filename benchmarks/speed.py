@@ -20,6 +20,7 @@ class Case(NamedTuple):
     states: int = 5
     gauss_hermite: int = 0
     compared: slice = slice(None)
+    start: Any = 0.1
 
 
 def _ring(n):
@@ -31,12 +32,15 @@ def _long():
 
 
 _batch = partial(problems.tracks, 100, 50)
+_ten = partial(Case, "The same with 10 parameters", "gradient", start=np.full(10, 0.1))
 
 CASES = {
     "value": Case("Likelihood, 1,000 steps", "value", _long),
     "gradient": Case("Its value and gradient", "gradient", _long),
+    "gradient-10": _ten(_long),
     "values": Case("Likelihood, 100 series of 50 steps", "value", _batch),
     "gradients": Case("Their values and gradients", "gradient", _batch),
+    "gradients-10": _ten(_batch),
     "fits": Case("100 fits", "fit", _batch),
     # The likelihood of the near miss has jumps, so optimisers need not agree on it.
     "near-miss": Case(
@@ -48,8 +52,10 @@ CASES = {
     "hermite": Case("Gauss-Hermite 3, the 100 series", "value", _batch, gauss_hermite=3),
     "20": Case("20 states, 200 steps", "value", partial(_ring, 20), 20),
     "20-gradient": Case("Its value and gradient", "gradient", partial(_ring, 20), 20),
+    "20-gradient-10": _ten(partial(_ring, 20), 20),
     "50": Case("50 states, 200 steps", "value", partial(_ring, 50), 50),
     "50-gradient": Case("Its value and gradient", "gradient", partial(_ring, 50), 50),
+    "50-gradient-10": _ten(partial(_ring, 50), 50),
 }
 
 
@@ -58,10 +64,8 @@ def build(library, name, ys):
     problem = problems.turn() if case.states == 5 else problems.ring(case.states)
     value = getattr(libraries, library)(problem, case.gauss_hermite)
     if library == "filterpy":
-        return (value if ys.ndim == 2 else lambda sd, ys: np.array([value(sd, y) for y in ys])), (
-            0.1,
-            ys,
-        )
+        each = value if ys.ndim == 2 else lambda sd, ys: np.array([value(sd, y) for y in ys])
+        return each, (case.start, ys)
 
     def fit(start, ys):
         return sj.fit(problem.model, start, ys, constraints=sj.positive, information=None).params
@@ -71,7 +75,7 @@ def build(library, name, ys):
         "gradient": jax.value_and_grad(value),
         "fit": fit if library == "sigmajax" else partial(libraries.fit_by_lbfgs, value),
     }[case.work]
-    return jax.jit(function if ys.ndim == 2 else jax.vmap(function, (None, 0))), (0.1, ys)
+    return jax.jit(function if ys.ndim == 2 else jax.vmap(function, (None, 0))), (case.start, ys)
 
 
 def agrees(case, ours, theirs):

@@ -8,7 +8,7 @@ from jax import lax
 from reference import close, random_cov
 
 import sigmajax as sj
-from sigmajax._linalg import Traced, cholesky, fuse, kernel, whitener
+from sigmajax._linalg import Traced, cholesky, fuse, fusion, kernel, whitener
 
 
 @pytest.mark.parametrize("n", [1, 5, 14])
@@ -75,6 +75,24 @@ def test_fusing_changes_no_result(transform):
     close(transform(fuse(loop, scalar=True))(*args), transform(loop)(*args), 1e-11)
 
 
+@pytest.mark.parametrize("name", ["jacfwd", "hessian", "reverse twice", "checkpoint", "in a scan"])
+def test_a_gradient_in_forward_mode_changes_no_result(name):
+    rng, transform = np.random.default_rng(0), TRANSFORMATIONS[name]
+    args = rng.normal(size=fusion.FORWARD_LIMIT), rng.normal(size=(6, 3))
+
+    def few(a, xs):
+        return loop(jnp.outer(a, jnp.cos(a)), xs)
+
+    close(transform(fuse(few, scalar=True))(*args), transform(few)(*args), 1e-11)
+
+
+def test_what_a_batch_shares_is_split_off():
+    traced, _ = Traced.of(lambda a, x: (jnp.sin(a) * x, jnp.exp(a)), 1.0, 2.0)
+    common, rest = traced.split([False, True])
+    assert [e.primitive.name for e in rest.jaxpr.eqns] == ["mul"]
+    close(rest.flat(np.nan, 2.0, *common.flat(1.0, np.nan)), [2 * np.sin(1), np.e])
+
+
 @pytest.mark.optimized
 def test_every_operation_on_the_list_compiles_inside_a_kernel():
     unary = "abs atan ceil cos erf exp exp2 expm1 floor log"
@@ -92,7 +110,7 @@ def test_every_operation_on_the_list_compiles_inside_a_kernel():
             x**3 * x.max() - x.min(),
             jnp.tile(x[:1], 3),
         ]
-        return x, jnp.stack(parts)
+        return x, jnp.concatenate([jnp.stack(parts), jnp.stack(parts, 1).reshape(-1, 3)], 1)
 
     def run(x):
         return lax.scan(step, x, jnp.array([[2, 0, 1], [0, 0, 2]]))[1]
@@ -120,13 +138,16 @@ def test_other_operations_fall_back_to_ordinary_code(operation):
     close(fuse(run)(x), run(x))
 
 
-def test_the_likelihood_and_its_gradient_are_single_kernels():
-    def value(sd):
-        return sj.log_likelihood(sj.models.coordinated_turn, {"sd1": sd}, np.zeros((9, 2)))
+def test_the_likelihood_and_its_gradients_are_single_kernels(monkeypatch):
+    def value(params):
+        return sj.log_likelihood(sj.models.coordinated_turn, params, np.zeros((9, 2)))
 
-    for function, loops in ((value, 1), (jax.grad(value), 2)):
-        jaxpr = jax.jit(function).lower(0.1).as_text()
-        assert (jaxpr.count("xla_cpu_small_call") >= loops) == kernel._HINT_TESTED
+    safe, refused = kernel._safe, []
+    monkeypatch.setattr(kernel, "_safe", lambda e: safe(e) or refused.append(e.primitive))
+    few, many = {"sd1": 0.1}, {"sd1": 0.1, "m0": np.ones(5)}
+    for function, params in ((value, few), (jax.grad(value), few), (jax.grad(value), many)):
+        assert marked(function, params) == kernel._HINT_TESTED
+    assert not refused
 
 
 def unpacked(x):

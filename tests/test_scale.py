@@ -14,11 +14,12 @@ SCRIPT = [sys.executable, str(Path(__file__).with_name("sharded.py"))]
 
 
 def working_memory(function, *shape):
-    def run(sd, ys, inputs):
-        return sj.log_likelihood(sj.models.coordinated_turn, {"sd1": sd}, ys, inputs=inputs)
+    def run(m0, ys, inputs):  # Five parameters, so that a gradient takes reverse mode.
+        return sj.log_likelihood(sj.models.coordinated_turn, {"m0": m0}, ys, inputs=inputs)
 
     args = jax.ShapeDtypeStruct((*shape, 2), float), jax.ShapeDtypeStruct(shape, float)
-    return jax.jit(function(run)).lower(0.1, *args).compile().memory_analysis().temp_size_in_bytes
+    compiled = jax.jit(function(run)).lower(np.ones(5), *args).compile()
+    return compiled.memory_analysis().temp_size_in_bytes
 
 
 def test_the_likelihoods_memory_does_not_grow_with_time():

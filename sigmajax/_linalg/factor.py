@@ -18,7 +18,7 @@ from sigmajax._linalg.fusion import fuse
 _T = TypeVar("_T")
 
 UNROLL_LIMIT = 8
-"""The largest size that is factored by unrolled array code. `benchmarks.crossover` measures it."""
+"""The largest size that is factored by unrolled array code. See `benchmarks.scaling`."""
 
 
 def diagonal(A: Array) -> Array:

@@ -84,7 +84,7 @@ def _vectorized(function: _Flat, levels: _Levels) -> _Flat:
 def _in_turn(traced: Traced, levels: _Levels, *operands: Array) -> list[Array]:
     """Loop over the outermost batch, after computing once what all the members share."""
     common, rest = traced.split([any(flags) for flags in zip(*levels, strict=True)])
-    shared = as_kernels(common.flat, *operands, hint=True)
+    shared = as_kernels(common.flat, *operands, one_cpu=True)
     inner = tuple((*mapped, *[False] * len(shared)) for mapped in levels[:-1])
 
     def member(xs: list[Array]) -> list[Array]:
@@ -168,9 +168,9 @@ def _jvp(
 def _lower(
     context: Any, *operands: Any, traced: Traced, levels: _Levels, scalar: bool, cpu: bool
 ) -> Any:
-    alone = cpu and _on_one_device(context.module_context.axis_context)
-    function: _Flat = partial(as_kernels, _vectorized(traced.flat, levels), hint=alone)
-    if alone and levels:
+    one_cpu = cpu and _on_one_device(context.module_context.axis_context)
+    function: _Flat = partial(as_kernels, _vectorized(traced.flat, levels), one_cpu=one_cpu)
+    if one_cpu and levels:
         function = partial(_in_turn, traced, levels)
     return mlir.lower_fun(function, multiple_results=True)(context, *operands)
 

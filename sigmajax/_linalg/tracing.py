@@ -1,5 +1,6 @@
 """Reading and editing jaxprs."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -37,9 +38,9 @@ def edit(item: Any, change: Callable[[JaxprEqn], JaxprEqn | None]) -> Any:
 
 def _leading_reads(jaxpr: Jaxpr, x: Var) -> int:
     """How many leading entries of the vector x are read. Any use that is not understood is all."""
-    size = x.aval.shape[0]  # type: ignore[attr-defined]
+    n = size(x)
     if any(out is x for out in jaxpr.outvars):
-        return size
+        return n
     reads, used = 0, {v for v in jaxpr.outvars if isinstance(v, Var)}
     for equation in reversed(jaxpr.eqns):
         if used.isdisjoint(equation.outvars) and not equation.effects:
@@ -51,21 +52,24 @@ def _leading_reads(jaxpr: Jaxpr, x: Var) -> int:
                 reads = max(reads, params["limit_indices"][0])
             elif name in ("unstack", "split"):
                 end = 0
-                for out, width in zip(
-                    equation.outvars, params.get("sizes", [1] * size), strict=True
-                ):
+                for out, width in zip(equation.outvars, params.get("sizes", [1] * n), strict=True):
                     end += int(width)
                     reads = max(reads, end if out in used else 0)
             elif name == "jit":
                 (inner,) = jaxprs_in_params(params)
                 reads = max(reads, _leading_reads(inner, inner.invars[position]))
             else:
-                return size
+                return n
     return reads
 
 
 SMALL = 2048
 """Elements. XLA hands larger sums to a library, and that cannot be done inside a single kernel."""
+
+
+def size(variable: Any) -> int:
+    """The number of elements in a jaxpr's variable."""
+    return math.prod(getattr(variable.aval, "shape", ()))
 
 
 def merge(chosen: Sequence[Any], everything: Sequence[Any], flags: Sequence[bool]) -> list[Any]:

@@ -1,0 +1,88 @@
+"""Other ways to compute an operation, which XLA compiles better on small arrays.
+
+Each rewrite takes an equation and returns its replacement, or None to leave it. A replacement can
+be lowered but not transformed.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import JaxprEqn, Primitive
+from jax.interpreters import mlir
+
+from sigmajax._linalg.tracing import SMALL, size
+
+_rewritten = Primitive("rewritten")
+_rewritten.def_effectful_abstract_eval(
+    lambda *operands, original, by, **params: original.abstract_eval(*operands, **params)
+)
+mlir.register_lowering(
+    _rewritten, mlir.lower_fun(lambda *xs, by, **params: by(*xs, **params), multiple_results=False)
+)
+
+
+def _computed(equation: JaxprEqn, by: Callable[..., Array]) -> JaxprEqn:
+    params = {**equation.params, "original": equation.primitive, "by": by}
+    return equation.replace(primitive=_rewritten, params=params)
+
+
+def _multiply_and_sum(a: Array, b: Array, *, dimension_numbers: Any, **params: Any) -> Array:
+    (sum_a, sum_b), (batch_a, batch_b) = dimension_numbers
+    free_a = [i for i in range(a.ndim) if i not in (*sum_a, *batch_a)]
+    free_b = [i for i in range(b.ndim) if i not in (*sum_b, *batch_b)]
+    dtype = params["preferred_element_type"] or jnp.result_type(a, b)
+    a = a.astype(dtype).transpose(*batch_a, *free_a, *sum_a)
+    b = b.astype(dtype).transpose(*batch_b, *sum_b, *free_b)
+    first_sum = len(batch_a) + len(free_a)
+    a = jnp.expand_dims(a, range(a.ndim, a.ndim + len(free_b)))
+    b = jnp.expand_dims(b, range(len(batch_a), first_sum))
+    return (a * b).sum(range(first_sum, first_sum + len(sum_a)), dtype=dtype)
+
+
+def expand_product(equation: JaxprEqn) -> JaxprEqn | None:
+    """Expand a small product. A large one gets full precision, which is no GPU's default."""
+    if equation.primitive is not lax.dot_general_p:
+        return None
+    shape = equation.invars[0].aval.shape  # type: ignore[attr-defined]
+    terms = math.prod(shape[axis] for axis in equation.params["dimension_numbers"][0][0])
+    if terms * size(equation.outvars[0]) <= SMALL:
+        return _computed(equation, _multiply_and_sum)
+    return equation.replace(params={**equation.params, "precision": (lax.Precision.HIGHEST,) * 2})
+
+
+def _stored(x: Array) -> Array:
+    """XLA stores a quotient, where it would compute most other things again for each use."""
+    return x / lax.optimization_barrier(jnp.ones_like(x))
+
+
+def _stored_result(x: Array, *, original: Primitive, **params: Any) -> Array:
+    return _stored(original.bind(x, **params))
+
+
+def _stored_join(*parts: Array, original: Primitive, **params: int) -> Array:
+    """Joined along the first axis, so that each part is computed in a plain loop of its own."""
+    (axis,) = params.values()
+    if original is lax.concatenate_p:
+        joined = jnp.concatenate([jnp.moveaxis(_stored(part), axis, 0) for part in parts])
+    else:
+        joined = jnp.stack([_stored(part) for part in parts])
+    return jnp.moveaxis(_stored(joined), 0, axis)
+
+
+_STORES: dict[str, Callable[..., Array]] = {
+    "sin": _stored_result,
+    "cos": _stored_result,
+    "concatenate": _stored_join,
+    "stack": _stored_join,
+}
+
+
+def store(equation: JaxprEqn) -> JaxprEqn | None:
+    """Have a CPU compute a sine or a stack once, and not in the inner loop of each later use."""
+    by = _STORES.get(equation.primitive.name)
+    if by is None or not jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating):  # type: ignore[attr-defined]
+        return None
+    return _computed(equation, by)
