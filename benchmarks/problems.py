@@ -13,7 +13,7 @@ SENSORS = np.array([[-1.0, 0.5], [1.0, 1.0]])
 
 
 class Problem(NamedTuple):
-    """f and h take x and the array module. R takes parameters whose mean is a standard deviation."""
+    """f and h take x and the array module. R takes parameters whose mean is a noise sd."""
 
     f: Any
     h: Any
