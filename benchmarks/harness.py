@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-ROUNDS, SECONDS_EACH = 15, 4.0
+ROUNDS, SECONDS_EACH = 41, 4.0
 
 
 class Timing(NamedTuple):

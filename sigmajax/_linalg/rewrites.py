@@ -58,8 +58,10 @@ def _stored(x: Array) -> Array:
     return x / lax.optimization_barrier(jnp.ones_like(x))
 
 
-def _stored_result(x: Array, *, original: Primitive, **params: Any) -> Array:
-    return _stored(original.bind(x, **params))
+def _stored_sine(x: Array, *, original: Primitive, **params: Any) -> Array:
+    """Also a quotient by 1, but without a barrier, so that XLA still merges equal sines."""
+    y = original.bind(x, **params)
+    return y / jnp.where(jnp.isnan(y), y, 1)
 
 
 def _stored_join(*parts: Array, original: Primitive, **params: int) -> Array:
@@ -73,8 +75,8 @@ def _stored_join(*parts: Array, original: Primitive, **params: int) -> Array:
 
 
 _STORES: dict[str, Callable[..., Array]] = {
-    "sin": _stored_result,
-    "cos": _stored_result,
+    "sin": _stored_sine,
+    "cos": _stored_sine,
     "concatenate": _stored_join,
     "stack": _stored_join,
 }
