@@ -18,6 +18,7 @@ from benchmarks import harness
 HERE = Path(__file__).parent
 TURN = sj.models.coordinated_turn()
 START, TOLERANCE, EM_ITERATIONS = 0.1, 1e-9, 32
+RAN_ITS_COURSE = (0, 3)  # The statuses CONVERGED and MAX_ITERATIONS.
 REFERENCE = "GHKF 7"
 RULES = {  # In order of cost, since each starts from the estimates of the one before.
     "EKF": sj.rules.taylor(),
@@ -68,13 +69,14 @@ def direct(rule, angles=(), smooth=True):
     return jax.jit(jax.vmap(run, (0, 0, None)))
 
 
-def by_em(rule, pairwise):
+def by_em(rule, iterations, pairwise="conditional", with_Q=False):
+    """Only Q's step needs pairs of states, so without it `pairwise` changes nothing."""
     model = sj.LinearInParameters(None, None, f_offset=TURN.f, h_offset=TURN.h)
     start = {"Q": TURN.Q, "R": [START**2, 0.1**2], "m0": TURN.m0, "P0": TURN.P0}
-    fixed = {"Q": True, "R": [False, True], "m0": True, "P0": True}
+    fixed = {"Q": not with_Q, "R": [False, True], "m0": True, "P0": True}
 
     def run(ys):
-        options = {"pairwise": pairwise, "max_iterations": EM_ITERATIONS, "tolerance": 0.0}
+        options = {"pairwise": pairwise, "max_iterations": iterations, "tolerance": 0.0}
         fit = sj.em(model, start, ys, rule=rule, fixed=fixed, information=None, **options)
         return {
             "iterates": jnp.sqrt(fit.history.params["R"][:, 0]),
@@ -139,7 +141,7 @@ def study(tracks, spreads, rules, store, timing=True):
         return dict(np.load(file))
 
     results = {"tracks": tracks, "reference": rules[-1], "machine": harness.machine()}
-    results |= {part: {} for part in ("accuracy", "angles", "direct", "conditional", "joint")}
+    results |= {part: {} for part in ("accuracy", "angles", "direct", "em", "pairwise")}
     for spread in sorted(spreads):
         fits, start = {}, first
         for name in rules:
@@ -161,9 +163,18 @@ def study(tracks, spreads, rules, store, timing=True):
             f"timed, {name}", timed, direct(RULES[name], smooth=False), paths, first, spread
         )
         results["direct"][name] = convergence(run, reference)
-        for mode in ("conditional", "joint") if name.startswith("UKF") else ():
-            run = saved(f"EM, {mode}, {name}", timed, by_em(RULES[name], mode), paths.observations)
-            results[mode][name] = convergence(run, reference, fine=(0, 3))  # 3: ran all its steps.
+        if not name.startswith("UKF"):
+            continue
+        run = saved(f"EM, {name}", timed, by_em(RULES[name], EM_ITERATIONS), paths.observations)
+        results["em"][name] = convergence(run, reference, RAN_ITS_COURSE)
+        results["pairwise"][name] = {}
+        for mode in ("conditional", "joint"):
+            em = by_em(RULES[name], 10, mode, with_Q=True)
+            run = saved(f"EM with Q, {mode}, {name}", timed, em, paths.observations)
+            results["pairwise"][name][mode] = {
+                "seconds_per_iteration": run["seconds"],
+                "failures": failures(run, RAN_ITS_COURSE),
+            }
     return results
 
 

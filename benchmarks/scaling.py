@@ -5,6 +5,7 @@ import argparse
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 import sigmajax as sj
 from benchmarks import harness, problems
@@ -41,7 +42,7 @@ def size():
     }
     harness.header("Work", "Cost")
     for title, timing in harness.compare(_sized, cases).items():
-        assert timing is None or np.isfinite(jax.tree.leaves(timing.answer)).all(), title
+        assert timing is None or np.isfinite(ravel_pytree(timing.answer)[0]).all(), title
         harness.row(title, harness.cell(timing))
 
 
