@@ -111,15 +111,21 @@ def test_negative_weights_can_make_a_covariance_indefinite():
         sj.predict(system, sj.Gaussian(0.0, 1.0), rule=rule)
 
 
-def test_a_failed_series_leaves_the_others_untouched():
-    run = jax.value_and_grad(
-        lambda q: sj.log_likelihood(autoregression, START | {"q": q}, YS[:, 0])
+@pytest.mark.parametrize("count", [1, 10], ids=["forward mode", "reverse mode"])
+def test_a_failed_series_leaves_the_others_untouched(count):
+    def model(qs):
+        return autoregression(START | {"q": qs.mean()})
+
+    run, good = (
+        jax.value_and_grad(lambda qs: sj.log_likelihood(model, qs, YS[:, 0])),
+        np.ones(count),
     )
-    values, gradients = jax.vmap(run)(np.array([1.0, -1.0]))
-    close([values[0], gradients[0]], run(1.0), 1e-14)
-    assert (values[1], gradients[1]) == (-np.inf, 0)
+    values, gradients = jax.vmap(run)(np.stack([good, -good]))
+    close([values[0], gradients[0]], run(good), 1e-14)
+    assert values[1] == -np.inf
+    assert (gradients[1] == 0).all()
     with pytest.warns(RuntimeWarning, match="Q is not a covariance"):
-        run(-1.0)
+        run(-good)
 
 
 def test_a_method_that_needs_an_inverse_says_so():

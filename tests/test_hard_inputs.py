@@ -24,6 +24,17 @@ from reference import (
 import sigmajax as sj
 
 
+@jax.jit
+def slope_along(direction, params, ys):
+    """One parameter, so that autodiff takes forward mode."""
+    z, unravel = jax.flatten_util.ravel_pytree(params)
+
+    def model(t):
+        return LINEAR(unravel(z + t * direction))
+
+    return jax.grad(lambda t: sj.log_likelihood(model, t, ys))(0.0)
+
+
 def gradients_are_exact(params, ys, tolerance=1e-7):
     expected = jax.flatten_util.ravel_pytree(kalman_gradient(params, ys))[0]
     for method in ("autodiff", "sensitivity"):
@@ -32,6 +43,8 @@ def gradients_are_exact(params, ys, tolerance=1e-7):
             expected,
             tolerance,
         )
+    direction = np.random.default_rng(0).normal(size=len(expected))
+    close(slope_along(direction, params, ys), expected @ direction, tolerance)
 
 
 @pytest.mark.parametrize(

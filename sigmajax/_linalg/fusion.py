@@ -51,7 +51,7 @@ def fuse(function: Callable[..., Any], *, scalar: bool = False) -> Callable[...,
 
 
 def forward_only(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, with no reverse sweep in the derivatives of the scalars fused inside it."""
+    """`function`, with the scalars fused inside it differentiated directly, not by a gradient."""
 
     def plain(equation: JaxprEqn) -> JaxprEqn | None:
         ours = equation.primitive is _fused

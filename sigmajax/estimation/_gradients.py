@@ -29,7 +29,7 @@ METHODS = ("autodiff", "sensitivity", "fisher")
 ToParams = Callable[[Array], Any]
 
 
-def reverse_mode(problem: Problem, to_params: ToParams, z: Array) -> Point:
+def autodiff(problem: Problem, to_params: ToParams, z: Array) -> Point:
     """The log-likelihood at `to_params(z)` and its gradient in z."""
     return Point(z, *jax.value_and_grad(lambda z: total_log_likelihood(problem, to_params(z)))(z))
 
@@ -61,7 +61,7 @@ def fishers_identity(problem: Problem, to_params: ToParams, z: Array) -> Point:
     )
 
 
-GRADIENTS = {"autodiff": reverse_mode, "sensitivity": sensitivity, "fisher": fishers_identity}
+GRADIENTS = {"autodiff": autodiff, "sensitivity": sensitivity, "fisher": fishers_identity}
 
 
 @compiled
