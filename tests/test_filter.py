@@ -158,3 +158,31 @@ def test_a_simulation_has_the_models_moments():
     close(paths.states.mean(0), truth.filtered[0], 0.1)
     close(np.cov(paths.initial_state.T), params["P0"], 0.04)
     close(np.cov((paths.observations - paths.states @ params["H"].T)[:, 1].T), params["R"], 0.04)
+
+
+def test_a_model_with_a_side_effect_has_the_same_pooled_gradient():
+    def talking(z):
+        jax.debug.callback(lambda z: None, z)
+        return silent(z)
+
+    def silent(z):
+        return sj.StateSpace(lambda x, u: z * jnp.sin(x), lambda x, u: x, 0.1, 0.2, 0.0, 1.0)
+
+    ys = np.random.default_rng(0).normal(size=(3, 6, 1))
+    close(*(jax.grad(sj.log_likelihood, 1)(model, 0.7, ys) for model in (talking, silent)))
+
+
+def test_a_batch_of_online_steps_can_be_differentiated():
+    def total(a):
+        system = sj.StateSpace(lambda x, u: a * x, lambda x, u: u * x, 0.1, 0.2, 0.0, 1.0)
+
+        def step(u):
+            return sj.update(system, sj.predict(system, sj.Gaussian(1.0, 1.0), u), 0.5, u)[1]
+
+        return jax.vmap(step)(us).sum()
+
+    def exact_total(a):
+        return jax.scipy.stats.norm.logpdf(0.5, us * a, (us**2 * (a**2 + 0.1) + 0.2) ** 0.5).sum()
+
+    us = np.array([1.0, 2.0, 3.0])
+    close(jax.grad(total)(0.7), jax.grad(exact_total)(0.7))

@@ -51,8 +51,10 @@ def edge_terms(
 
     @jax.custom_jvp
     def zeros(closure: list[Array], X: Array, L: Array, P: Array) -> Any:
-        shapes = (d, len(wc)), (d, d), (g.n, d)
-        return tuple(jnp.zeros_like(X, shape=shape) for shape in shapes)
+        # `vmap` must batch these wherever it batches their derivatives, so they read every input.
+        numbers = [x for x in (*closure, X) if not jnp.issubdtype(x.dtype, jax.dtypes.prng_key)]
+        zero = sum(x.ravel()[:0].real.astype(X.dtype).sum() for x in numbers)
+        return tuple(jnp.broadcast_to(zero, shape) for shape in ((d, len(wc)), (d, d), (g.n, d)))
 
     @zeros.defjvp
     def derivative(primals: Any, tangents: Any) -> Any:
