@@ -86,11 +86,32 @@ def test_a_gradient_in_forward_mode_changes_no_result(name):
     close(transform(fuse(few, scalar=True))(*args), transform(few)(*args), 1e-11)
 
 
+@pytest.mark.parametrize(("size", "platforms"), [("b", ["cpu"]), ("2", ["cpu", "cuda"])])
+def test_an_export_for_any_batch_size_or_platform_changes_no_result(size, platforms):
+    rng = np.random.default_rng(0)
+    A, xs = rng.normal(size=(3, 3)), rng.normal(size=(2, 6, 3))
+
+    def batch(f):
+        return jax.jit(jax.vmap(jax.value_and_grad(f), (None, 0)))
+
+    shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape(f"{size}, 6, 3"), float)
+    exported = jax.export.export(batch(fuse(loop, scalar=True)), platforms=platforms)(A, shape)
+    close(exported.call(A, xs), batch(loop)(A, xs), 1e-11)
+
+
+def test_fusing_passes_the_checks_of_jax_on_types_and_leaks():
+    def batch(wrap, A):
+        return jax.vmap(wrap(lambda xs: loop(A, xs)))(np.ones((2, 6, 3)))
+
+    with jax.checking_leaks(), jax.enable_checks(True):
+        close(jax.jit(lambda A: batch(fuse, A))(np.eye(3)), batch(lambda f: f, np.eye(3)))
+
+
 def test_what_a_batch_shares_is_split_off():
     traced, _ = Traced.of(lambda a, x: (jnp.sin(a) * x, jnp.exp(a)), 1.0, 2.0)
     common, rest = traced.split([False, True])
     assert [e.primitive.name for e in rest.jaxpr.eqns] == ["mul"]
-    close(rest.flat(np.nan, 2.0, *common.flat(1.0, np.nan)), [2 * np.sin(1), np.e])
+    close(rest.flat(np.nan, 2.0, *common.flat(1.0)), [2 * np.sin(1), np.e])
 
 
 @pytest.mark.optimized

@@ -83,8 +83,9 @@ def _vectorized(function: _Flat, levels: _Levels) -> _Flat:
 
 def _in_turn(traced: Traced, levels: _Levels, *operands: Array) -> list[Array]:
     """Loop over the outermost batch, after computing once what all the members share."""
-    common, rest = traced.split([any(flags) for flags in zip(*levels, strict=True)])
-    shared = as_kernels(common.flat, *operands, one_cpu=True)
+    varying = [any(flags) for flags in zip(*levels, strict=True)]
+    common, rest = traced.split(varying)
+    shared = as_kernels(common.flat, *pick(operands, [not v for v in varying]), one_cpu=True)
     inner = tuple((*mapped, *[False] * len(shared)) for mapped in levels[:-1])
 
     def member(xs: list[Array]) -> list[Array]:

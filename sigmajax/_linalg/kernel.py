@@ -46,6 +46,8 @@ def _lower_marked_scan(context: Any, *operands: Any, **params: Any) -> list[Any]
     the function returns every parameter too, and a barrier stops any being folded into it. Those
     that are constants already are copied inside, where the compiler can use their values.
     """
+    if context.dim_var_values:  # An export for any batch size or platform has hidden arguments.
+        return mlir.lower_fun(lax.scan_p.bind)(context, *operands, **params)
     module = context.module_context
     passed = [not isinstance(operand.owner, stablehlo.ConstantOp) for operand in operands]
     hidden = (

@@ -90,7 +90,7 @@ class Traced:
     jaxpr: Jaxpr
     structure: Any
     constants: list[Any]
-    """The small constants that it closed over, which stay with it, and None for the others."""
+    """For each input of the jaxpr, a small constant that stays with it, or None for an operand."""
 
     @classmethod
     def of(cls, function: Callable[..., Any], *args: Any) -> tuple["Traced", list[Array]]:
@@ -98,23 +98,25 @@ class Traced:
         # A fresh lambda defeats JAX's cache, which could hold values from a finished trace.
         closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
         passed = [isinstance(x, jax.core.Tracer) or x.size > SMALL for x in closed.consts]
-        constants = merge([None] * len(passed), closed.consts, passed)
-        return cls(closed.jaxpr, jax.tree.structure(shapes), constants), pick(closed.consts, passed)
+        jaxpr = closed.jaxpr
+        constants = merge([None] * len(passed), closed.consts, passed) + [None] * len(jaxpr.invars)
+        # In JAX 0.12 a jaxpr holds the values of its `constvars`, and would keep tracers alive.
+        jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+        return cls(jaxpr, jax.tree.structure(shapes), constants), pick(closed.consts, passed)
 
     def flat(self, *operands: Array) -> list[Array]:
         """The leaves of the result, from the closure and the leaves of the arguments."""
         passed = [x is None for x in self.constants]
-        closure = merge(operands, self.constants, passed)
-        return jax.core.eval_jaxpr(self.jaxpr, closure, *operands[sum(passed) :])
+        return jax.core.eval_jaxpr(self.jaxpr, [], *merge(operands, self.constants, passed))
 
     def __call__(self, closure: list[Array], *args: Any) -> Any:
         return jax.tree.unflatten(self.structure, self.flat(*closure, *jax.tree.leaves(args)))
 
     def split(self, varying: Sequence[bool]) -> tuple["Traced", "Traced"]:
-        """The part that reads no `varying` operand, and the rest, which takes its results last."""
+        """The part that takes no `varying` operand, and the rest, which takes its results last."""
         jaxpr = self.jaxpr
-        closure = pick(jaxpr.constvars, [x is None for x in self.constants])
-        tainted = set(pick([*closure, *jaxpr.invars], varying))
+        tainted = set(pick(pick(jaxpr.invars, [x is None for x in self.constants]), varying))
+        steady = [v not in tainted for v in jaxpr.invars]
         early: list[JaxprEqn] = []
         late: list[JaxprEqn] = []
         for equation in jaxpr.eqns:
@@ -123,9 +125,11 @@ class Traced:
             tainted.update(equation.outvars if waits else ())
         read = {id(v) for v in (*jaxpr.outvars, *(v for e in late for v in e.invars))}
         shared = [v for equation in early for v in equation.outvars if id(v) in read]
+        common = jaxpr.replace(eqns=early, invars=pick(jaxpr.invars, steady), outvars=shared)
+        rest = jaxpr.replace(eqns=late, invars=[*jaxpr.invars, *shared])
         return (
-            replace(self, jaxpr=jaxpr.replace(eqns=early, outvars=shared)),
-            replace(self, jaxpr=jaxpr.replace(eqns=late, invars=[*jaxpr.invars, *shared])),
+            replace(self, jaxpr=common, constants=pick(self.constants, steady)),
+            replace(self, jaxpr=rest, constants=self.constants + [None] * len(shared)),
         )
 
     def leading_reads(self) -> int:
