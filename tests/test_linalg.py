@@ -8,7 +8,7 @@ from jax import lax
 from reference import close, random_cov
 
 import sigmajax as sj
-from sigmajax._linalg import Traced, cholesky, fuse, fusion, kernel, whitener
+from sigmajax._linalg import Traced, cholesky, fuse, fusion, kernel, sine, whitener
 
 
 @pytest.mark.parametrize("n", [1, 5, 14])
@@ -139,6 +139,23 @@ def test_every_operation_on_the_list_compiles_inside_a_kernel():
     x = jnp.array([0.2, 0.7, 1.4])
     assert marked(fuse(run), x) == kernel._HINT_TESTED
     close(fuse(run)(x), run(x), 1e-14)
+
+
+@pytest.mark.optimized
+@pytest.mark.parametrize(("ours", "libm"), [(jnp.sin, np.sin), (jnp.cos, np.cos)])
+def test_fused_sines_are_right_to_the_last_digit(ours, libm):
+    rng = np.random.default_rng(0)
+    for x in (
+        rng.uniform(-7, 7, 100_000),
+        rng.uniform(-sine.REACH, sine.REACH, 100_000),
+        10 ** rng.uniform(-300, 0, 1000),
+        np.arange(0, sine.REACH, np.pi / 4),
+        10 ** rng.uniform(0, 15, 1000),
+    ):
+        np.testing.assert_array_max_ulp(fuse(ours)(x), libm(x), 2)
+    zeros = np.array([0.0, -0.0])
+    assert np.asarray(fuse(ours)(zeros)).tobytes() == libm(zeros).tobytes()
+    assert np.isnan(fuse(ours)(np.array([np.inf, np.nan, 1]))).tolist() == [True, True, False]
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import mlir
 
+from sigmajax._linalg.sine import sine
 from sigmajax._linalg.tracing import SMALL, size
 
 _rewritten = Primitive("rewritten")
@@ -59,7 +60,9 @@ def _stored(x: Array) -> Array:
 
 
 def _stored_sine(x: Array, *, original: Primitive, **params: Any) -> Array:
-    """Also a quotient by 1, but without a barrier, so that XLA still merges equal sines."""
+    if x.dtype == jnp.float64 and x.size > 1:
+        return sine(x, cosine=original is lax.cos_p)
+    # Also a quotient by 1, but without a barrier, so that XLA still merges equal sines.
     y = original.bind(x, **params)
     return y / jnp.where(jnp.isnan(y), y, 1)
 
