@@ -9,7 +9,8 @@ from jax.flatten_util import ravel_pytree
 
 import sigmajax as sj
 from benchmarks import harness, problems
-from sigmajax._linalg import factor, fusion
+from sigmajax._linalg import factor
+from sigmajax._xla import fusion
 
 
 def _sized(work, points, ys, parameters=10):

@@ -3,16 +3,17 @@
 import importlib as _importlib
 from typing import Any as _Any
 
+from sigmajax import _released as _released
 from sigmajax import datasets, models, rules
-from sigmajax._discretize import discretize
-from sigmajax._gaussian import Gaussian
-from sigmajax._model import LinearInParameters, StateSpace
-from sigmajax.estimation._bound import em_bound
-from sigmajax.estimation._check import check_gradients
+from sigmajax._linalg import Gaussian
+from sigmajax._model.discretize import discretize
+from sigmajax._model.state_space import LinearInParameters, StateSpace
 from sigmajax.estimation._constraints import covariance, interval, positive
-from sigmajax.estimation._em import em
 from sigmajax.estimation._fit import fit
-from sigmajax.estimation._gradients import score
+from sigmajax.estimation.em._bound import em_bound
+from sigmajax.estimation.em._em import em
+from sigmajax.estimation.gradients._check import check_gradients
+from sigmajax.estimation.gradients._score import score
 from sigmajax.inference._diagnostics import diagnose
 from sigmajax.inference._filter import filter, log_likelihood
 from sigmajax.inference._forecast import forecast

@@ -10,13 +10,13 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from sigmajax._arguments import as_array
-from sigmajax._model import Model
-from sigmajax._problem import DEFAULT_RULE
-from sigmajax._series import as_measurements
-from sigmajax.estimation._gradients import pose_gradient
+from sigmajax._model.checks import as_array
+from sigmajax._model.state_space import Model
+from sigmajax._problem.problem import DEFAULT_RULE
+from sigmajax._problem.series import as_measurements
 from sigmajax.estimation._layout import Layout
 from sigmajax.estimation._summary import entries, normal_quantile
+from sigmajax.estimation.gradients._score import pose_gradient
 from sigmajax.inference._filter import total_log_likelihood
 from sigmajax.rules._base import Rule
 

@@ -8,7 +8,8 @@ from jax import lax
 from reference import close, random_cov
 
 import sigmajax as sj
-from sigmajax._linalg import Traced, cholesky, fuse, fusion, kernel, sine, whitener
+from sigmajax._linalg import cholesky, whitener
+from sigmajax._xla import Traced, fuse, fusion, kernel, sine
 
 
 @pytest.mark.parametrize("n", [1, 5, 14])
@@ -147,9 +148,9 @@ def test_fused_sines_are_right_to_the_last_digit(ours, libm):
     rng = np.random.default_rng(0)
     for x in (
         rng.uniform(-7, 7, 100_000),
-        rng.uniform(-sine.REACH, sine.REACH, 100_000),
+        rng.uniform(-sine.LARGEST, sine.LARGEST, 100_000),
         10 ** rng.uniform(-300, 0, 1000),
-        np.arange(0, sine.REACH, np.pi / 4),
+        np.arange(0, sine.LARGEST, np.pi / 4),
         10 ** rng.uniform(0, 15, 1000),
     ):
         np.testing.assert_array_max_ulp(fuse(ours)(x), libm(x), 2)

@@ -7,9 +7,16 @@ import pytest
 
 import sigmajax as sj
 
-LAYERS = {"_linalg": 0, "inference": 2, "estimation": 3} | dict.fromkeys(
-    ["models", "datasets", "plot", "__main__", "__init__"], 4
-)
+LAYERS = [
+    ["_xla"],
+    ["_linalg"],
+    ["_model", "noise", "rules"],
+    ["_problem"],
+    ["inference"],
+    ["estimation"],
+    ["models", "datasets", "plot", "_released", "__main__", "__init__"],
+]
+DEPTH = {part: depth for depth, parts in enumerate(LAYERS) for part in parts}
 
 
 def python(*args, **options):
@@ -58,6 +65,6 @@ def test_importing_changes_no_setting_and_float32_is_enough():
 def test_imports_point_down_the_layers():
     package = Path(sj.__file__).parent
     for file in package.rglob("*.py"):
-        own = LAYERS.get(file.relative_to(package).parts[0].removesuffix(".py"), 1)
+        own = DEPTH[file.relative_to(package).parts[0].removesuffix(".py")]
         for target in re.findall(r"^from sigmajax\.(\w+)", file.read_text(), re.M):
-            assert LAYERS.get(target, 1) <= own, f"{file.name} imports {target}"
+            assert DEPTH[target] <= own, f"{file.name} imports {target}"

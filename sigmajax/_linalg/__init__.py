@@ -1,6 +1,5 @@
-"""Small-matrix algebra, and all that the package knows about making XLA fast."""
+"""Factoring and solving small matrices."""
 
-from sigmajax._linalg.curvature import hessian
 from sigmajax._linalg.factor import (
     checked,
     cholesky,
@@ -11,25 +10,17 @@ from sigmajax._linalg.factor import (
     whitener,
     with_value,
 )
-from sigmajax._linalg.fusion import fuse, recomputed, when_any
-from sigmajax._linalg.sharding import call_sharded, vary_together, while_loop
-from sigmajax._linalg.tracing import Traced
+from sigmajax._linalg.gaussian import Gaussian, wrap
 
 __all__ = [
-    "Traced",
-    "call_sharded",
+    "Gaussian",
     "checked",
     "cholesky",
     "choose",
     "diagonal",
-    "fuse",
-    "hessian",
     "log_det",
-    "recomputed",
     "symmetrize",
-    "vary_together",
-    "when_any",
-    "while_loop",
     "whitener",
     "with_value",
+    "wrap",
 ]

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sigmajax._linalg.fusion import fuse
+from sigmajax._xla import fuse
 
 _T = TypeVar("_T")
 

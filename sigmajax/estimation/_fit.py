@@ -9,17 +9,18 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from sigmajax._arguments import check_count, check_option, compiled
-from sigmajax._linalg import fuse
-from sigmajax._model import Model
-from sigmajax._problem import DEFAULT_RULE
-from sigmajax.estimation._first_order import LBFGS, descend
-from sigmajax.estimation._gradients import METHODS, Method
+from sigmajax._model.checks import check_count, check_option
+from sigmajax._model.state_space import Model
+from sigmajax._problem.arguments import compiled
+from sigmajax._problem.problem import DEFAULT_RULE
+from sigmajax._xla import fuse
 from sigmajax.estimation._objective import FEW_PARAMETERS, Objective, check_settings
 from sigmajax.estimation._result import Fit, conclude, deliver
-from sigmajax.estimation._scoring import maximize
-from sigmajax.estimation._singular import blocked, warn_of_singular
 from sigmajax.estimation._status import Status
+from sigmajax.estimation.em._singular import blocked, warn_of_singular
+from sigmajax.estimation.gradients._score import METHODS, Method
+from sigmajax.estimation.optimizers._first_order import LBFGS, descend
+from sigmajax.estimation.optimizers._scoring import maximize
 from sigmajax.rules._base import Rule
 
 Information = Literal["observed", "expected"] | None

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from sigmajax._arguments import is_number_list
+from sigmajax._problem.arguments import is_number_list
 
 Path = tuple[Any, ...]
 

@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sigmajax._arguments import check_option, freeze, thaw
-from sigmajax._linalg import Traced, hessian
-from sigmajax._model import LinearInParameters, Model
-from sigmajax._problem import Problem
-from sigmajax._system import call
+from sigmajax._model.checks import call, check_option
+from sigmajax._model.state_space import LinearInParameters, Model
+from sigmajax._problem.arguments import freeze, thaw
+from sigmajax._problem.problem import Problem
+from sigmajax._xla import Traced, hessian
 from sigmajax.estimation._constraints import covariance
-from sigmajax.estimation._gradients import GRADIENTS, forward_mode, pose_gradient
 from sigmajax.estimation._layout import Layout
-from sigmajax.estimation._run import Point
-from sigmajax.estimation._scoring import positive_part
+from sigmajax.estimation.gradients._score import GRADIENTS, forward_mode, pose_gradient
+from sigmajax.estimation.optimizers._run import Point
+from sigmajax.estimation.optimizers._scoring import positive_part
 from sigmajax.inference._filter import total_log_likelihood
 from sigmajax.rules._base import Rule
 

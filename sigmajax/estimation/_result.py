@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sigmajax._arguments import known, thaw
-from sigmajax._report import Report
+from sigmajax._problem.arguments import known, thaw
 from sigmajax.estimation._layout import Layout
 from sigmajax.estimation._objective import Objective
-from sigmajax.estimation._run import Point, Run
 from sigmajax.estimation._status import Status
 from sigmajax.estimation._summary import summarize, summarize_batch
-from sigmajax.estimation._uncertainty import Flag, assess
+from sigmajax.estimation.optimizers._run import Point, Run
+from sigmajax.estimation.uncertainty._covariance import Flag, assess
 from sigmajax.inference._failure import explain
+from sigmajax.inference._report import Report
 
 
 class History(NamedTuple):

@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from sigmajax._report import Report, report
 from sigmajax.estimation._status import Status
-from sigmajax.estimation._uncertainty import Flag
+from sigmajax.estimation.uncertainty._covariance import Flag
+from sigmajax.inference._report import Report, report
 
 _CAVEATS = {
     Flag.BOUNDARY: "At the boundary of a constraint, where no standard error applies: {}.",

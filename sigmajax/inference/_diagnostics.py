@@ -7,14 +7,15 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.stats import chi2
 
-from sigmajax._arguments import check_count, compiled
-from sigmajax._linalg import fuse
-from sigmajax._model import Model
-from sigmajax._problem import DEFAULT_RULE, Problem, pose
-from sigmajax._report import Report, report
-from sigmajax._system import Row
+from sigmajax._model.checks import check_count
+from sigmajax._model.state_space import Model
+from sigmajax._problem.arguments import compiled
+from sigmajax._problem.problem import DEFAULT_RULE, Problem, pose
+from sigmajax._problem.system import Row
+from sigmajax._xla import fuse
 from sigmajax.inference._failure import explain
 from sigmajax.inference._filter import sweep
+from sigmajax.inference._report import Report, report
 from sigmajax.inference._steps import Step
 from sigmajax.rules._base import Rule
 

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sigmajax._arguments import compiled, known
-from sigmajax._gaussian import Gaussian
-from sigmajax._problem import Problem
-from sigmajax._series import Datum, Series
-from sigmajax._system import Row
+from sigmajax._linalg import Gaussian
+from sigmajax._problem.arguments import compiled, known
+from sigmajax._problem.problem import Problem
+from sigmajax._problem.series import Datum, Series
+from sigmajax._problem.system import Row
 from sigmajax.inference._steps import Step, filter_step
 
 _NOT_A_COVARIANCE = (

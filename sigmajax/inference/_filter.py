@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sigmajax._arguments import compiled
-from sigmajax._gaussian import Gaussian
-from sigmajax._linalg import fuse
-from sigmajax._model import Model
-from sigmajax._problem import DEFAULT_RULE, Problem, pose
-from sigmajax._series import Datum, Series
-from sigmajax._system import Row, System
+from sigmajax._linalg import Gaussian
+from sigmajax._model.state_space import Model
+from sigmajax._problem.arguments import compiled
+from sigmajax._problem.problem import DEFAULT_RULE, Problem, pose
+from sigmajax._problem.series import Datum, Series
+from sigmajax._problem.system import Row, System
+from sigmajax._xla import fuse
 from sigmajax.inference._failure import explain, first, minus_infinity_if_failed
 from sigmajax.inference._steps import Step, filter_step
 from sigmajax.rules._base import Rule

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sigmajax._arguments import check_count, compiled, known
-from sigmajax._gaussian import wrap
-from sigmajax._linalg import fuse
-from sigmajax._model import Model
-from sigmajax._problem import DEFAULT_RULE, Problem, pose
-from sigmajax._series import Series, as_inputs, check_rows
+from sigmajax._linalg import wrap
+from sigmajax._model.checks import check_count
+from sigmajax._model.state_space import Model
+from sigmajax._problem.arguments import compiled, known
+from sigmajax._problem.problem import DEFAULT_RULE, Problem, pose
+from sigmajax._problem.series import Series, as_inputs, check_rows
+from sigmajax._xla import fuse
 from sigmajax.inference._failure import explain
 from sigmajax.inference._filter import sweep
 from sigmajax.rules._base import Rule

@@ -6,12 +6,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from sigmajax._arguments import as_array, compiled, float_type, known
-from sigmajax._gaussian import Gaussian
-from sigmajax._model import StateSpace
-from sigmajax._problem import DEFAULT_RULE, as_model, check_rule, state_space
-from sigmajax._series import Datum, as_inputs
-from sigmajax._system import System
+from sigmajax._linalg import Gaussian
+from sigmajax._model.checks import as_array, float_type
+from sigmajax._model.state_space import StateSpace
+from sigmajax._problem.arguments import compiled, known
+from sigmajax._problem.problem import DEFAULT_RULE, as_model, check_rule, state_space
+from sigmajax._problem.series import Datum, as_inputs
+from sigmajax._problem.system import System
 from sigmajax.inference import _steps
 from sigmajax.inference._failure import cause, describe, minus_infinity_if_failed, warn
 from sigmajax.rules._base import Rule

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sigmajax._arguments import check_count, check_option, compiled, known
-from sigmajax._gaussian import Gaussian, wrap
-from sigmajax._linalg import cholesky, choose
-from sigmajax._model import Model
-from sigmajax._problem import DEFAULT_RULE, Problem, pose
-from sigmajax._series import Datum
-from sigmajax._system import Row
+from sigmajax._linalg import Gaussian, cholesky, choose, wrap
+from sigmajax._model.checks import check_count, check_option
+from sigmajax._model.state_space import Model
+from sigmajax._problem.arguments import compiled, known
+from sigmajax._problem.problem import DEFAULT_RULE, Problem, pose
+from sigmajax._problem.series import Datum
+from sigmajax._problem.system import Row
 from sigmajax.inference._conditioning import Factored, observed_block
 from sigmajax.inference._failure import explain, minus_infinity_if_failed, warn
 from sigmajax.inference._filter import total_log_likelihood

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sigmajax._arguments import check_count, compiled, known
-from sigmajax._gaussian import wrap
-from sigmajax._linalg import cholesky, fuse
-from sigmajax._model import Model
-from sigmajax._problem import DEFAULT_RULE, Problem, as_model, as_params, pose, state_space
-from sigmajax._series import as_inputs, check_rows
-from sigmajax._system import System
+from sigmajax._linalg import cholesky, wrap
+from sigmajax._model.checks import check_count
+from sigmajax._model.state_space import Model
+from sigmajax._problem.arguments import compiled, known
+from sigmajax._problem.problem import DEFAULT_RULE, Problem, as_model, as_params, pose, state_space
+from sigmajax._problem.series import as_inputs, check_rows
+from sigmajax._problem.system import System
+from sigmajax._xla import fuse
 from sigmajax.inference._failure import explain, first, warn
 from sigmajax.inference._smoother import Pairs, smooth_series
 from sigmajax.rules._base import Rule

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sigmajax._arguments import compiled
-from sigmajax._gaussian import Gaussian, wrap
-from sigmajax._linalg import cholesky, choose, diagonal, fuse, symmetrize, with_value
-from sigmajax._model import Model
-from sigmajax._problem import DEFAULT_RULE, Problem, pose
-from sigmajax._series import Datum, Series
-from sigmajax._system import Row, System
+from sigmajax._linalg import Gaussian, cholesky, choose, diagonal, symmetrize, with_value, wrap
+from sigmajax._model.state_space import Model
+from sigmajax._problem.arguments import compiled
+from sigmajax._problem.problem import DEFAULT_RULE, Problem, pose
+from sigmajax._problem.series import Datum, Series
+from sigmajax._problem.system import Row, System
+from sigmajax._xla import fuse
 from sigmajax.inference._conditioning import Factored, conditional_cov
 from sigmajax.inference._failure import explain, first
 from sigmajax.inference._filter import sweep

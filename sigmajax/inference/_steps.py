@@ -5,9 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from sigmajax._gaussian import Gaussian, wrap
-from sigmajax._linalg import checked, choose
-from sigmajax._system import Row
+from sigmajax._linalg import Gaussian, checked, choose, wrap
+from sigmajax._problem.system import Row
 from sigmajax.inference._conditioning import (
     Factored,
     conditional_cov,

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sigmajax._discretize import discretize
-from sigmajax._model import StateSpace
+from sigmajax._model.discretize import discretize
+from sigmajax._model.state_space import StateSpace
 from sigmajax.models._defaults import with_defaults
 
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from sigmajax._gaussian import Gaussian, wrap
-from sigmajax._linalg import Traced
+from sigmajax._linalg import Gaussian, wrap
+from sigmajax._xla import Traced
 
 
 @dataclass(frozen=True)

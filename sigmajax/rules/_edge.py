@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sigmajax._linalg import diagonal, when_any
+from sigmajax._linalg import diagonal
+from sigmajax._xla import when_any
 from sigmajax.rules._base import Leading
 
 _Terms = tuple[Array, Array, Array]

@@ -9,8 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sigmajax._gaussian import Gaussian
-from sigmajax._linalg import cholesky, symmetrize
+from sigmajax._linalg import Gaussian, cholesky, symmetrize
 from sigmajax.rules._base import Integrand, Moments, Rule
 from sigmajax.rules._edge import edge_terms
 

@@ -6,8 +6,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from sigmajax._gaussian import Gaussian
-from sigmajax._linalg import cholesky, symmetrize
+from sigmajax._linalg import Gaussian, cholesky, symmetrize
 from sigmajax.rules._base import Integrand, Moments, Rule
 
 

@@ -13,8 +13,8 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import mlir
 
-from sigmajax._linalg.sine import sine
-from sigmajax._linalg.tracing import SMALL, size
+from sigmajax._xla.sine import sine
+from sigmajax._xla.tracing import SMALL, size
 
 _rewritten = Primitive("rewritten")
 _rewritten.def_effectful_abstract_eval(

@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from sigmajax._arguments import compiled, thaw
-from sigmajax._model import Model
-from sigmajax._problem import DEFAULT_RULE, Problem
-from sigmajax._report import Report, report
-from sigmajax.estimation._gradients import METHODS, pose_gradient, run_score
+from sigmajax._model.state_space import Model
+from sigmajax._problem.arguments import compiled, thaw
+from sigmajax._problem.problem import DEFAULT_RULE, Problem
 from sigmajax.estimation._layout import Layout
+from sigmajax.estimation.gradients._score import METHODS, pose_gradient, run_score
 from sigmajax.inference._failure import explain
 from sigmajax.inference._filter import total_log_likelihood
+from sigmajax.inference._report import Report, report
 from sigmajax.rules._base import Rule
 
 

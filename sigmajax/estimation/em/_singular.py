@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sigmajax._arguments import known
-from sigmajax._linalg import diagonal, fuse
-from sigmajax._problem import Problem
-from sigmajax._series import Datum
-from sigmajax._system import System
+from sigmajax._linalg import diagonal
+from sigmajax._problem.arguments import known
+from sigmajax._problem.problem import Problem
+from sigmajax._problem.series import Datum
+from sigmajax._problem.system import System
+from sigmajax._xla import fuse
 from sigmajax.inference._conditioning import Factored, observed_block
 from sigmajax.inference._failure import warn
 

@@ -13,9 +13,9 @@ from jax import Array, lax
 _HALF_PI = Fraction("1.570796326794896619231321691639751442098584699687552910")
 _HEAD, _LONGER_HEAD = (Fraction(int(_HALF_PI * 2**bits), 2**bits) for bits in (40, 81))
 _PIECES = float(_HEAD), float(_LONGER_HEAD - _HEAD), float(_HALF_PI - _LONGER_HEAD)
-"""Cody and Waite's split of pi / 2. The first two times a whole number below `REACH` are exact."""
+"""Cody and Waite's split of pi / 2. The first two times a whole number below `LARGEST` are exact."""
 
-REACH = 2.0**12
+LARGEST = 2.0**12
 """Larger arguments are left to XLA."""
 
 
@@ -41,7 +41,7 @@ def _shifted_sine(x: Array, shift: int) -> Array:
 def sine(x: Array, cosine: bool) -> Array:
     """The sine or cosine of x. As the result of a branch, it is also computed only once."""
     return lax.cond(
-        jnp.all(jnp.abs(x) < REACH),
+        jnp.all(jnp.abs(x) < LARGEST),
         lambda: _shifted_sine(x, int(cosine)),
         lambda: jnp.cos(x) if cosine else jnp.sin(x),
     )

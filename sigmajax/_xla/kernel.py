@@ -16,8 +16,8 @@ from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import func, stablehlo
 from jax.interpreters import mlir
 
-from sigmajax._linalg.rewrites import expand_product, store
-from sigmajax._linalg.tracing import SMALL, edit, equations, merge, pick, size
+from sigmajax._xla.rewrites import expand_product, store
+from sigmajax._xla.tracing import SMALL, edit, equations, merge, pick, size
 
 _HINT_TESTED = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
 

@@ -7,21 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from sigmajax._arguments import (
-    as_array,
-    cast,
-    float_type,
-    freeze,
-    is_array_like,
-    is_number_list,
-    thaw,
-)
-from sigmajax._linalg import Traced
-from sigmajax._model import Model, StateSpace
-from sigmajax._series import Series, as_inputs, as_measurements, check_rows
-from sigmajax._system import System, call
-from sigmajax.rules import symmetric
+from sigmajax._model.checks import as_array, call, float_type
+from sigmajax._model.state_space import Model, StateSpace
+from sigmajax._problem.arguments import cast, freeze, is_array_like, is_number_list, thaw
+from sigmajax._problem.series import Series, as_inputs, as_measurements, check_rows
+from sigmajax._problem.system import System
+from sigmajax._xla import Traced
 from sigmajax.rules._base import Rule
+from sigmajax.rules._families import symmetric
 
 DEFAULT_RULE = symmetric(3)
 

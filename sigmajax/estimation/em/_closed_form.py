@@ -11,15 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sigmajax._arguments import thaw
-from sigmajax._gaussian import Gaussian
-from sigmajax._linalg import cholesky, fuse, symmetrize, while_loop
-from sigmajax._model import LinearInParameters
-from sigmajax._series import Datum, Series
-from sigmajax._system import as_covariance
-from sigmajax.estimation._bound import initial_residual, measurement_residual, transition_residual
+from sigmajax._linalg import Gaussian, cholesky, symmetrize
+from sigmajax._model.checks import as_covariance
+from sigmajax._model.state_space import LinearInParameters
+from sigmajax._problem.arguments import thaw
+from sigmajax._problem.series import Datum, Series
+from sigmajax._xla import fuse, while_loop
 from sigmajax.estimation._objective import Objective
-from sigmajax.estimation._scoring import unit_scale
+from sigmajax.estimation.em._bound import (
+    initial_residual,
+    measurement_residual,
+    transition_residual,
+)
+from sigmajax.estimation.optimizers._scoring import unit_scale
 from sigmajax.inference._conditioning import Factored, observed_block
 from sigmajax.inference._smoother import Pairs
 

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sigmajax._arguments import as_array, is_number_list
-from sigmajax._linalg import recomputed, vary_together
+from sigmajax._model.checks import as_array
+from sigmajax._problem.arguments import is_number_list
+from sigmajax._xla import recomputed, vary_together
 
 
 class Datum(NamedTuple):

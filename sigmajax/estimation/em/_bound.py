@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sigmajax._arguments import cast, check_option, compiled, known
-from sigmajax._gaussian import Gaussian, wrap
-from sigmajax._linalg import fuse, log_det
-from sigmajax._model import Function, Model
-from sigmajax._problem import DEFAULT_RULE, Problem, as_params, pose
-from sigmajax._series import Datum, Series
-from sigmajax._system import Row, System
-from sigmajax.estimation._singular import singular, warn_of_singular
+from sigmajax._linalg import Gaussian, log_det, wrap
+from sigmajax._model.checks import check_option
+from sigmajax._model.state_space import Function, Model
+from sigmajax._problem.arguments import cast, compiled, known
+from sigmajax._problem.problem import DEFAULT_RULE, Problem, as_params, pose
+from sigmajax._problem.series import Datum, Series
+from sigmajax._problem.system import Row, System
+from sigmajax._xla import fuse
+from sigmajax.estimation.em._singular import singular, warn_of_singular
 from sigmajax.inference._conditioning import Factored, observed_block
 from sigmajax.inference._failure import explain, minus_infinity_if_failed, warn
 from sigmajax.inference._smoother import Pairs, smooth_series

@@ -9,14 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sigmajax._arguments import as_array
-from sigmajax._gaussian import Gaussian
-from sigmajax._linalg import checked, diagonal
-from sigmajax._model import StateSpace
-from sigmajax._series import Datum
+from sigmajax._linalg import Gaussian, diagonal
+from sigmajax._model.checks import as_array, as_covariance, call, vector_valued
+from sigmajax._model.state_space import StateSpace
+from sigmajax._problem.series import Datum
 from sigmajax.rules._base import Integrand
-
-_NOT_TRACEABLE = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
 
 
 class Row(NamedTuple):
@@ -109,58 +106,6 @@ class System:
         return jax.tree.map(
             lambda u, s: jnp.where(harmless & jnp.isnan(u), s, u), datum.u, datum.spare
         )
-
-
-def call(name: str, signature: str, function: Any, *args: Any) -> Any:
-    """Call a user's function, and say what to do about the usual ways for that to fail."""
-    if not callable(function):
-        raise TypeError(f"{name} must be a function {name}{signature}, got {function!r}.")
-    try:
-        return function(*args)
-    except _NOT_TRACEABLE as error:
-        raise TypeError(
-            f"{name} cannot be traced by JAX. Write it with jax.numpy in place of NumPy or math, "
-            "and with jnp.where in place of `if`."
-        ) from error
-    except TypeError as error:
-        if error.__traceback__ and error.__traceback__.tb_next is None and "argument" in str(error):
-            raise TypeError(
-                f"{name} must take the arguments {signature}, even those it does not use: {error}"
-            ) from None
-        if args[-1] is None and "None" in str(error):
-            what = "params" if name == "model" else "inputs"
-            raise TypeError(f"{name} uses its {what}, but {what} is None: {error}") from error
-        raise
-
-
-def vector_valued(name: str, function: Any, dtype: np.dtype, size: int | None) -> Any:
-    """A user's function of (x, u), checked to return a vector of this size."""
-
-    def vector(x: Array, u: Any) -> Array:
-        value = as_array(f"The result of {name}", call(name, "(x, u)", function, x, u))
-        if value.ndim > 1 or value.size == 0 or size not in (None, value.size):
-            expected = "(d,)" if size is None else f"({size},), as m0 has"
-            raise ValueError(f"{name} must return shape {expected}, got {value.shape}.")
-        return jnp.atleast_1d(jnp.asarray(value, dtype))
-
-    return vector
-
-
-def as_covariance(name: str, value: Any, size: int, dtype: np.dtype, check: bool = True) -> Array:
-    """A matrix from a scalar, a diagonal or a matrix. `check` turns an invalid one into NaN."""
-    if callable(value) or value is None:
-        raise TypeError(f"{name} must be a scalar, a vector or a matrix, got {value!r}.")
-    array = jnp.asarray(as_array(name, value), dtype)
-    if array.shape not in ((), (size,), (size, size)):
-        source = "what h returns" if name == "R" else "the state"
-        raise ValueError(
-            f"{name} must be a scalar or have shape ({size},) or ({size}, {size}) to match "
-            f"{source}, got {array.shape}."
-        )
-    if array.ndim == 2:
-        return checked(array) if check else array
-    variances = jnp.where((array >= 0) & (array < np.inf), array, jnp.nan)
-    return jnp.where(np.eye(size, dtype=bool), variances, 0)
 
 
 def _noise(name: str, value: Any, size: int, dtype: np.dtype, example: Any) -> Any:

@@ -8,16 +8,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from sigmajax._arguments import check_option, compiled, thaw
-from sigmajax._linalg import fuse
-from sigmajax._model import Model
-from sigmajax._problem import DEFAULT_RULE, Problem, pose
-from sigmajax._series import Series
-from sigmajax._system import Row
-from sigmajax.estimation._bound import bound, posterior
-from sigmajax.estimation._run import Point
-from sigmajax.estimation._sensitivity import sensitivity
-from sigmajax.estimation._singular import blocked, warn_of_singular
+from sigmajax._model.checks import check_option
+from sigmajax._model.state_space import Model
+from sigmajax._problem.arguments import compiled, thaw
+from sigmajax._problem.problem import DEFAULT_RULE, Problem, pose
+from sigmajax._problem.series import Series
+from sigmajax._problem.system import Row
+from sigmajax._xla import fuse
+from sigmajax.estimation.em._bound import bound, posterior
+from sigmajax.estimation.em._singular import blocked, warn_of_singular
+from sigmajax.estimation.gradients._sensitivity import sensitivity
+from sigmajax.estimation.optimizers._run import Point
 from sigmajax.inference._failure import explain
 from sigmajax.inference._filter import sweep, total_log_likelihood
 from sigmajax.inference._steps import Step

@@ -8,20 +8,22 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from sigmajax._arguments import check_count, compiled
-from sigmajax._linalg import choose, fuse, hessian, while_loop
-from sigmajax._model import Model
-from sigmajax._problem import DEFAULT_RULE
-from sigmajax.estimation._bound import Pairwise, bound, check_pairwise, posterior
-from sigmajax.estimation._closed_form import closed_form_step, has_closed_form
-from sigmajax.estimation._first_order import LBFGS, descend
+from sigmajax._linalg import choose
+from sigmajax._model.checks import check_count
+from sigmajax._model.state_space import Model
+from sigmajax._problem.arguments import compiled
+from sigmajax._problem.problem import DEFAULT_RULE
+from sigmajax._xla import fuse, hessian, while_loop
 from sigmajax.estimation._fit import Information
 from sigmajax.estimation._objective import FEW_PARAMETERS, Objective, check_settings
 from sigmajax.estimation._result import Fit, conclude, deliver
-from sigmajax.estimation._run import Point, Run
-from sigmajax.estimation._scoring import maximize, positive_part
-from sigmajax.estimation._singular import blocked, warn_of_singular
 from sigmajax.estimation._status import Status
+from sigmajax.estimation.em._bound import Pairwise, bound, check_pairwise, posterior
+from sigmajax.estimation.em._closed_form import closed_form_step, has_closed_form
+from sigmajax.estimation.em._singular import blocked, warn_of_singular
+from sigmajax.estimation.optimizers._first_order import LBFGS, descend
+from sigmajax.estimation.optimizers._run import Point, Run
+from sigmajax.estimation.optimizers._scoring import maximize, positive_part
 from sigmajax.inference._smoother import Pairs
 from sigmajax.rules._base import Rule
 

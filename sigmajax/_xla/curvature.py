@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sigmajax._linalg.factor import symmetrize
-from sigmajax._linalg.fusion import forward_only, fuse
-from sigmajax._linalg.tracing import Traced
+from sigmajax._xla.fusion import forward_only, fuse
+from sigmajax._xla.tracing import Traced
 
 _ENTRYWISE_LIMIT = 10
 """Up to this size, one forward sweep for each entry is cheap, and compiles in a third the time."""
@@ -31,7 +30,8 @@ def hessian(function: Callable[[Array], Array], z: Array, core: Traced) -> Array
         return jax.grad(lambda z: jax.grad(function)(z) @ a)(z)
 
     if core.reversible() and (len(z) > _ENTRYWISE_LIMIT or not core.forward_differentiable()):
-        return symmetrize(jax.vmap(fuse(column))(axes))
+        columns = jax.vmap(fuse(column))(axes)
+        return (columns + columns.T) / 2
     i, j = np.tril_indices(len(z))
     entries = jax.vmap(fuse(entry))(axes[i], axes[j])
     return jnp.zeros_like(axes).at[i, j].set(entries).at[j, i].set(entries)

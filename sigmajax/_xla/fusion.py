@@ -17,9 +17,9 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn, Primitive, unmapped_aval
 from jax.interpreters import ad, batching, mlir
 
-from sigmajax._linalg.kernel import as_kernels
-from sigmajax._linalg.sharding import vary_together, varying_axes
-from sigmajax._linalg.tracing import Traced, edit, merge, pick
+from sigmajax._xla.kernel import as_kernels
+from sigmajax._xla.sharding import vary_together, varying_axes
+from sigmajax._xla.tracing import Traced, edit, merge, pick
 
 _Flat = Callable[..., list[Array]]
 _Levels = tuple[tuple[bool, ...], ...]

@@ -13,9 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sigmajax._linalg import choose, while_loop
-from sigmajax.estimation._run import Point, Run
+from sigmajax._linalg import choose
+from sigmajax._xla import while_loop
 from sigmajax.estimation._status import Status
+from sigmajax.estimation.optimizers._run import Point, Run
 
 REACH = 2.0
 """The longest step in the logarithm of a bounded parameter."""

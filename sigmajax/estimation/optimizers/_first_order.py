@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from sigmajax._linalg import choose, while_loop
-from sigmajax.estimation._run import Point, Run
+from sigmajax._linalg import choose
+from sigmajax._xla import while_loop
 from sigmajax.estimation._status import Status
+from sigmajax.estimation.optimizers._run import Point, Run
 
 LBFGS = optax.lbfgs(memory_size=30)
 

@@ -8,10 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sigmajax._arguments import as_array, check_count, float_type
 from sigmajax._linalg import symmetrize
-from sigmajax._model import Function
-from sigmajax._system import as_covariance, call, vector_valued
+from sigmajax._model.checks import (
+    as_array,
+    as_covariance,
+    call,
+    check_count,
+    float_type,
+    vector_valued,
+)
+from sigmajax._model.state_space import Function
 
 # Five Gauss-Legendre nodes on [-1, 1] integrate the square of a quartic exactly.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)

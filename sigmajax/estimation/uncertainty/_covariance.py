@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from sigmajax.estimation._run import Point
-from sigmajax.estimation._scoring import REACH, flatness, propose, unit_scale
+from sigmajax.estimation.optimizers._run import Point
+from sigmajax.estimation.optimizers._scoring import REACH, flatness, propose, unit_scale
 
 
 class Flag(enum.IntEnum):

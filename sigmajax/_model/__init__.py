@@ -1,0 +1,1 @@
+"""What users write: a model, and the equations that it comes from."""

@@ -1,0 +1,1 @@
+"""The boundary: what users pass is converted, checked and traced here, once."""

@@ -1,0 +1,1 @@
+"""Each optimiser is a pure step, and one loop drives them all."""
