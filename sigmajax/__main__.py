@@ -8,8 +8,6 @@ import sigmajax as sj
 
 def _main() -> None:
     jax.config.update("jax_enable_x64", True)
-    # The fit runs once, on 20 rows, so optimising its machine code would cost more than it saves.
-    jax.config.update("jax_disable_most_optimizations", True)
     data = sj.datasets.lynx_hare()
     print(f"Fitting the Lotka-Volterra model to lynx and hare, 1900-1920.\nData: {data.source}.\n")
     guess = {"alpha": 1.0, "beta": 0.05, "gamma": 1.0, "delta": 0.05, "sd_q": 0.1, "sd_r": 0.1}

@@ -12,8 +12,8 @@ from jax.flatten_util import ravel_pytree
 
 from sigmajax._model.checks import as_array
 from sigmajax._model.state_space import Model
+from sigmajax._problem.data import as_measurements
 from sigmajax._problem.problem import DEFAULT_RULE
-from sigmajax._problem.series import as_measurements
 from sigmajax.estimation._layout import Layout
 from sigmajax.estimation._summary import entries, normal_quantile
 from sigmajax.estimation.gradients._score import pose_gradient

@@ -138,7 +138,7 @@ def test_every_operation_on_the_list_compiles_inside_a_kernel():
         return lax.scan(step, x, jnp.array([[2, 0, 1], [0, 0, 2]]))[1]
 
     x = jnp.array([0.2, 0.7, 1.4])
-    assert marked(fuse(run), x) == kernel._HINT_TESTED
+    assert marked(fuse(run), x) == kernel.TESTED
     close(fuse(run)(x), run(x), 1e-14)
 
 
@@ -185,7 +185,7 @@ def test_the_likelihood_and_its_gradients_are_single_kernels(monkeypatch):
     monkeypatch.setattr(kernel, "_safe", lambda e: safe(e) or refused.append(e.primitive))
     few, many = {"sd1": 0.1}, {"sd1": 0.1, "m0": np.ones(5)}
     for function, params in ((value, few), (jax.grad(value), few), (jax.grad(value), many)):
-        assert marked(function, params) == kernel._HINT_TESTED
+        assert marked(function, params) == kernel.TESTED
     assert not refused
 
 

@@ -1,9 +1,9 @@
 """Factoring and solving small matrices."""
 
 from sigmajax._linalg.factor import (
+    as_matrix,
     checked,
     cholesky,
-    choose,
     diagonal,
     log_det,
     symmetrize,
@@ -11,15 +11,19 @@ from sigmajax._linalg.factor import (
     with_value,
 )
 from sigmajax._linalg.gaussian import Gaussian, wrap
+from sigmajax._linalg.scaling import flatness, positive_part, unit_scale
 
 __all__ = [
     "Gaussian",
+    "as_matrix",
     "checked",
     "cholesky",
-    "choose",
     "diagonal",
+    "flatness",
     "log_det",
+    "positive_part",
     "symmetrize",
+    "unit_scale",
     "whitener",
     "with_value",
     "wrap",

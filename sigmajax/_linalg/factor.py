@@ -6,7 +6,6 @@ matrix's own diagonal, so none depends on units.
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +14,6 @@ from jax import Array, lax
 
 from sigmajax._xla import fuse
 
-_T = TypeVar("_T")
-
 UNROLL_LIMIT = 8
 """The largest size that is factored by unrolled array code. See `benchmarks.scaling`."""
 
@@ -24,11 +21,6 @@ UNROLL_LIMIT = 8
 def diagonal(A: Array) -> Array:
     """The diagonal, without the gather of `jnp.diagonal`, whose gradient XLA cannot fuse."""
     return jnp.where(np.eye(len(A), A.shape[1], dtype=bool), A, 0).sum(0)
-
-
-def choose(flag: Array | bool, new: _T, old: _T) -> _T:
-    """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), new, old)
 
 
 def symmetrize(A: Array) -> Array:
@@ -142,3 +134,11 @@ def checked(P: Array) -> Array:
     sd = jnp.sqrt(diagonal(value))
     allowed = float(jnp.finfo(P.dtype).eps) ** 0.5 * sd[:, None] * sd
     return jnp.where(jnp.all(jnp.abs(value - L @ L.T) <= allowed), symmetrize(P), jnp.nan)
+
+
+def as_matrix(cov: Array, size: int, check: bool = True) -> Array:
+    """A covariance from a scalar, a diagonal or a matrix. `check` turns an invalid one into NaN."""
+    if cov.ndim == 2:
+        return checked(cov) if check else cov
+    variances = jnp.where((cov >= 0) & (cov < np.inf), cov, jnp.nan)
+    return jnp.where(np.eye(size, dtype=bool), variances, 0)

@@ -8,8 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sigmajax._linalg import checked
-
 _NOT_TRACEABLE = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
 
 
@@ -91,8 +89,8 @@ def vector_valued(name: str, function: Any, dtype: np.dtype, size: int | None) -
     return vector
 
 
-def as_covariance(name: str, value: Any, size: int, dtype: np.dtype, check: bool = True) -> Array:
-    """A matrix from a scalar, a diagonal or a matrix. `check` turns an invalid one into NaN."""
+def covariance_shaped(name: str, value: Any, size: int, dtype: np.dtype) -> Array:
+    """A scalar, a diagonal or a matrix of this size."""
     if callable(value) or value is None:
         raise TypeError(f"{name} must be a scalar, a vector or a matrix, got {value!r}.")
     array = jnp.asarray(as_array(name, value), dtype)
@@ -102,7 +100,4 @@ def as_covariance(name: str, value: Any, size: int, dtype: np.dtype, check: bool
             f"{name} must be a scalar or have shape ({size},) or ({size}, {size}) to match "
             f"{source}, got {array.shape}."
         )
-    if array.ndim == 2:
-        return checked(array) if check else array
-    variances = jnp.where((array >= 0) & (array < np.inf), array, jnp.nan)
-    return jnp.where(np.eye(size, dtype=bool), variances, 0)
+    return array

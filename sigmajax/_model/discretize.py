@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sigmajax._linalg import symmetrize
+from sigmajax._linalg import as_matrix, symmetrize
 from sigmajax._model.checks import (
     as_array,
-    as_covariance,
     call,
     check_count,
+    covariance_shaped,
     float_type,
     vector_valued,
 )
@@ -107,7 +107,7 @@ def discretize(
         else:
             x = as_array("reference", reference)
         point = jnp.atleast_1d(jnp.asarray(x, float_type(density)))
-        D = as_covariance("diffusion", density, len(point), point.dtype)
+        D = as_matrix(covariance_shaped("diffusion", density, len(point), point.dtype), len(point))
         return _noise(jax.jacfwd(rate)(point, u), D, substep(u, point.dtype), substeps)
 
     return f, Q

@@ -1,18 +1,15 @@
-"""The boundary of a public function: what users pass becomes arrays, and is compiled once."""
+"""Parameters and other pytrees that users pass, as arrays of one type."""
 
-import functools
 import numbers
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sigmajax._xla import call_sharded
-
-_F = TypeVar("_F", bound=Callable[..., Any])
+from sigmajax._model.checks import as_array, float_type
+from sigmajax._xla import is_traced
 
 
 def is_array_like(value: Any) -> bool:
@@ -37,8 +34,10 @@ def is_number_list(value: Any) -> bool:
 
 def cast(value: Any, dtype: np.dtype) -> Array:
     """An array of exactly this type. A NumPy array stays one until it reaches compiled code."""
-    if isinstance(value, jax.Array):
-        return value if value.dtype == dtype and not value.weak_type else jnp.asarray(value, dtype)
+    if isinstance(value, jax.Array) and value.dtype == dtype and not value.weak_type:
+        return value
+    if is_traced(value):
+        return jnp.asarray(value, dtype)
     return np.asarray(value, dtype)  # type: ignore[return-value]
 
 
@@ -72,21 +71,27 @@ def thaw(tree: Any) -> Any:
     return jax.tree.map(lambda x: x.value if is_static(x) else x, tree, is_leaf=is_static)
 
 
-def compiled(function: _F) -> _F:
-    """`jit`, with the keyword-only arguments static."""
-    code = function.__code__
-    static = code.co_varnames[code.co_argcount : code.co_argcount + code.co_kwonlyargcount]
+def as_params(params: Any, *others: Any) -> tuple[Any, np.dtype]:
+    """Frozen parameters as float arrays, and the type that they and `others` call for."""
 
-    @functools.wraps(function)
-    def body(*args: Any, **options: Any) -> Any:
-        return call_sharded(functools.partial(function, **options), *args)
+    def is_leaf(node: Any) -> bool:
+        return node is not params and is_number_list(node)
 
-    return jax.jit(body, static_argnames=static)  # type: ignore[return-value]
+    def convert(leaf: Any) -> Any:
+        return as_array("params", leaf) if hasattr(leaf, "__array__") else leaf
+
+    arrays = jax.tree.map(convert, params)
+    dtype = float_type(arrays, others)
+    params = arrays
+
+    def to_float(leaf: Any) -> Any:
+        numeric = is_array_like(leaf) or isinstance(leaf, list)
+        return cast(as_array("params", leaf), dtype) if numeric else leaf
+
+    return freeze(jax.tree.map(to_float, params, is_leaf=is_leaf)), dtype
 
 
-def known(flag: Any) -> bool:
-    """Whether a flag is true and can be seen to be, as it cannot under `jit` or `vmap`."""
-    try:
-        return bool(flag)
-    except jax.errors.ConcretizationTypeError:
-        return False
+def shape_of(x: Any, leading: int = 0) -> jax.ShapeDtypeStruct:
+    """The shape and type that x will have in JAX, less its `leading` axes."""
+    dtype = jax.dtypes.canonicalize_dtype(x.dtype, allow_extended_dtype=True)
+    return jax.ShapeDtypeStruct(x.shape[leading:], dtype)

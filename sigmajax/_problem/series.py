@@ -1,15 +1,15 @@
-"""Measurements and inputs: their validation, and the walk over their rows."""
+"""Measurements and inputs, and the walk over their rows."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sigmajax._model.checks import as_array
-from sigmajax._problem.arguments import is_number_list
-from sigmajax._xla import recomputed, vary_together
+from sigmajax._problem.arguments import shape_of
+from sigmajax._xla import choose, recomputed, unless_past, vary_together
 
 
 class Datum(NamedTuple):
@@ -29,15 +29,22 @@ class Series(NamedTuple):
 
     ys: Array
     inputs: Any
+    length: Any = None
+    """The number of rows before those that `padding.pad` added, if it added any."""
+
+    def rows(self) -> Any:
+        """The number of rows that the user gave."""
+        return self.ys.shape[-2] if self.length is None else self.length
 
     def example(self) -> Any:
-        """Something shaped like one row of the inputs."""
-        first = (0,) * (self.ys.ndim - 1)
-        return jax.tree.map(lambda x: x[first], self.inputs)
+        """The shapes and types of one row of the inputs."""
+        return jax.tree.map(partial(shape_of, leading=self.ys.ndim - 1), self.inputs)
 
     def each(self, function: Callable[..., Any], *more: Any) -> Any:
         """Stack `function(series, *more)` over pooled series, or just call it on a single one."""
-        return (jax.vmap(function) if self.ys.ndim == 3 else function)(self, *more)
+        if self.ys.ndim == 3:
+            function = jax.vmap(function, (Series(0, 0, None), *[0] * len(more)))  # type: ignore[arg-type]
+        return function(self, *more)
 
     def total(self, function: Callable[..., Any], *more: Any) -> Any:
         """As `each`, but summed over the series."""
@@ -55,17 +62,21 @@ class Series(NamedTuple):
         """Scan `step(carry, datum, *rows of more)` over one series.
 
         The rows after the last measurement are padding. With `predict_tail`, only those whose
-        inputs hold NaN are.
+        inputs hold NaN are. Rows past `length` are skipped, and their outputs are zero.
         """
         T = len(self.ys)
         end = self._end(predict_tail)
         last = jax.tree.map(lambda x: x[jnp.maximum(end - 1, 0)], self.inputs)
         spare = jax.tree.map(lambda x: jnp.where(jnp.isnan(x), jnp.ones_like(x), x), last)
 
-        def body(counted: tuple[Array, Any], rows: Any) -> tuple[Any, Any]:
-            (k, carry), (y, u, rest) = counted, rows
-            u = jax.tree.map(lambda a, b: jnp.where(k < end, a, b), u, spare)
-            carry, outputs = step(carry, Datum(y, u, spare, k < end), *rest)
+        def at(carry: Any, row: Any) -> tuple[Any, Any]:
+            active, (y, u, rest) = row
+            return step(carry, Datum(y, choose(active, u, spare), spare, active), *rest)
+
+        def body(counted: tuple[Array, Any], row: Any) -> tuple[Any, Any]:
+            k, carry = counted
+            run = at if self.length is None else partial(unless_past, k >= self.length, at)
+            carry, outputs = run(carry, (k < end, row))
             return (k - 1 if reverse else k + 1, carry), outputs
 
         _, start = vary_together((end, (jnp.int32(T - 1 if reverse else 0), carry)))
@@ -76,7 +87,7 @@ class Series(NamedTuple):
 
     def _end(self, predict_tail: bool) -> Array:
         """The number of rows before the padding, found without an array of length T."""
-        series = lax.stop_gradient(self)
+        series = lax.stop_gradient((self.ys, self.inputs))
 
         def is_padding(end: Array) -> Array:
             y, u = jax.tree.map(lambda x: x[jnp.maximum(end - 1, 0)], series)
@@ -85,32 +96,5 @@ class Series(NamedTuple):
                 padding &= sum(jnp.isnan(x).sum() for x in jax.tree.leaves(u)) > 0
             return padding
 
-        _, start = vary_together((series, jnp.int32(len(self.ys))))
+        _, start = vary_together((series, jnp.int32(self.rows())))
         return lax.while_loop(is_padding, lambda end: end - 1, start)
-
-
-def as_inputs(inputs: Any, name: str = "inputs") -> Any:
-    """A pytree of arrays. Lists of numbers and data frames count as arrays."""
-    return jax.tree.map(lambda x: as_array(name, x), inputs, is_leaf=is_number_list)
-
-
-def check_rows(inputs: Any, rows: tuple[int, ...], of: str, name: str = "inputs") -> None:
-    """Refuse inputs that do not lead with the shape `rows`."""
-    for path, leaf in jax.tree.leaves_with_path(inputs):
-        if leaf.shape[: len(rows)] != rows:
-            raise ValueError(
-                f"{name}{jax.tree_util.keystr(path)} must lead with shape {rows}, one row for each "
-                f"{of}, got shape {leaf.shape}."
-            )
-
-
-def as_measurements(ys: Any, pooled: bool) -> Array:
-    """Measurements of shape (T, d), or (B, T, d) where pooling is allowed."""
-    ys = as_array("ys", ys)
-    if not 1 <= ys.ndim <= 2 + pooled:
-        expected = "(T,), (T, d) or (B, T, d)" if pooled else "(T,) or (T, d)"
-        advice = "" if pooled else " Use jax.vmap for several series."
-        raise ValueError(f"ys must have shape {expected}, got {ys.shape}.{advice}")
-    if ys.size == 0:
-        raise ValueError(f"ys must have at least one row and column, got shape {ys.shape}.")
-    return ys[:, None] if ys.ndim == 1 else ys

@@ -6,12 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from sigmajax._linalg import Gaussian, diagonal
-from sigmajax._model.checks import as_array, as_covariance, call, vector_valued
-from sigmajax._model.state_space import StateSpace
+from sigmajax._linalg import Gaussian, as_matrix, diagonal
+from sigmajax._problem.model import CheckedModel
 from sigmajax._problem.series import Datum
 from sigmajax.rules._base import Integrand
 
@@ -46,37 +44,13 @@ class System:
     interior: bool
 
     @classmethod
-    def of(
-        cls,
-        space: StateSpace,
-        u: Any,
-        dtype: np.dtype,
-        *,
-        interior: bool = False,
-        uses_f: bool = True,
-        uses_h: bool = True,
-    ) -> "System":
-        """Validate `space` for inputs like `u`. For `interior` see `Integrand`.
-
-        A lone `predict` or `update` may lack the inputs of the half that it does not use.
-        """
-        m0 = jnp.atleast_1d(jnp.asarray(as_array("m0", space.m0), dtype))
-        if m0.ndim != 1 or m0.size == 0:
-            raise ValueError(f"m0 must be a scalar or have shape (n,), got {m0.shape}.")
-        n = len(m0)
-        f, h = vector_valued("f", space.f, dtype, n), vector_valued("h", space.h, dtype, None)
-        d = jax.eval_shape(h, m0, u).size if uses_h else 0
-        return cls(
-            f,
-            h,
-            _noise("Q", space.Q if uses_f else 0.0, n, dtype, u),
-            _noise("R", space.R if uses_h else 0.0, d, dtype, u),
-            Gaussian(m0, as_covariance("P0", space.P0, n, dtype)),
-            d,
-            _indices("state_angles", space.state_angles, n),
-            _indices("observation_angles", space.observation_angles, d) if uses_h else (),
-            interior,
-        )
+    def of(cls, model: CheckedModel, params: Any, interior: bool = False) -> "System":
+        """The model at these parameters. For `interior` see `Integrand`."""
+        space, n, d = model.parts(params), model.n, model.d
+        Q, R = _noise(space.Q, n), _noise(space.R, d)
+        prior = Gaussian(space.m0, as_matrix(space.P0, n))
+        angles = space.state_angles, space.observation_angles
+        return cls(space.f, space.h, Q, R, prior, d, *angles, interior)
 
     def transition(self, u: Any) -> tuple[Integrand, Array]:
         """f and Q at the inputs u."""
@@ -108,18 +82,8 @@ class System:
         )
 
 
-def _noise(name: str, value: Any, size: int, dtype: np.dtype, example: Any) -> Any:
-    def at(u: Any, check: bool = True) -> Array:
-        given = call(name, "(u)", value, u) if callable(value) else value
-        return as_covariance(name, given, size, dtype, check)
-
-    if callable(value) and example is not None:
-        return at
-    constant = at(None)
+def _noise(cov: Any, size: int) -> Callable[..., Array]:
+    if callable(cov):
+        return lambda u, check=True: as_matrix(cov(u), size, check)
+    constant = as_matrix(cov, size)
     return lambda u, check=True: constant
-
-
-def _indices(name: str, indices: tuple[int, ...], size: int) -> tuple[int, ...]:
-    if not all(-size <= i < size for i in indices):
-        raise ValueError(f"{name} must hold indices from 0 to {size - 1}, got {indices}.")
-    return tuple(i % size for i in indices)

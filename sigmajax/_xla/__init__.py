@@ -1,16 +1,47 @@
 """All that the package knows about the compiler, and its every use of JAX's internals."""
 
+from sigmajax._xla.closure import Closure, snapshot
+from sigmajax._xla.compiling import CAPACITY, compiled
 from sigmajax._xla.curvature import hessian
-from sigmajax._xla.fusion import fuse, recomputed, when_any
-from sigmajax._xla.sharding import call_sharded, vary_together, while_loop
+from sigmajax._xla.fusion import fuse, recomputed, unless_past, when_any
+from sigmajax._xla.host import (
+    assign,
+    choose,
+    each,
+    is_bare,
+    is_traced,
+    known,
+    namespace,
+    or_nan,
+    staging,
+    to_host,
+    together,
+    while_loop,
+)
+from sigmajax._xla.sharding import vary_together
 from sigmajax._xla.tracing import Traced
 
 __all__ = [
+    "CAPACITY",
+    "Closure",
     "Traced",
-    "call_sharded",
+    "assign",
+    "choose",
+    "compiled",
+    "each",
     "fuse",
     "hessian",
+    "is_bare",
+    "is_traced",
+    "known",
+    "namespace",
+    "or_nan",
     "recomputed",
+    "snapshot",
+    "staging",
+    "to_host",
+    "together",
+    "unless_past",
     "vary_together",
     "when_any",
     "while_loop",

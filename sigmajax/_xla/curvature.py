@@ -8,14 +8,13 @@ import numpy as np
 from jax import Array
 
 from sigmajax._xla.fusion import forward_only, fuse
-from sigmajax._xla.tracing import Traced
 
 _ENTRYWISE_LIMIT = 10
 """Up to this size, one forward sweep for each entry is cheap, and compiles in a third the time."""
 
 
-def hessian(function: Callable[[Array], Array], z: Array, core: Traced) -> Array:
-    """The Hessian, in a mode that `core`, the part of the function that users wrote, allows.
+def hessian(function: Callable[[Array], Array], z: Array, forward: bool, reverse: bool) -> Array:
+    """The Hessian, given whether the function allows `forward` and `reverse` mode.
 
     On a CPU its entries or columns are made in turn, so memory does not grow with their number.
     """
@@ -25,11 +24,11 @@ def hessian(function: Callable[[Array], Array], z: Array, core: Traced) -> Array
         return jax.jvp(lambda z: jax.jvp(forward_only(function), (z,), (a,))[1], (z,), (b,))[1]
 
     def column(a: Array) -> Array:
-        if core.forward_differentiable():
+        if forward:
             return jax.jvp(jax.grad(function), (z,), (a,))[1]
         return jax.grad(lambda z: jax.grad(function)(z) @ a)(z)
 
-    if core.reversible() and (len(z) > _ENTRYWISE_LIMIT or not core.forward_differentiable()):
+    if reverse and (len(z) > _ENTRYWISE_LIMIT or not forward):
         columns = jax.vmap(fuse(column))(axes)
         return (columns + columns.T) / 2
     i, j = np.tril_indices(len(z))

@@ -200,10 +200,9 @@ _any_in_batch.def_vmap(lambda size, mapped, flags: (_any_in_batch(flags.any()), 
 def when_any(flag: Array, rare: Callable[..., Any], *args: Any) -> Any:
     """`rare(*args)` if `flag`, else zeros. Unlike `lax.cond`, it stays a branch under `vmap`."""
     traced, closure = Traced.of(rare, *args)
-    shapes = [variable.aval for variable in traced.jaxpr.outvars]
 
     def zeros(*_: Any) -> Any:
-        return jax.tree.unflatten(traced.structure, [ad.zeros_like_aval(s) for s in shapes])
+        return jax.tree.map(ad.zeros_like_aval, traced.result())
 
     # The checkpoint keeps reverse mode from saving the rare branch's intermediates in every step.
     branch = jax.checkpoint(traced.__call__, prevent_cse=False)
@@ -212,3 +211,18 @@ def when_any(flag: Array, rare: Callable[..., Any], *args: Any) -> Any:
     )
     results = choice(_any_in_batch(flag), closure, *args)
     return jax.tree.map(lambda result: jnp.where(flag, result, 0), results)
+
+
+def unless_past(past: Array, step: Callable[[Any, Any], Any], carry: Any, row: Any) -> Any:
+    """A scan's `step(carry, row)` or, `past` the rows that matter, the same carry and zeros."""
+    outputs = []
+
+    def work(carry: Any, row: Any) -> Any:
+        carry, output = step(carry, row)
+        outputs.append(jax.tree.map(jax.typeof, output))  # It is traced first, and only once.
+        return carry, output
+
+    def rest(carry: Any, row: Any) -> Any:
+        return carry, jax.tree.map(ad.zeros_like_aval, outputs[0])
+
+    return lax.switch(past.astype(int), [work, rest], carry, row)

@@ -19,7 +19,7 @@ from jax.interpreters import mlir
 from sigmajax._xla.rewrites import expand_product, store
 from sigmajax._xla.tracing import SMALL, edit, equations, merge, pick, size
 
-_HINT_TESTED = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
+TESTED = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
 
 # The type stubs of these two lack their usual constructors.
 _FuncOp: Any = func.FuncOp
@@ -96,6 +96,6 @@ def as_kernels(function: Callable[..., list[Array]], *args: Array, one_cpu: bool
     """Evaluate `function(*args)`. Only for lowering: the result can be transformed no further."""
     closed = jax.make_jaxpr(function)(*args)
     jaxpr = edit(closed.jaxpr, lambda e: expand_product(e) or (store(e) if one_cpu else None))
-    if one_cpu and _HINT_TESTED:
+    if one_cpu and TESTED:
         jaxpr = edit(jaxpr, _mark_scan)
     return jax.core.eval_jaxpr(jaxpr, closed.consts, *args)

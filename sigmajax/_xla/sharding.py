@@ -29,11 +29,6 @@ def vary_together(tree: _T) -> _T:
     return jax.tree.map(declare, tree)
 
 
-def while_loop(condition: Callable[[_T], Any], body: Callable[[_T], _T], start: _T) -> _T:
-    """`lax.while_loop`, for a start that mixes data with constants."""
-    return lax.while_loop(condition, body, vary_together(start))
-
-
 def call_sharded(function: Callable[..., _T], *args: Any) -> _T:
     """`function(*args)`, with explicit sharding left to the compiler: vmapped loops reject it."""
     for x in jax.tree.leaves(args):

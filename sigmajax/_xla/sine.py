@@ -13,7 +13,7 @@ from jax import Array, lax
 _HALF_PI = Fraction("1.570796326794896619231321691639751442098584699687552910")
 _HEAD, _LONGER_HEAD = (Fraction(int(_HALF_PI * 2**bits), 2**bits) for bits in (40, 81))
 _PIECES = float(_HEAD), float(_LONGER_HEAD - _HEAD), float(_HALF_PI - _LONGER_HEAD)
-"""Cody and Waite's split of pi / 2. The first two times a whole number below `LARGEST` are exact."""
+"""Cody and Waite's split of pi / 2. The first two times an integer below `LARGEST` are exact."""
 
 LARGEST = 2.0**12
 """Larger arguments are left to XLA."""

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var, jaxprs_in_params
 
+from sigmajax._xla.host import is_traced
+
 _OPAQUE = ("while", "custom_vjp_call", "pure_callback", "io_callback", "ffi_call")
 
 
@@ -93,11 +95,13 @@ class Traced:
     """For each input of the jaxpr, a small constant that stays with it, or None for an operand."""
 
     @classmethod
-    def of(cls, function: Callable[..., Any], *args: Any) -> tuple["Traced", list[Array]]:
+    def of(
+        cls, function: Callable[..., Any], *args: Any, keep_constants: bool = True
+    ) -> tuple["Traced", list[Array]]:
         """Trace `function(*args)`, and return it with its closure."""
         # A fresh lambda defeats JAX's cache, which could hold values from a finished trace.
         closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
-        passed = [isinstance(x, jax.core.Tracer) or x.size > SMALL for x in closed.consts]
+        passed = [not keep_constants or is_traced(x) or x.size > SMALL for x in closed.consts]
         jaxpr = closed.jaxpr
         constants = merge([None] * len(passed), closed.consts, passed) + [None] * len(jaxpr.invars)
         # In JAX 0.12 a jaxpr holds the values of its `constvars`, and would keep tracers alive.
@@ -111,6 +115,10 @@ class Traced:
 
     def __call__(self, closure: list[Array], *args: Any) -> Any:
         return jax.tree.unflatten(self.structure, self.flat(*closure, *jax.tree.leaves(args)))
+
+    def result(self) -> Any:
+        """The shapes and types of the result."""
+        return jax.tree.unflatten(self.structure, [v.aval for v in self.jaxpr.outvars])
 
     def split(self, varying: Sequence[bool]) -> tuple["Traced", "Traced"]:
         """The part that takes no `varying` operand, and the rest, which takes its results last."""

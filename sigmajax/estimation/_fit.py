@@ -2,69 +2,87 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from sigmajax._model.checks import check_count, check_option
 from sigmajax._model.state_space import Model
-from sigmajax._problem.arguments import compiled
 from sigmajax._problem.problem import DEFAULT_RULE
-from sigmajax._xla import fuse
-from sigmajax.estimation._objective import FEW_PARAMETERS, Objective, check_settings
+from sigmajax._xla import assign, compiled, namespace, to_host
+from sigmajax.estimation._objective import (
+    Information,
+    Objective,
+    blocked_at,
+    check_settings,
+    solved,
+)
 from sigmajax.estimation._result import Fit, conclude, deliver
-from sigmajax.estimation._status import Status
-from sigmajax.estimation.em._singular import blocked, warn_of_singular
+from sigmajax.estimation._status import Status, first_that_holds
+from sigmajax.estimation.em._singular import warn_of_singular
 from sigmajax.estimation.gradients._score import METHODS, Method
-from sigmajax.estimation.optimizers._first_order import LBFGS, descend
-from sigmajax.estimation.optimizers._scoring import maximize
+from sigmajax.estimation.optimizers._first_order import LBFGS, FirstOrder, Optax
+from sigmajax.estimation.optimizers._run import Run, drive
+from sigmajax.estimation.optimizers._scoring import Scoring
+from sigmajax.estimation.uncertainty._verdict import judge
 from sigmajax.rules._base import Rule
 
-Information = Literal["observed", "expected"] | None
+
+def _first_order(
+    objective: Objective, tolerance: Array, optimizer: Optax, gradient: str
+) -> FirstOrder:
+    evaluate, outward = partial(objective.slope, gradient=gradient), objective.layout.outward
+    count = objective.count() + 1
+    return FirstOrder(
+        optimizer.optimizer, evaluate, outward, tolerance, count, gradient != "fisher"
+    )
 
 
 @compiled
+def _first_order_init(objective: Objective, tolerance: Array, z: Array, **options: Any) -> Any:
+    return _first_order(objective, tolerance, **options).init(z)
+
+
+@partial(compiled, repeats=100)
+def _first_order_step(objective: Objective, tolerance: Array, state: Any, **options: Any) -> Any:
+    """Compiled with the likelihood inside, since a line search is a loop of XLA's."""
+    return _first_order(objective, tolerance, **options).step(state)
+
+
 def _fit(
     objective: Objective,
     tolerance: Array,
     *,
-    optimizer: Any,
+    optimizer: Optax | None,
     gradient: str,
     information: Information,
-    max_iterations: int | None,
+    max_iterations: int,
     progress: bool,
 ) -> tuple[Fit, Array]:
-    layout, exact = objective.layout, gradient != "fisher"
-    few = len(layout.free) <= FEW_PARAMETERS
-    scoring = optimizer is None and few and objective.traced().forward_differentiable()
-    if max_iterations is None:
-        max_iterations = 200 if scoring else 2000
-
-    def solve(objective: Objective, tolerance: Array) -> tuple[Fit, Array]:
-        z, start = layout.to_free(objective.start), ravel_pytree(objective.start)[0]
-        flags = jnp.zeros(3, bool) if exact else blocked(objective.problem, objective.params, z)
-        if scoring:
-            climb = partial(maximize, noise=objective.noise())
-        else:
-            climb = partial(descend, optimizer or LBFGS, count=objective.count() + 1)
-        run, point = climb(
-            partial(objective.evaluate, gradient=gradient, information=scoring),
-            z,
-            layout.outward,
-            tolerance=jnp.where(flags.any(), jnp.inf, tolerance),  # Blocked: stop at the start.
-            exact=exact,
-            max_iterations=max_iterations,
-            progress=progress,
+    layout, given, exact = objective.layout, objective.given, gradient != "fisher"
+    z, xp = layout.to_free(given), namespace(given)
+    flags = xp.zeros(3, bool) if exact else to_host(blocked_at(objective, z))
+    tolerance = xp.where(flags.any(), np.inf, tolerance)  # Blocked: stop at the start.
+    if optimizer is None:
+        evaluate = partial(objective.evaluate, gradient=gradient)
+        method = Scoring(evaluate, layout.outward, tolerance, objective.noise(), exact)
+        step, state = method.step, method.init(z)
+    else:
+        step = partial(
+            _first_order_step, objective, tolerance, optimizer=optimizer, gradient=gradient
         )
-        run = run._replace(status=jnp.where(flags.any(), jnp.int32(Status.SINGULAR), run.status))
-        path = jax.vmap(layout.to_vector, (0, None))(run.path, objective.start).at[0].set(start)
-        held = exact and not scoring
-        return conclude(objective, run, path, point, information, exact=held), flags
+        state = _first_order_init(objective, tolerance, z, optimizer=optimizer, gradient=gradient)
+    state, run = drive(step, state, Run.begin(z, max_iterations), progress)
 
-    return fuse(solve)(objective, tolerance)
+    status = first_that_holds({Status.SINGULAR: flags.any()}, run.status)
+    point = to_host(state.point)
+    if information and not exact:
+        point = point._replace(information=None)
+    verdict = judge(objective, point, status, information, exact=exact and optimizer is not None)
+    path = assign(layout.to_vectors(run.path, run.iterations + 1, given), 0, given)
+    return conclude(objective, run._replace(path=path), verdict), flags
 
 
 def fit(
@@ -123,10 +141,15 @@ def fit(
     if max_iterations is not None:
         check_count("max_iterations", max_iterations, least=0)
     objective = Objective.of(model, params, ys, inputs, rule, constraints, fixed, log_prior)
-    result, flags = _fit(
+    z = jax.ShapeDtypeStruct(objective.layout.free.shape, objective.problem.series.ys.dtype)
+    scoring = optimizer is None and objective.suits_scoring()
+    if max_iterations is None:
+        max_iterations = 200 if scoring else 2000
+    result, flags = solved(
+        _fit,
         objective,
-        check_settings(information, tolerance, (1e-6, 5e-3), objective.problem.series.ys.dtype),
-        optimizer=optimizer,
+        check_settings(information, tolerance, (1e-6, 5e-3), z.dtype),
+        optimizer=None if scoring else Optax(optimizer or LBFGS, z),
         gradient=gradient,
         information=information,
         max_iterations=max_iterations,

@@ -9,12 +9,11 @@ refuses a matrix that is indefinite.
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from sigmajax._linalg import checked, cholesky, diagonal, symmetrize
+from sigmajax._xla import assign, is_traced, namespace, or_nan, to_host
 from sigmajax.estimation._constraints import Constraint
 from sigmajax.estimation._matching import label, leaf_paths, match
 
@@ -101,8 +100,8 @@ class Layout:
         return [label(path, index) for path, shape in pairs for index in np.ndindex(shape)]
 
     def unflatten(self, vector: Any) -> Any:
-        """A vector with a value for each entry, shaped like the parameters."""
-        return self._structure.unflatten([vector[entries] for entries in self._entries])
+        """A value for each entry, along the last axis, shaped like the parameters."""
+        return self._structure.unflatten([vector[..., entries] for entries in self._entries])
 
     def check_start(self, params: Any) -> None:
         """Refuse a start outside its constraints, as far as its values are known."""
@@ -135,48 +134,91 @@ class Layout:
         span = np.select([below & above, above], [high - low, -1], 1)
         return below & above, below ^ above, origin.astype(dtype), span.astype(dtype)
 
-    def to_free(self, params: Any) -> Array:
-        """The z of these parameters."""
-        values = ravel_pytree(params)[0]
+    def to_free(self, vector: Array) -> Array:
+        """The z at which the entries have these values."""
+        xp = namespace(vector)
+        values = xp.array(vector)
         for entries in self._factored:
-            L = cholesky(checked(values[entries]))
-            values = values.at[entries].set(
-                jnp.tril(L / diagonal(L), -1) + jnp.diag(diagonal(L) ** 2)
-            )
+            L = or_nan("cholesky", values[entries])
+            pivots = xp.diagonal(L)
+            values = assign(values, entries, xp.tril(L / pivots, -1) + xp.diag(pivots**2))
         two, one, origin, span = self._bounds(values.dtype)
         t = (values[self.free] - origin) / span
-        return jnp.where(two, jax.scipy.special.logit(t), jnp.where(one, jnp.log(t), t))
+        return xp.where(two, xp.log(t / (1 - t)), xp.where(one, xp.log(t), t))
 
-    def to_vector(self, z: Array, start: Any) -> Array:
-        """The value of every entry at z. The fixed ones come from `start`."""
-        two, one, origin, span = self._bounds(z.dtype)
-        t = jnp.where(two, jax.nn.sigmoid(z), jnp.where(one, jnp.exp(jnp.where(one, z, 0)), z))
-        given = ravel_pytree(start)[0]
-        values = given.at[self.free].set(origin + span * t)
+    def _entrywise(self, z: Array) -> tuple[Array, Array]:
+        """The free entries, with U and the pivots in place of a covariance, and their slopes."""
+        xp, (two, one, origin, span) = namespace(z), self._bounds(z.dtype)
+        t, slope = z, xp.ones_like(z)
+        if one.any():
+            grown = xp.exp(xp.where(one, z, 0))
+            t, slope = xp.where(one, grown, t), xp.where(one, grown, slope)
+        if two.any():
+            share, rest = (xp.exp(-xp.logaddexp(0, sign * z)) for sign in (-1, 1))
+            t, slope = xp.where(two, share, t), xp.where(two, share * rest, slope)
+        return origin + span * t, span * slope
+
+    def _factors(self, values: Array, entries: np.ndarray) -> tuple[Array, Array]:
+        """The U and the pivots of a covariance."""
+        xp, block = namespace(values), values[entries]
+        return xp.tril(block, -1) + np.eye(len(block), dtype=block.dtype), xp.diagonal(block)
+
+    def to_vector(self, z: Array, given: Array) -> Array:
+        """The value of every entry at z. The fixed ones come from `given`."""
+        xp = namespace(z, given)
+        values = assign(xp.array(given), self.free, self._entrywise(z)[0])
         for entries in self._factored:
-            block = values[entries]
-            U = jnp.tril(block, -1) + np.eye(len(block), dtype=z.dtype)
-            values = values.at[entries].set(symmetrize(U * diagonal(block) @ U.T))
-        return jnp.where(self.fixed, given, values[self.source])
+            U, pivots = self._factors(values, entries)
+            values = assign(values, entries, U * pivots @ U.T)
+        return xp.where(self.fixed, given, values[self.source])
 
-    def to_params(self, z: Array, start: Any) -> Any:
-        """The parameters at z."""
-        return self.with_values(self.to_vector(z, start), start)
+    def to_vectors(self, path: Array, rows: Any, given: Array) -> Array:
+        """`to_vector` of at least the first `rows` of a path. The others may be NaN."""
+        if is_traced(path):
+            return jax.vmap(self.to_vector, (0, None))(path, given)
+        vectors = np.full((len(path), len(given)), np.nan, given.dtype)
+        return assign(vectors, slice(rows), [self.to_vector(z, given) for z in path[:rows]])
 
-    def with_values(self, vector: Array, start: Any) -> Any:
-        """`unflatten`, but a fixed leaf is that of `start`, so nothing is differentiated for it."""
-        held = self._structure.unflatten([bool(self.fixed[e].all()) for e in self._entries])
-        return jax.tree.map(
-            lambda h, old, new: old if h else new, held, start, self.unflatten(vector)
-        )
+    def jacobian(self, z: Array) -> Array:
+        """The derivatives (entries, p) of `to_vector`."""
+        xp, (free, slopes) = namespace(z), self._entrywise(z)
+        values = assign(xp.zeros(len(self.fixed), z.dtype), self.free, free)
+        J = xp.where(np.arange(len(values))[:, None] == self.free, slopes, 0)
+        for entries in self._factored:
+            (U, pivots), d = self._factors(values, entries), xp.moveaxis(J[entries], -1, 0)
+            half = (xp.tril(d, -1) * pivots + U * xp.diagonal(d, 0, 1, 2)[:, None] / 2) @ U.T
+            J = assign(J, entries, xp.moveaxis(half + half.mT, 0, -1))
+        return J[self.source]
+
+    def bend(self, z: Array) -> Array:
+        """The second derivative of each bounded entry in its z, over the first."""
+        xp, (two, one, _, _) = namespace(z), self._bounds(z.dtype)
+        return xp.where(two, -xp.tanh(z / 2), one.astype(z.dtype))
+
+    def held(self) -> tuple[bool, ...]:
+        """For each leaf, whether all of it is fixed."""
+        return tuple(bool(self.fixed[entries].all()) for entries in self._entries)
 
     def outward(self, z: Array) -> Array:
         """The direction, 1 or -1, in which each z nears a bound, or 0 if it has none."""
         two, one, _, _ = self._bounds(z.dtype)
-        return jnp.where(two & (z > 0), 1, jnp.where(two | one, -1, 0)).astype(z.dtype)
+        return namespace(z).where(two & (z > 0), 1, -1 * (two | one)).astype(z.dtype)
 
 
 def _is_definite(matrix: np.ndarray) -> bool:
     sd = np.sqrt(np.diagonal(matrix))
     scaled, eps = matrix / sd / sd[:, None], np.finfo(matrix.dtype).eps
     return np.abs(scaled - scaled.T).max() <= eps**0.5 and np.linalg.eigvalsh(scaled)[0] > 4 * eps
+
+
+def flatten(params: Any) -> Array:
+    """The entries of the parameters, in the order of `ravel_pytree`."""
+    leaves = to_host(jax.tree.leaves(params))
+    return namespace(leaves).concatenate([leaf.ravel() for leaf in leaves])
+
+
+def with_values(vector: Array, start: Any, held: tuple[bool, ...]) -> Any:
+    """Parameters with these entries. A `held` leaf is that of `start`, and has no derivative."""
+    old, structure = jax.tree.flatten(start)
+    new = jax.tree.leaves(ravel_pytree(start)[1](vector))
+    return structure.unflatten([a if h else b for h, a, b in zip(held, old, new, strict=True)])

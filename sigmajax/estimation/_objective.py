@@ -1,24 +1,30 @@
 """What `fit` and `em` maximise: the log-likelihood plus any log-prior, as a function of z."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from sigmajax._model.checks import call, check_option
+from sigmajax._linalg import positive_part
+from sigmajax._model.checks import check_option
 from sigmajax._model.state_space import LinearInParameters, Model
-from sigmajax._problem.arguments import freeze, thaw
+from sigmajax._problem.arguments import cast
+from sigmajax._problem.model import trace_prior
 from sigmajax._problem.problem import Problem
-from sigmajax._xla import Traced, hessian
+from sigmajax._xla import compiled, fuse, is_bare, namespace, to_host
 from sigmajax.estimation._constraints import covariance
-from sigmajax.estimation._layout import Layout
+from sigmajax.estimation._layout import Layout, flatten, with_values
+from sigmajax.estimation.em._singular import blocked
 from sigmajax.estimation.gradients._score import GRADIENTS, forward_mode, pose_gradient
 from sigmajax.estimation.optimizers._run import Point
-from sigmajax.estimation.optimizers._scoring import positive_part
-from sigmajax.inference._filter import total_log_likelihood
 from sigmajax.rules._base import Rule
+
+Information = Literal["observed", "expected"] | None
 
 FEW_PARAMETERS = 40
 """Up to this many, a matrix of curvatures is worth its cost in every iteration."""
@@ -27,12 +33,15 @@ FEW_PARAMETERS = 40
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Objective:
-    """A problem with a start, constraints and perhaps a prior."""
+    """A problem with a start, constraints and perhaps a prior.
+
+    In a bare call its methods take and give NumPy arrays, and only passes over the data compile.
+    """
 
     problem: Problem
     start: Any
     layout: Layout
-    log_prior: Any
+    log_prior: Callable[[Any], Array] | None
 
     @classmethod
     def of(
@@ -50,68 +59,114 @@ class Objective:
         problem, params = pose_gradient(model, params, ys, inputs, rule)
         implied = None
         if isinstance(model, LinearInParameters):
-            model(params)  # Refuses the wrong keys.
             implied = dict.fromkeys(("Q", "R", "P0"), covariance)
         layout = Layout(params, [implied, constraints], fixed)
         layout.check_start(params)
-        return cls(problem.inside(), params, layout, freeze(log_prior))
+        prior = trace_prior(log_prior, params, problem.series.ys.dtype)
+        return cls(problem.inside(), params, layout, prior)
+
+    @property
+    def given(self) -> Array:
+        """The entries of the start."""
+        return flatten(self.start)
+
+    def vector(self, z: Array) -> Array:
+        """The entries at z."""
+        return self.layout.to_vector(z.astype(self.given.dtype), self.given)
 
     def params(self, z: Array) -> Any:
         """The parameters at z."""
-        return self.layout.to_params(z, self.start)
+        return with_values(self.vector(z), self.start, self.layout.held())
 
     def count(self) -> Array:
         """The number of measurements."""
-        ys = self.problem.series.ys
-        return (~jnp.isnan(ys)).sum().astype(ys.dtype)
+        ys = to_host(self.problem.series.ys)
+        return (ys == ys).sum().astype(ys.dtype)
 
     def noise(self) -> Array:
         """A generous bound on the rounding error of the log-likelihood."""
         count = self.count() + 1
-        return 10 * jnp.sqrt(jnp.finfo(count.dtype).eps * count)
+        return 10 * (np.finfo(count.dtype).eps * count) ** 0.5
 
-    def prior_of(self, params: Any) -> Array:
-        """The log-prior, or 0."""
-        dtype = self.problem.series.ys.dtype
-        if self.log_prior is None:
-            return jnp.zeros((), dtype)
-        value = jnp.asarray(call("log_prior", "(params)", *thaw((self.log_prior, params))), dtype)
-        if value.shape != ():
-            raise ValueError(f"log_prior must return a scalar, got shape {value.shape}. Sum it.")
-        return value
+    def prior_of(self, params: Any) -> Any:
+        """The log-prior, or 0. It has no Jacobian term: the mode is that in natural units."""
+        return 0 if self.log_prior is None else self.log_prior(params)
 
-    def prior(self, z: Array) -> Array:
-        """The log-prior at z. It has no Jacobian term: the mode is that in natural units."""
-        return self.prior_of(self.params(z))
+    def suits_scoring(self) -> bool:
+        """Whether the information can be had, at a cost that is worth paying in every pass."""
+        return self.problem.model.forward and len(self.layout.free) <= FEW_PARAMETERS
 
-    def traced(self) -> Traced:
-        """As `Problem.traced`."""
-        return self.problem.traced(self.start)
+    def evaluate(self, z: Array, gradient: str = "autodiff") -> Point:
+        """The objective at z, with its gradient by the given method and its information."""
+        z, layout = z.astype(self.given.dtype), self.layout
+        where = self.start, self.vector(z), layout.jacobian(z)
+        data, prior = to_host(
+            _along(self.problem, self.log_prior, *where, held=layout.held(), gradient=gradient)
+        )
+        if prior is None:
+            return Point(z, *data)
+        value, slope, hessian = prior
+        curvature = positive_part(-hessian - namespace(z).diag(slope * layout.bend(z)))
+        return Point(z, data[0] + value, data[1] + slope, data[2] + curvature)
 
-    def evaluate(self, z: Array, gradient: str, information: bool) -> Point:
-        """The objective with its gradient by the given method, and perhaps its information."""
-        args = self.problem, self.params, z
-        if information and gradient == "autodiff":
-            point = forward_mode(*args)
-        else:
-            point = GRADIENTS[gradient](*args)
-        if information and point.information is None:
-            point = point._replace(information=forward_mode(*args).information)
-        value, slope = jax.value_and_grad(self.prior)(z)
-        curvature = point.information if information else None
-        if curvature is not None and self.log_prior is not None:
-            curvature += positive_part(-jax.hessian(self.prior)(z))
-        return Point(z, point.value + value, point.gradient + slope, curvature)
+    def slope(self, z: Array, gradient: str = "autodiff") -> Point:
+        """The same without the information, at a cost that does not grow with the parameters."""
+        return to_host(_slope(self, z.astype(self.given.dtype), gradient=gradient))
 
-    def observed_information(self, z: Array) -> Array:
-        """The negative Hessian in natural units, expressed in the coordinates of z."""
-        centre, tangent = jax.linearize(lambda z: self.layout.to_vector(z, self.start), z)
 
-        def value(step: Array) -> Array:
-            params = self.layout.with_values(centre + tangent(step), self.start)
-            return total_log_likelihood(self.problem, params) + self.prior_of(params)
+@partial(compiled, repeats=30)
+def _along(
+    problem: Problem,
+    log_prior: Any,
+    start: Any,
+    vector: Array,
+    directions: Array,
+    *,
+    held: tuple[bool, ...],
+    gradient: str,
+) -> tuple[Any, Any]:
+    """The derivatives of the likelihood and of the prior at `vector`, along `directions`.
 
-        return -hessian(value, jnp.zeros_like(z), self.traced())
+    Constraints do not come into this, so one compilation serves a fit and all that follows it.
+    """
+    zero = jnp.zeros_like(directions[0])
+
+    def to_params(step: Array) -> Any:
+        return with_values(vector + directions @ step, start, held)
+
+    method = forward_mode if gradient == "autodiff" else GRADIENTS[gradient]
+    point = method(problem, to_params, zero)
+    if point.information is None:
+        point = point._replace(information=forward_mode(problem, to_params, zero).information)
+    if log_prior is None:
+        return point[1:], None
+
+    def prior(step: Array) -> Array:
+        return log_prior(to_params(step))
+
+    return point[1:], (*jax.value_and_grad(prior)(zero), jax.hessian(prior)(zero))
+
+
+@partial(compiled, repeats=100)
+def _slope(objective: Objective, z: Array, *, gradient: str) -> Point:
+    point = GRADIENTS[gradient](objective.problem, objective.params, z)
+    if objective.log_prior is None:
+        return point
+    value, slope = jax.value_and_grad(lambda z: objective.prior_of(objective.params(z)))(z)
+    return Point(z, point.value + value, point.gradient + slope)
+
+
+def solved(solve: Callable[..., Any], *args: Any, **options: Any) -> Any:
+    """`solve(*args, **options)`: driven from Python in a bare call, and compiled whole if not."""
+    if not is_bare(args):
+        return _compiled_whole(*args, solve=solve, **options)
+    with np.errstate(all="ignore"):
+        return jax.device_put(solve(*args, **options))
+
+
+@compiled
+def _compiled_whole(*args: Any, solve: Callable[..., Any], **options: Any) -> Any:
+    return fuse(partial(solve, **options))(*args)
 
 
 def check_settings(
@@ -120,9 +175,15 @@ def check_settings(
     """Validate the options. Returns the tolerance, whose `defaults` are for float64 and float32."""
     check_option("information", information, ("observed", "expected", None))
     if tolerance is None:
-        return defaults[dtype != jnp.float64]
+        tolerance = defaults[dtype != jnp.float64]
     if not isinstance(tolerance, jax.core.Tracer) and not (
         jnp.isscalar(tolerance) and not isinstance(tolerance, str) and tolerance >= 0
     ):
         raise ValueError(f"tolerance must be a number that is not negative, got {tolerance!r}.")
-    return tolerance
+    return cast(tolerance, dtype)
+
+
+@compiled
+def blocked_at(objective: Objective, z: Array) -> Array:
+    """Which of P0, Q and R lack an inverse that EM and Fisher's identity need."""
+    return blocked(objective.problem, objective.params, z)

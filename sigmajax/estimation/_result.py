@@ -1,21 +1,23 @@
 """The result of `fit` and `em`."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sigmajax._problem.arguments import known, thaw
+from sigmajax._problem.arguments import thaw
+from sigmajax._xla import compiled, known, namespace, to_host
 from sigmajax.estimation._layout import Layout
 from sigmajax.estimation._objective import Objective
 from sigmajax.estimation._status import Status
 from sigmajax.estimation._summary import summarize, summarize_batch
-from sigmajax.estimation.optimizers._run import Point, Run
-from sigmajax.estimation.uncertainty._covariance import Flag, assess
+from sigmajax.estimation.optimizers._run import Run
+from sigmajax.estimation.uncertainty._covariance import Flag
+from sigmajax.estimation.uncertainty._verdict import Verdict
 from sigmajax.inference._failure import explain
 from sigmajax.inference._report import Report
 
@@ -59,59 +61,31 @@ class Fit:
         return f"Fit({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
 
 
-def conclude(
-    objective: Objective,
-    run: Run,
-    path: Array,
-    point: Point,
-    information: str | None,
-    *,
-    exact: bool,
-) -> Fit:
-    """Judge where a run ended. `path` holds its iterates as vectors in natural units.
+@compiled
+def _priors(log_prior: Callable[[Any], Array], iterates: Any) -> Array:
+    return jax.vmap(log_prior)(iterates)
 
-    `exact` says that the run sought a zero of the true gradient, and so can be held to that.
-    """
-    layout, z, status = objective.layout, point.z, run.status
-    forward = objective.traced().forward_differentiable()
-    observed = None
-    if information == "observed" or (information and not forward):
-        observed = objective.observed_information(z)
-    if information and point.information is None:
-        point = objective.evaluate(z, "autodiff", forward)
-        point = point if forward else point._replace(information=observed)
 
-    covariance, flags = None, jnp.zeros(path.shape[1], int)
-    if point.information is not None:
-        jacobian = jax.jacfwd(layout.to_vector)(z, objective.start)
-        curvature = point.information if observed is None else observed
-        covariance, flags, concave, distance, trapped = assess(
-            point, curvature, layout.outward(z), jacobian
-        )
-        doubts = {
-            Status.STALLED: trapped | (exact & (distance > 0.1)),
-            Status.NOT_A_MAXIMUM: ~concave,
-            Status.UNIDENTIFIED: (flags == Flag.UNIDENTIFIED).any(),
-            Status.BOUNDARY: (flags == Flag.BOUNDARY).any(),
-        }
-        verdict = jnp.select(list(doubts.values()), [jnp.int32(s) for s in doubts], status)
-        status = jnp.where(status == Status.CONVERGED, verdict, status)
-
+def conclude(objective: Objective, run: Run, verdict: Verdict) -> Fit:
+    """The result of a run whose iterates are entries in natural units."""
+    layout, xp, (status, flags, covariance) = objective.layout, namespace(run), verdict
     converged, errors = status <= Status.UNIDENTIFIED, None
-    if information and covariance is not None:
+    if covariance is not None:
         sound = layout.fixed | (converged & (flags != Flag.BOUNDARY) & (flags != Flag.UNIDENTIFIED))
-        covariance = jnp.where(sound[:, None] & sound, covariance, jnp.nan)
-        covariance = jnp.where(layout.fixed[:, None] | layout.fixed, 0, covariance)
-        errors = layout.unflatten(jnp.sqrt(jnp.diagonal(covariance)))
+        covariance = xp.where(sound[:, None] & sound, covariance, np.nan)
+        covariance = xp.where(layout.fixed[:, None] | layout.fixed, 0, covariance)
+        covariance = covariance.astype(run.path.dtype)
+        errors = layout.unflatten(xp.sqrt(xp.diagonal(covariance)))
 
-    reached = jnp.arange(len(path)) <= run.iterations
-    iterates = jax.vmap(layout.unflatten)(jnp.where(reached[:, None], path, jnp.nan))
-    values = run.values - jax.vmap(objective.prior_of)(iterates)
-    values = jnp.where(reached & jnp.isnan(values), -jnp.inf, values)
+    reached = np.arange(len(run.path)) <= run.iterations
+    iterates, values = layout.unflatten(xp.where(reached[:, None], run.path, np.nan)), run.values
+    if objective.log_prior is not None:
+        values = values - to_host(_priors(objective.log_prior, iterates))
+    values = xp.where(reached & xp.isnan(values), -np.inf, values)
     return Fit(
-        params=layout.unflatten(path[run.iterations]),
+        params=layout.unflatten(run.last()),
         standard_errors=errors,
-        covariance=covariance if information else None,
+        covariance=covariance,
         log_likelihood=values[run.iterations],
         iterations=run.iterations,
         converged=converged,
@@ -125,7 +99,7 @@ def conclude(
 
 def deliver(objective: Objective, result: Fit) -> Fit:
     """Restore the parameters' static parts and, outside `jit`, explain a bad start."""
-    if known(result._status == Status.BAD_START):
+    if known(to_host(result._status) == Status.BAD_START):
         explain(objective.problem, objective.start, result.log_likelihood)
     names = "params", "standard_errors", "history"
     return dataclasses.replace(result, **{name: thaw(getattr(result, name)) for name in names})

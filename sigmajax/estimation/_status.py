@@ -1,6 +1,12 @@
 """Why an estimation stopped."""
 
 import enum
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from sigmajax._xla import namespace
 
 
 class Status(enum.IntEnum):
@@ -43,3 +49,12 @@ _MEANINGS = {
     Status.NOT_A_MAXIMUM: "stopped where the gradient is zero but not at a maximum; try another "
     "start",
 }
+
+
+def first_that_holds(reasons: dict[Status, Any], otherwise: Any = RUNNING) -> Array:
+    """The code of the first status whose flag is true."""
+    xp = namespace(list(reasons.values()), otherwise)
+    code = xp.asarray(otherwise, np.int32)
+    for status, flag in reversed(reasons.items()):
+        code = xp.where(flag, np.int32(status), code)
+    return code

@@ -1,22 +1,22 @@
 """Tests of the innovations, which are white unit Gaussians when the model is right."""
 
+import functools
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy.stats import chi2
 
 from sigmajax._model.checks import check_count
 from sigmajax._model.state_space import Model
-from sigmajax._problem.arguments import compiled
-from sigmajax._problem.problem import DEFAULT_RULE, Problem, pose
-from sigmajax._problem.system import Row
-from sigmajax._xla import fuse
+from sigmajax._problem.padding import trim
+from sigmajax._problem.problem import DEFAULT_RULE, pose
+from sigmajax._xla import compiled
 from sigmajax.inference._failure import explain
-from sigmajax.inference._filter import sweep
+from sigmajax.inference._filter import run_filter
 from sigmajax.inference._report import Report, report
-from sigmajax.inference._steps import Step
 from sigmajax.rules._base import Rule
 
 
@@ -67,29 +67,32 @@ class Diagnostics(NamedTuple):
         return report([heading], table, notes or ["No test rejects the model at the 1% level."])
 
 
-def _chi2_quantiles(probabilities: Array, degrees: Array) -> Array:
-    """By bisection, as JAX has no inverse of this distribution."""
+@functools.cache
+def _chi2_quantile(probability: float, degrees: int) -> float:
+    """By bisection on the series of the distribution function. JAX has no inverse of it."""
+    a, low, high = degrees / 2, 0.0, 4.0 * degrees + 20
+    powers = a + np.arange(4 * degrees + 100)
+    log_factorials = np.array([math.lgamma(power + 1) for power in powers])
+    for _ in range(64):
+        x = (low + high) / 2
+        below = np.exp(powers * math.log(x / 2) - x / 2 - log_factorials).sum() < probability
+        low, high = (x, high) if below else (low, x)
+    return low
 
-    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bracket
-        middle = (low + high) / 2
-        below = chi2.cdf(middle, degrees) < probabilities
-        return jnp.where(below, middle, low), jnp.where(below, high, middle)
 
-    high = (4 * degrees + 20) * jnp.ones_like(probabilities)
-    return lax.fori_loop(0, 64, halve, (jnp.zeros_like(high), high))[0]
+def _ljung_box(centred: Array, seen: Array, lags: int) -> tuple[Array, Array, Array]:
+    """The autocorrelations, the statistic and its degrees of freedom.
 
-
-def _ljung_box(centred: Array, seen: Array, lags: int) -> tuple[Array, Test]:
-    """Each lag is weighted by the pairs observed at it, after Stoffer and Toloi (1992)."""
-    count = seen.sum(0)
+    Each lag is weighted by the pairs observed at it, after Stoffer and Toloi (1992).
+    """
+    count, earlier = seen.sum(0), jnp.arange(lags)[::-1, None] + jnp.arange(len(seen))
 
     def products(x: Array) -> Array:
-        return jnp.stack([(x[lag:] * x[:-lag]).sum(0) for lag in range(1, lags + 1)])
+        return (x * jnp.pad(x, ((lags, 0), (0, 0)))[earlier]).sum(1)
 
     correlations, pairs = products(centred) / (centred**2).sum(0), products(seen)
     statistic = count * (count + 2) * (correlations**2 / jnp.maximum(pairs, 1)).sum(0)
-    return correlations, Test(statistic, chi2.sf(statistic, (pairs > 0).sum(0).astype(seen.dtype)))
+    return correlations, statistic, (pairs > 0).sum(0).astype(seen.dtype)
 
 
 def _jarque_bera(centred: Array, count: Array) -> Test:
@@ -99,29 +102,24 @@ def _jarque_bera(centred: Array, count: Array) -> Test:
 
 
 @compiled
-def _diagnose(problem: Problem, params: Any, *, lags: int, burn: int) -> tuple[Diagnostics, Array]:
-    system = problem.system(params)
-
-    def standardized(row: Row, step: Step) -> Array:
-        return jnp.where(row.observed, step.S.W @ step.v, jnp.nan)
-
-    total, z = fuse(lambda s: sweep(system, problem.rule, s, standardized))(problem.series)
-    z = jnp.where(jnp.isfinite(total), z, jnp.nan).at[:burn].set(jnp.nan)
+def _diagnose(z: Array, total: Array, burn: int, rows: int, *, lags: int) -> Diagnostics:
+    """The tests of the standardized innovations z, in which NaN means missing."""
+    k = jnp.arange(len(z))[:, None]
+    z = jnp.where(jnp.isfinite(total) & (burn <= k) & (k < rows), z, jnp.nan)
     seen, filled = (~jnp.isnan(z)).astype(z.dtype), jnp.where(jnp.isnan(z), 0, z)
 
     degrees = seen.sum(1).astype(int)
     nis = jnp.where(degrees > 0, (filled**2).sum(1), jnp.nan)
-    bands = _chi2_quantiles(
-        jnp.array([0.025, 0.975], z.dtype), jnp.arange(1, system.d + 1, dtype=z.dtype)[:, None]
-    )
-    band = jnp.where(degrees[:, None] > 0, bands[degrees - 1], jnp.nan)
+    bands = [[_chi2_quantile(p, k + 1) for p in (0.025, 0.975)] for k in range(z.shape[1])]
+    band = jnp.array([[np.nan, np.nan], *bands], z.dtype)[degrees]
     squares, entries = (filled**2).sum(), seen.sum()
-    two_sided = 2 * jnp.minimum(chi2.cdf(squares, entries), chi2.sf(squares, entries))
 
     centred = seen * (filled - filled.sum(0) / seen.sum(0))
-    correlations, whiteness = _ljung_box(centred, seen, lags)
-    scale, normality = Test(squares / entries, two_sided), _jarque_bera(centred, seen.sum(0))
-    return Diagnostics(z, nis, band, scale, correlations, whiteness, normality), total
+    correlations, statistic, lags_seen = _ljung_box(centred, seen, lags)
+    tails = chi2.sf(jnp.append(statistic, squares), jnp.append(lags_seen, entries))
+    scale = Test(squares / entries, 2 * jnp.minimum(chi2.cdf(squares, entries), tails[-1]))
+    whiteness, normality = Test(statistic, tails[:-1]), _jarque_bera(centred, seen.sum(0))
+    return Diagnostics(z, nis, band, scale, correlations, whiteness, normality)
 
 
 def diagnose(
@@ -152,10 +150,11 @@ def diagnose(
     No test rejects the model at the 1% level.
     """
     problem, params = pose(model, params, ys, inputs, rule)
-    rows = len(problem.series.ys) - check_count("burn", burn, least=0)
+    rows = int(problem.series.rows()) - check_count("burn", burn, least=0)
     lags = max(1, min(10, rows // 5)) if lags is None else check_count("lags", lags)
     if lags >= rows:
         raise ValueError(f"lags must be fewer than the {rows} rows left after burn, got {lags}.")
-    result, total = _diagnose(problem, params, lags=lags, burn=burn)
+    filtered, total, _ = run_filter(problem, params)
     explain(problem, params, total)
-    return result
+    result = _diagnose(filtered.standardized, total, burn, problem.series.rows(), lags=lags)
+    return Diagnostics(*trim(problem.series, result[:3]), *result[3:])

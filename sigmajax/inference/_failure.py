@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from sigmajax._linalg import Gaussian
-from sigmajax._problem.arguments import compiled, known
 from sigmajax._problem.problem import Problem
 from sigmajax._problem.series import Datum, Series
 from sigmajax._problem.system import Row
+from sigmajax._xla import compiled, known, to_host
 from sigmajax.inference._steps import Step, filter_step
 
 _NOT_A_COVARIANCE = (
@@ -100,7 +100,8 @@ def _causes(problem: Problem, params: Any) -> tuple[Array, Array]:
         )
 
     def causes(series: Series) -> Array:
-        return series.scan(step, system.prior, predict_tail=True)[1]
+        found = series.scan(step, system.prior, predict_tail=True)[1]
+        return jnp.where(jnp.arange(len(found)) < series.rows(), found, -1)
 
     negative = problem.rule._has_negative_weights(len(system.prior.mean))
     return problem.series.each(causes), jnp.asarray(negative)
@@ -108,10 +109,10 @@ def _causes(problem: Problem, params: Any) -> tuple[Array, Array]:
 
 def explain(problem: Problem, params: Any, log_likelihood: Array) -> bool:
     """Outside `jit`, warn of the reason for a log-likelihood of -inf. Says whether it did."""
-    if not known(log_likelihood == -np.inf):
+    if not known(to_host(log_likelihood) == -np.inf):
         return False
-    causes, negative_weights = _causes(*lax.stop_gradient((problem, params)))
-    failures = np.argwhere(np.asarray(causes) >= 0)
+    causes, negative_weights = to_host(_causes(*lax.stop_gradient((problem, params))))
+    failures = np.argwhere(causes >= 0)
     if len(failures):
         *series, row = where = tuple(failures[0])
         place = f"row {row}" + "".join(f" of series {i}" for i in series)

@@ -1,19 +1,18 @@
 """The filter over a whole series, and its likelihood."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sigmajax._linalg import Gaussian
+from sigmajax._linalg import Gaussian, wrap
 from sigmajax._model.state_space import Model
-from sigmajax._problem.arguments import compiled
+from sigmajax._problem.padding import trim
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, pose
 from sigmajax._problem.series import Datum, Series
 from sigmajax._problem.system import Row, System
-from sigmajax._xla import fuse
+from sigmajax._xla import compiled, fuse
 from sigmajax.inference._failure import explain, first, minus_infinity_if_failed
 from sigmajax.inference._steps import Step, filter_step
 from sigmajax.rules._base import Rule
@@ -63,26 +62,36 @@ def total_log_likelihood(problem: Problem, params: Any) -> Array:
 
     def one(series: Series) -> Array:
         # The model is built inside, so that `fuse` sees how few the parameters are.
-        system = replace(problem, series=series).system(params)
-        return sweep(system, problem.rule, series)[0]
+        return sweep(problem.system(params), problem.rule, series)[0]
 
     return problem.series.total(fuse(one, scalar=True))
 
 
+class Rows(NamedTuple):
+    """What `filter`, `forecast` and `diagnose` need of each row, so that they compile once."""
+
+    state: Gaussian
+    predicted: Gaussian
+    measurement: Gaussian
+    innovations: Array
+    standardized: Array
+
+
 @compiled
-def run_filter(problem: Problem, params: Any) -> Filtered:
-    """`filter` on a validated problem."""
+def run_filter(problem: Problem, params: Any) -> tuple[Rows, Array, Array]:
+    """The rows, the log-likelihood and the first row that failed."""
     system = problem.system(params)
 
-    def keep(row: Row, step: Step) -> tuple[Array, ...]:
+    def keep(row: Row, step: Step) -> tuple[Rows, Array]:
         failed = ~jnp.isfinite(step.log_likelihood)
-        state = [jnp.where(failed, jnp.nan, part) for part in step.state]
-        v = jnp.where(row.observed, step.v, jnp.nan)
-        return *state, *step.predicted, v, step.measurement.cov, failed
+        state = Gaussian(*(jnp.where(failed, jnp.nan, part) for part in step.state))
+        measurement = Gaussian(wrap(step.measurement.mean, row.h.angles), step.measurement.cov)
+        v, z = (jnp.where(row.observed, x, jnp.nan) for x in (step.v, step.S.W @ step.v))
+        return Rows(state, step.predicted, measurement, v, z), failed
 
     run = fuse(lambda series: sweep(system, problem.rule, series, keep, predict_tail=True))
-    total, (*rows, failed) = run(problem.series)
-    return Filtered(*rows, total, first(failed))  # type: ignore[call-arg]
+    total, (rows, failed) = run(problem.series)
+    return rows, total, first(failed)
 
 
 def log_likelihood(
@@ -129,6 +138,7 @@ def filter(
     (100, 1) 798.4
     """
     problem, params = pose(model, params, ys, inputs, rule)
-    result = run_filter(problem, params)
-    explain(problem, params, result.log_likelihood)
-    return result
+    rows, total, failed = run_filter(problem, params)
+    explain(problem, params, total)
+    kept = (*rows.state, *rows.predicted, rows.innovations, rows.measurement.cov)
+    return Filtered(*trim(problem.series, kept), total, failed)

@@ -1,21 +1,20 @@
 """Predictions past the end of the data."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from sigmajax._linalg import wrap
 from sigmajax._model.checks import check_count
 from sigmajax._model.state_space import Model
-from sigmajax._problem.arguments import compiled, known
-from sigmajax._problem.problem import DEFAULT_RULE, Problem, pose
-from sigmajax._problem.series import Series, as_inputs, check_rows
-from sigmajax._xla import fuse
+from sigmajax._problem.data import as_inputs, check_rows
+from sigmajax._problem.padding import trim
+from sigmajax._problem.problem import DEFAULT_RULE, pose
+from sigmajax._problem.series import Series
+from sigmajax._xla import known, namespace, to_host
 from sigmajax.inference._failure import explain
-from sigmajax.inference._filter import sweep
+from sigmajax.inference._filter import run_filter
 from sigmajax.rules._base import Rule
 
 
@@ -28,29 +27,15 @@ class Forecast(NamedTuple):
     observation_covs: Array
 
 
-@compiled
-def _forecast(
-    problem: Problem, params: Any, future_inputs: Any, *, steps: int
-) -> tuple[Forecast, Problem, Array]:
+def _extended(series: Series, steps: int, future_inputs: Any) -> Series:
     """A forecast is the filter's output over rows that are all missing."""
-    ys = problem.series.ys
-    future = Series(jnp.full((steps, ys.shape[1]), jnp.nan, ys.dtype), future_inputs)
-    series = jax.tree.map(lambda *parts: jnp.concatenate(parts), problem.series, future)
-    system = problem.system(params)
+    past = to_host(trim(series, (series.ys, series.inputs)))
+    future = np.full((steps, series.ys.shape[1]), np.nan, series.ys.dtype), to_host(future_inputs)
 
-    def run(series: Series) -> tuple[Array, Any]:
-        return sweep(
-            system,
-            problem.rule,
-            series,
-            lambda _, step: (*step.state, *step.measurement),
-            predict_tail=True,
-        )
+    def join(a: Array, b: Array) -> Array:
+        return namespace(a, b).concatenate([a, b])
 
-    total, rows = fuse(run)(series)
-    means, covs, y_means, y_covs = (x[-steps:] for x in rows)
-    result = Forecast(means, covs, wrap(y_means, system.observation_angles), y_covs)
-    return result, dataclasses.replace(problem, series=series), total
+    return Series(*jax.tree.map(join, past, future))
 
 
 def forecast(
@@ -90,6 +75,9 @@ def forecast(
         )
     if any(known((x != x).any()) for x in jax.tree.leaves(future_inputs)):
         raise ValueError("future_inputs must be known for every step, got NaN.")
-    result, extended, total = _forecast(problem, params, future_inputs, steps=steps)
-    explain(extended, params, total)
-    return result
+    series = _extended(problem.series, steps, future_inputs)
+    # The future inputs may be of a wider type than the past ones.
+    problem, params = pose(model, params, series.ys, series.inputs, rule)
+    rows, total, _ = run_filter(problem, params)
+    explain(problem, params, total)
+    return Forecast(*trim(problem.series, (*rows.state, *rows.measurement), len(series.ys) - steps))

@@ -3,22 +3,30 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from sigmajax._linalg import Gaussian
 from sigmajax._model.checks import as_array, float_type
 from sigmajax._model.state_space import StateSpace
-from sigmajax._problem.arguments import compiled, known
-from sigmajax._problem.problem import DEFAULT_RULE, as_model, check_rule, state_space
-from sigmajax._problem.series import Datum, as_inputs
+from sigmajax._problem.arguments import shape_of
+from sigmajax._problem.data import as_inputs
+from sigmajax._problem.model import CheckedModel
+from sigmajax._problem.problem import DEFAULT_RULE, check_rule
+from sigmajax._problem.series import Datum
 from sigmajax._problem.system import System
+from sigmajax._xla import compiled, known, to_host
 from sigmajax.inference import _steps
 from sigmajax.inference._failure import cause, describe, minus_infinity_if_failed, warn
 from sigmajax.rules._base import Rule
 
 
-def _starting_at(system: Any, state: Any) -> tuple[Any, Gaussian]:
+def _starting_at(system: Any, state: Any, u: Any, **unused: Any) -> tuple[CheckedModel, Any]:
+    """The model with `state` as its prior, and the inputs.
+
+    `unused` stands in for the half that a step does not use, whose inputs it may lack.
+    """
     if not isinstance(system, StateSpace):
         raise TypeError(f"system must be a StateSpace, such as model(params), got {system!r}.")
     if not (isinstance(state, tuple) and len(state) == 2):
@@ -30,33 +38,36 @@ def _starting_at(system: Any, state: Any) -> tuple[Any, Gaussian]:
             f"state must have a mean of shape ({n},) and a cov of shape ({n}, {n}), as m0 has {n} "
             f"entries, got {mean.shape} and {cov.shape}."
         )
-    return as_model(dataclasses.replace(system, m0=mean, P0=cov)), Gaussian(mean, cov)
+    system, u = dataclasses.replace(system, m0=mean, P0=cov, **unused), as_inputs(u, "u")
+    return CheckedModel.of(system, None, jax.tree.map(shape_of, u), float_type(mean, cov)), u
+
+
+def _same(x: Array, u: Any) -> Array:
+    return x
 
 
 @compiled
-def _predict(model: Any, u: Any, *, rule: Rule, dtype: Any) -> tuple[Gaussian, Array]:
-    system = System.of(state_space(model, None), u, dtype, uses_h=False)
+def _predict(model: CheckedModel, u: Any, *, rule: Rule) -> tuple[Gaussian, Array]:
+    system = System.of(model, None)
     f, Q = system.transition(u)
     predicted = _steps.predict(rule, f, Q, system.prior)
     return predicted, cause(state=system.prior, Q=Q, predicted=predicted)
 
 
 @compiled
-def _update(
-    model: Any, y: Array, u: Any, *, rule: Rule, dtype: Any
-) -> tuple[Gaussian, Array, Array]:
-    system = System.of(state_space(model, None), u, dtype, uses_f=False)
+def _update(model: CheckedModel, y: Array, u: Any, *, rule: Rule) -> tuple[Gaussian, Array, Array]:
+    system = System.of(model, None)
     if y.ndim > 1 or y.size != system.d:
         raise ValueError(f"y must have shape ({system.d},), as h returns, got {y.shape}.")
-    row = system.row(Datum(jnp.atleast_1d(y).astype(dtype), u))
+    row = system.row(Datum(jnp.atleast_1d(y).astype(system.prior.mean.dtype), u))
     step = _steps.update(rule, row, system.prior)
     failure = cause(state=system.prior, update=(row, step))
     return step.state, minus_infinity_if_failed(step.log_likelihood), failure
 
 
-def _report(name: str, failure: Array, rule: Rule, state: Gaussian) -> None:
-    if known(failure >= 0):
-        negative_weights = rule._has_negative_weights(state.mean.size)
+def _report(name: str, failure: Array, rule: Rule, n: int) -> None:
+    if known(to_host(failure) >= 0):
+        negative_weights = rule._has_negative_weights(n)
         warn(f"{name} failed: {describe(int(failure), negative_weights)}.")
 
 
@@ -69,11 +80,9 @@ def predict(
     >>> print(sj.predict(walk, sj.Gaussian(walk.m0, walk.P0)).cov)
     [[2.]]
     """
-    model, state = _starting_at(system, state)
-    predicted, failure = _predict(
-        model, as_inputs(u, "u"), rule=check_rule(rule), dtype=float_type(state)
-    )
-    _report("predict", failure, rule, state)
+    model, u = _starting_at(system, state, u, h=_same, R=0.0, observation_angles=())
+    predicted, failure = _predict(model, u, rule=check_rule(rule))
+    _report("predict", failure, rule, model.n)
     return predicted
 
 
@@ -90,8 +99,7 @@ def update(
     >>> print(f"{state.mean[0]:.2f} {log_likelihood:.3f}")
     1.50 -3.516
     """
-    model, state = _starting_at(system, state)
-    y, u = as_array("y", y), as_inputs(u, "u")
-    updated, value, failure = _update(model, y, u, rule=check_rule(rule), dtype=float_type(state))
-    _report("update", failure, rule, state)
+    model, u = _starting_at(system, state, u, f=_same, Q=0.0)
+    updated, value, failure = _update(model, as_array("y", y), u, rule=check_rule(rule))
+    _report("update", failure, rule, model.n)
     return updated, value

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sigmajax._linalg import Gaussian, cholesky, choose, wrap
+from sigmajax._linalg import Gaussian, cholesky, wrap
 from sigmajax._model.checks import check_count, check_option
 from sigmajax._model.state_space import Model
-from sigmajax._problem.arguments import compiled, known
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, pose
 from sigmajax._problem.series import Datum
 from sigmajax._problem.system import Row
+from sigmajax._xla import choose, compiled, known, to_host
 from sigmajax.inference._conditioning import Factored, observed_block
 from sigmajax.inference._failure import explain, minus_infinity_if_failed, warn
 from sigmajax.inference._filter import total_log_likelihood
@@ -115,7 +115,7 @@ def particle_log_likelihood(
     value, singular = _estimate(key, problem, params, particles=particles, proposal=proposal)
     if known(singular):
         warn("the particle filter needs the inverse of R, which is singular, so it gives -inf.")
-    elif known(value == -jnp.inf) and not explain(
+    elif known(to_host(value) == -jnp.inf) and not explain(
         problem, params, total_log_likelihood(problem, params)
     ):
         warn("f or h returned NaN or inf for a particle, so the particle filter gives -inf.")

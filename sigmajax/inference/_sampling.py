@@ -9,11 +9,10 @@ from jax import Array, lax
 from sigmajax._linalg import cholesky, wrap
 from sigmajax._model.checks import check_count
 from sigmajax._model.state_space import Model
-from sigmajax._problem.arguments import compiled, known
-from sigmajax._problem.problem import DEFAULT_RULE, Problem, as_model, as_params, pose, state_space
-from sigmajax._problem.series import as_inputs, check_rows
-from sigmajax._problem.system import System
-from sigmajax._xla import fuse
+from sigmajax._problem.padding import trim
+from sigmajax._problem.problem import DEFAULT_RULE, Problem, pose, pose_without_data
+from sigmajax._problem.series import Datum
+from sigmajax._xla import compiled, fuse, known, to_host
 from sigmajax.inference._failure import explain, first, warn
 from sigmajax.inference._smoother import Pairs, smooth_series
 from sigmajax.rules._base import Rule
@@ -27,14 +26,18 @@ class Simulation(NamedTuple):
     initial_state: Array
 
 
+def _for_drawing(key: Array, problem: Problem) -> Problem:
+    """Only with JAX's default generator are the first draws the same however many follow."""
+    default = jax.config.jax_threefry_partitionable and "threefry" in str(jax.random.key_impl(key))  # type: ignore[attr-defined]
+    return problem if default else problem.unpadded()
+
+
 @compiled
-def _simulate(
-    key: Array, model: Any, params: Any, inputs: Any, *, steps: int, dtype: Any
-) -> tuple[Simulation, Array]:
-    system = System.of(state_space(model, params), jax.tree.map(lambda x: x[0], inputs), dtype)
+def _simulate(key: Array, problem: Problem, params: Any) -> tuple[Simulation, Array]:
+    system, (blank, inputs, _) = problem.system(params), problem.series
     (m0, P0), keys = system.prior, jax.random.split(key, 3)
-    shapes = m0.shape, (steps, len(m0)), (steps, system.d)
-    z0, *noise = (jax.random.normal(k, shape, dtype) for k, shape in zip(keys, shapes, strict=True))
+    shapes = m0.shape, (len(blank), len(m0)), blank.shape
+    z0, *noise = (jax.random.normal(k, s, m0.dtype) for k, s in zip(keys, shapes, strict=True))
 
     def step(x: Array, row: Any) -> tuple[Array, tuple[Array, Array]]:
         u, (q, r) = row
@@ -44,7 +47,10 @@ def _simulate(
 
     x0 = wrap(m0 + cholesky(P0) @ z0, system.state_angles)
     xs, ys = lax.scan(step, x0, (inputs, noise))[1]
-    return Simulation(xs, ys, x0), first(~jnp.isfinite(jnp.hstack([xs, ys])).all(1))
+    failed = ~jnp.isfinite(jnp.hstack([xs, ys])).all(1) & (
+        jnp.arange(len(xs)) < problem.series.rows()
+    )
+    return Simulation(xs, ys, x0), first(failed)
 
 
 def simulate(
@@ -59,16 +65,15 @@ def simulate(
     >>> path.states.shape, path.observations.shape
     ((50, 5), (50, 2))
     """
-    steps, inputs = check_count("steps", steps), as_inputs(inputs)
-    check_rows(inputs, (steps,), "of the steps")
-    params, dtype = as_params(params)
-    path, failed = _simulate(key, as_model(model), params, inputs, steps=steps, dtype=dtype)
-    if known(failed >= 0):
+    problem, params = pose_without_data(model, params, check_count("steps", steps), inputs)
+    problem = _for_drawing(key, problem)
+    path, failed = _simulate(key, problem, params)
+    if known(to_host(failed) >= 0):
         warn(
             f"the simulation is not finite at row {failed}. Check that Q, R and P0 are "
             "covariances, and that f and h are defined wherever the state can go."
         )
-    return path
+    return Simulation(*trim(problem.series, path[:2]), path.initial_state)
 
 
 @compiled
@@ -80,12 +85,12 @@ def _sample_states(
     T, n = pairs.later.mean.shape
     noise = jax.random.normal(key, (T + 1, samples, n), total.dtype)
 
-    def back(deviations: Array, row: tuple[Pairs, Array]) -> tuple[Array, Array]:
-        pair, z = row
+    def back(deviations: Array, _: Datum, pair: Pairs, z: Array) -> tuple[Array, Array]:
         return deviations @ pair.G.T + z @ cholesky(pair.spread).T, pair.later.mean + deviations
 
-    last = noise[-1] @ cholesky(pairs.later.cov[-1]).T
-    paths = lax.scan(back, last, (pairs, noise[:-1]), reverse=True)[1]
+    rows = problem.series.rows()
+    last = noise[rows] @ cholesky(pairs.later.cov[rows - 1]).T
+    paths = problem.series.scan(back, last, pairs, noise[:-1], reverse=True)[1]
     return wrap(paths.swapaxes(0, 1), system.state_angles), total
 
 
@@ -108,6 +113,7 @@ def sample_states(
     (3, 100, 1)
     """
     problem, params = pose(model, params, ys, inputs, rule)
+    problem = _for_drawing(key, problem)
     paths, total = _sample_states(key, problem, params, samples=check_count("samples", samples))
     explain(problem, params, total)
-    return paths
+    return trim(problem.series, paths, axis=1)

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sigmajax._linalg import Gaussian, cholesky, choose, diagonal, symmetrize, with_value, wrap
+from sigmajax._linalg import Gaussian, cholesky, diagonal, symmetrize, with_value, wrap
 from sigmajax._model.state_space import Model
-from sigmajax._problem.arguments import compiled
+from sigmajax._problem.padding import trim
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, pose
 from sigmajax._problem.series import Datum, Series
 from sigmajax._problem.system import Row, System
-from sigmajax._xla import fuse
+from sigmajax._xla import choose, compiled, fuse
 from sigmajax.inference._conditioning import Factored, conditional_cov
 from sigmajax.inference._failure import explain, first
 from sigmajax.inference._filter import sweep
@@ -95,7 +95,7 @@ def smooth_series(
         return choose(datum.active, ((earlier, learned), pair), (carry, held))
 
     total, (states, KL, failed) = sweep(system, rule, series, keep, predict_tail=predict_tail)
-    last = jax.tree.map(lambda x: x[-1], states)
+    last = jax.tree.map(lambda x: x[series.rows() - 1], states)
     before = jax.tree.map(lambda x0, x: jnp.concatenate([x0[None], x[:-1]]), system.prior, states)
     nothing = _Learned(cholesky(lax.stop_gradient(last.cov)), jnp.zeros_like(last.cov))
     _, pairs = series.scan(
@@ -137,4 +137,4 @@ def smooth(
     problem, params = pose(model, params, ys, inputs, rule)
     result = _smooth(problem, params)
     explain(problem, params, result.log_likelihood)
-    return result
+    return Smoothed(*trim(problem.series, result[:3]), *result[3:])

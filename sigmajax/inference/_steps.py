@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from sigmajax._linalg import Gaussian, checked, choose, wrap
+from sigmajax._linalg import Gaussian, checked, wrap
 from sigmajax._problem.system import Row
+from sigmajax._xla import choose
 from sigmajax.inference._conditioning import (
     Factored,
     conditional_cov,

@@ -7,7 +7,7 @@ lies along such a direction, and a second-order expansion of g about the point g
 """
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,14 @@ from sigmajax._xla import when_any
 from sigmajax.rules._base import Leading
 
 _Terms = tuple[Array, Array, Array]
+
+
+class EdgeTerms(NamedTuple):
+    """What is added to the values (d, N) at the points, to Cov[y] and to Cov[x, y]."""
+
+    shift: Any
+    cov: Any
+    cross: Any
 
 
 def remainder_terms(g: Any, X: Array, xi: Any, wc: Any, L: Array, dE: Array) -> _Terms:
@@ -46,9 +54,9 @@ def remainder_terms(g: Any, X: Array, xi: Any, wc: Any, L: Array, dE: Array) -> 
 
 def edge_terms(
     g: Leading, closure: list[Array], X: Array, xi: np.ndarray, wc: np.ndarray, L: Array, P: Array
-) -> _Terms:
+) -> EdgeTerms:
     """Zeros whose derivatives are `remainder_terms`. P is the first k columns of the covariance."""
-    d = g.traced.jaxpr.outvars[0].aval.shape[0]  # type: ignore[attr-defined]
+    d = g.traced.result().shape[0]
 
     @jax.custom_jvp
     def zeros(closure: list[Array], X: Array, L: Array, P: Array) -> Any:
@@ -66,4 +74,4 @@ def edge_terms(
         singular = jnp.any(diagonal(primals[2]) == 0)
         return zeros(*primals), when_any(singular, terms, *primals[:3], *tangents[2:])
 
-    return zeros(closure, X, L, P)
+    return EdgeTerms(*zeros(closure, X, L, P))

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from sigmajax._linalg import Gaussian, cholesky, symmetrize
 from sigmajax.rules._base import Integrand, Moments, Rule
-from sigmajax.rules._edge import edge_terms
+from sigmajax.rules._edge import EdgeTerms, edge_terms
 
 
 class SigmaPoints(NamedTuple):
@@ -22,6 +22,25 @@ class SigmaPoints(NamedTuple):
     cov_weights: np.ndarray
 
 
+class _Placed(NamedTuple):
+    points: tuple[np.ndarray, np.ndarray, np.ndarray]
+    L: Array
+    origin: Array
+    Y: Array
+    """The values (d, N) at the points, less `origin`."""
+    edge: EdgeTerms
+
+
+def _scatter(dY: Array, slope: Array, xi: np.ndarray, wc: np.ndarray) -> Array:
+    """cov - slope slope', as a sum of squares: what a regression on the points leaves over."""
+    residuals = dY - slope @ xi
+    scatter = (residuals * wc) @ residuals.T
+    excess = np.eye(len(xi), dtype=xi.dtype) - (xi * wc) @ xi.T
+    if np.abs(excess).max() > 100 * np.finfo(xi.dtype).eps:  # Not even exact for quadratics.
+        scatter += slope @ excess @ slope.T
+    return scatter
+
+
 class SigmaPointRule(Rule):
     """A rule that evaluates the function at m + L xi, for fixed unit points xi."""
 
@@ -30,30 +49,38 @@ class SigmaPointRule(Rule):
         """The unit points and their weights in n dimensions."""
 
     def _moments(self, g: Integrand, x: Gaussian) -> Moments:
+        """The paper's three sums. `_place` says which points are needed, and evaluates g there."""
+        (xi, wm, wc), L, origin, Y, edge = self._place(g, x)
+
+        mean = Y @ wm
+        dY = Y - mean[:, None]
+        cov = symmetrize((dY * wc) @ dY.T)
+        slope = dY @ (xi * wc).T
+        cross = L @ slope.T
+
+        scatter = _scatter(dY, slope, xi, wc)
+        return Moments(origin + mean, cov + edge.cov, cross + edge.cross, L, slope, scatter)
+
+    def _place(self, g: Integrand, x: Gaussian) -> _Placed:
+        """g(m + L xi), with three refinements that leave the sums as they are.
+
+        Marginal: if g reads only the first k states, points that agree in those are merged.
+        Edge: terms that are zero, and whose derivatives are what L misses at a singular P.
+        Origin: values are measured from the first, which keeps a constant exact and suits angles.
+        """
         leading, closure = g.trace(x.mean)
         k = leading.k
-        xi, wm, wc = self._marginal(leading.n, k, bool(g.angles), x.mean.dtype)
+        xi, _, wc = points = self._marginal(leading.n, k, bool(g.angles), x.mean.dtype)
         L = cholesky(x.cov, k)
         dX = L[:k] @ xi
         X = x.mean[:k, None] + dX
         Y = jax.vmap(leading, (None, 1), 1)(closure, X)
-        cov = cross = jnp.zeros((), L.dtype)
-        if leading.traced.transparent() and not g.interior:
-            shift, cov, cross = edge_terms(leading, closure, X, xi, wc, L, x.cov[:, :k])
-            Y += shift
 
-        # Sums are taken about the first point, so that a constant stays exactly constant.
-        offsets = g.offsets(Y, dX)
-        centre = offsets @ wm
-        dY = offsets - centre[:, None]
-        slope = dY @ (xi * wc).T
-        residuals = dY - slope @ xi
-        scatter = (residuals * wc) @ residuals.T
-        excess = np.eye(k, dtype=xi.dtype) - (xi * wc) @ xi.T
-        if np.abs(excess).max() > 100 * np.finfo(xi.dtype).eps:  # Not even exact for quadratics.
-            scatter += slope @ excess @ slope.T
-        cov += symmetrize((dY * wc) @ dY.T)
-        return Moments(Y[:, 0] + centre, cov, cross + L @ slope.T, L, slope, scatter)
+        edge = EdgeTerms(0, 0, 0)
+        if leading.traced.transparent() and not g.interior:
+            edge = edge_terms(leading, closure, X, xi, wc, L, x.cov[:, :k])
+            Y += edge.shift
+        return _Placed(points, L, Y[:, 0], g.offsets(Y, dX), edge)
 
     @functools.lru_cache(maxsize=64)  # noqa: B019  Rules are small values.
     def _marginal(

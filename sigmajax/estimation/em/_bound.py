@@ -11,11 +11,11 @@ from jax import Array
 from sigmajax._linalg import Gaussian, log_det, wrap
 from sigmajax._model.checks import check_option
 from sigmajax._model.state_space import Function, Model
-from sigmajax._problem.arguments import cast, compiled, known
-from sigmajax._problem.problem import DEFAULT_RULE, Problem, as_params, pose
+from sigmajax._problem.arguments import as_params, cast
+from sigmajax._problem.problem import DEFAULT_RULE, Problem, pose
 from sigmajax._problem.series import Datum, Series
 from sigmajax._problem.system import Row, System
-from sigmajax._xla import fuse
+from sigmajax._xla import compiled, fuse, known, to_host
 from sigmajax.estimation.em._singular import singular, warn_of_singular
 from sigmajax.inference._conditioning import Factored, observed_block
 from sigmajax.inference._failure import explain, minus_infinity_if_failed, warn
@@ -157,7 +157,7 @@ def em_bound(
     reported = warn_of_singular("em_bound", flags, "it is -inf") or explain(
         problem, previous, log_likelihood
     )
-    if not reported and known(value == -np.inf):
+    if not reported and known(to_host(value) == -np.inf):
         warn(
             "em_bound is -inf: at params, Q, R or P0 is not a covariance, or f or h is not finite."
         )

@@ -11,19 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sigmajax._linalg import Gaussian, cholesky, symmetrize
-from sigmajax._model.checks import as_covariance
-from sigmajax._model.state_space import LinearInParameters
-from sigmajax._problem.arguments import thaw
+from sigmajax._linalg import Gaussian, as_matrix, cholesky, symmetrize, unit_scale
+from sigmajax._model.state_space import Function, LinearInParameters
+from sigmajax._problem.problem import Problem
 from sigmajax._problem.series import Datum, Series
-from sigmajax._xla import fuse, while_loop
+from sigmajax._xla import fuse, snapshot, while_loop
 from sigmajax.estimation._objective import Objective
 from sigmajax.estimation.em._bound import (
     initial_residual,
     measurement_residual,
     transition_residual,
 )
-from sigmajax.estimation.optimizers._scoring import unit_scale
 from sigmajax.inference._conditioning import Factored, observed_block
 from sigmajax.inference._smoother import Pairs
 
@@ -56,6 +54,16 @@ def has_closed_form(model: Any, objective: Objective) -> bool:
         return bool(visible and held[~variances].all() and not np.asarray(value)[~variances].any())
 
     return all(map(suits, objective.start))
+
+
+def trace_bases(model: Any, problem: Problem) -> tuple[Any, ...]:
+    """The bases of a `LinearInParameters`, as `closed_form_step` takes them."""
+    x = jax.ShapeDtypeStruct((problem.model.n,), problem.series.ys.dtype)
+
+    def traced(basis: Function) -> Any:
+        return snapshot(lambda x, u: jnp.asarray(basis(x, u), x.dtype), x, problem.series.example())
+
+    return tuple(None if b is None else traced(b) for b in (model.f_basis, model.h_basis))
 
 
 def _coefficients(rows: _Rows, noise: Array, free: np.ndarray) -> Array:
@@ -121,16 +129,14 @@ def _regress(
 
     def one_pass(state: tuple[Any, ...]) -> tuple[Any, ...]:
         rows, weights, old, passes, _ = state
-        before, moved = as_covariance("noise", old, d, dtype, check=False), jnp.zeros((), dtype)
+        before, moved = as_matrix(old, d, check=False), jnp.zeros((), dtype)
         if free.any():
             change = _coefficients(rows, before, free)
             rows, weights = _shifted(rows, change), weights + change.reshape(weights.shape)
             moved = jnp.nanmax(jnp.abs(change.ravel() / weights.ravel()), initial=0)
         new = old if fixed[1].all() else _noise(rows, old, fixed[1])
         scale = unit_scale(before)
-        growth = (
-            scale[:, None] * (as_covariance("noise", new, d, dtype, check=False) - before) * scale
-        )
+        growth = scale[:, None] * (as_matrix(new, d, check=False) - before) * scale
         return rows, weights, new, passes + 1, jnp.maximum(moved, jnp.abs(growth).max())
 
     def unsettled(state: tuple[Any, ...]) -> Array:
@@ -139,17 +145,19 @@ def _regress(
     return while_loop(unsettled, one_pass, (rows, weights, noise, 0, jnp.ones((), dtype)))[1:3]
 
 
-def closed_form_step(objective: Objective, params: Any, pairs: Pairs, pairwise: str) -> Any:
+def closed_form_step(
+    objective: Objective, bases: Any, params: Any, pairs: Pairs, pairwise: str
+) -> Any:
     """The parameters that maximise Q(., params), for `pairs` smoothed at `params`."""
     problem, fixed = objective.problem, objective.layout.unflatten(objective.layout.fixed)
-    model, system, rule = thaw(problem.model), problem.system(params), problem.rule
+    (f_basis, h_basis), system, rule = bases, problem.system(params), problem.rule
     states = jnp.ones(len(system.prior.mean), bool)
 
     def expectations(series: Series, pairs: Pairs) -> tuple[_Rows, _Rows, _Rows]:
         def at(_: None, datum: Datum, pair: Pairs) -> tuple[None, tuple[_Rows, _Rows]]:
             row = system.row(datum)
-            moved = transition_residual(rule, row, pair, pairwise, model.f_basis)
-            seen = measurement_residual(rule, row, pair, model.h_basis)
+            moved = transition_residual(rule, row, pair, pairwise, f_basis)
+            seen = measurement_residual(rule, row, pair, h_basis)
             return None, (_Rows(moved, states & datum.active), _Rows(seen, row.observed))
 
         mean, cov = initial_residual(system, pairs)  # m0 is the coefficient of a constant.

@@ -1,36 +1,47 @@
 """Expectation-maximisation."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
-from sigmajax._linalg import choose
+from sigmajax._linalg import positive_part
 from sigmajax._model.checks import check_count
 from sigmajax._model.state_space import Model
-from sigmajax._problem.arguments import compiled
 from sigmajax._problem.problem import DEFAULT_RULE
-from sigmajax._xla import fuse, hessian, while_loop
-from sigmajax.estimation._fit import Information
-from sigmajax.estimation._objective import FEW_PARAMETERS, Objective, check_settings
+from sigmajax._xla import choose, compiled, fuse, hessian, namespace, to_host
+from sigmajax.estimation._layout import flatten, with_values
+from sigmajax.estimation._objective import (
+    FEW_PARAMETERS,
+    Information,
+    Objective,
+    blocked_at,
+    check_settings,
+    solved,
+)
 from sigmajax.estimation._result import Fit, conclude, deliver
-from sigmajax.estimation._status import Status
+from sigmajax.estimation._status import Status, first_that_holds
 from sigmajax.estimation.em._bound import Pairwise, bound, check_pairwise, posterior
-from sigmajax.estimation.em._closed_form import closed_form_step, has_closed_form
-from sigmajax.estimation.em._singular import blocked, warn_of_singular
-from sigmajax.estimation.optimizers._first_order import LBFGS, descend
-from sigmajax.estimation.optimizers._run import Point, Run
-from sigmajax.estimation.optimizers._scoring import maximize, positive_part
+from sigmajax.estimation.em._closed_form import closed_form_step, has_closed_form, trace_bases
+from sigmajax.estimation.em._singular import warn_of_singular
+from sigmajax.estimation.optimizers._first_order import LBFGS, FirstOrder
+from sigmajax.estimation.optimizers._run import Iterate, Point, Run, drive
+from sigmajax.estimation.optimizers._scoring import Scoring
+from sigmajax.estimation.uncertainty._verdict import judge
 from sigmajax.inference._smoother import Pairs
 from sigmajax.rules._base import Rule
 
 
 class _State(NamedTuple):
-    run: Run
-    """Its iterates are the parameters' entries in natural units."""
+    """Its vectors are the parameters' entries in natural units."""
+
+    started: Array
+    last: Array
+    value: Array
     trial: Array
     climbed: Array
     """Whether the M-step that made the trial reached its maximum."""
@@ -38,94 +49,92 @@ class _State(NamedTuple):
 
 
 def _numerical_step(
-    objective: Objective, params: Any, pairs: Pairs, pairwise: str
-) -> tuple[Any, Array]:
+    objective: Objective, vector: Array, pairs: Pairs, pairwise: str
+) -> tuple[Array, Array]:
     """Maximise the bound by Newton's method or, for many parameters, by L-BFGS."""
-    layout = objective.layout
-    z, few = layout.to_free(params), len(layout.free) <= FEW_PARAMETERS
+    layout, model = objective.layout, objective.problem.model
+    z, few = layout.to_free(vector), len(layout.free) <= FEW_PARAMETERS
 
     def value(z: Array) -> Array:
-        return bound(objective.problem, objective.params(z), pairs, pairwise) + objective.prior(z)
-
-    traced = objective.traced()
+        params = objective.params(z)
+        return bound(objective.problem, params, pairs, pairwise) + objective.prior_of(params)
 
     def evaluate(z: Array) -> Point:
-        curvature = positive_part(-hessian(value, z, traced), flip=True) if few else None
-        return Point(z, *jax.value_and_grad(value)(z), curvature)
+        point = Point(z, *jax.value_and_grad(value)(z))
+        if not few:
+            return point
+        H = hessian(value, z, model.forward, model.reverse)
+        return point._replace(information=positive_part(-H, flip=True))
 
     tight = float(jnp.finfo(z.dtype).eps) ** 0.6
+    method: Any = FirstOrder(LBFGS, evaluate, layout.outward, tight, objective.count() + 1)
     if few:
-        run, top = maximize(
-            evaluate, z, layout.outward, tolerance=tight, noise=objective.noise(), max_iterations=50
-        )
-    else:
-        count = objective.count() + 1
-        run, top = descend(
-            LBFGS, evaluate, z, layout.outward, tolerance=tight, count=count, max_iterations=200
-        )
-    vector = jnp.where(
-        run.status == Status.BAD_START, jnp.nan, layout.to_vector(top.z, objective.start)
+        method = Scoring(evaluate, layout.outward, tight, objective.noise())
+    run = drive(method.step, method.init(z), Run.begin(z, 50 if few else 200))[1]
+    new = jnp.where(run.status == Status.BAD_START, jnp.nan, objective.vector(run.last()))
+    return new, run.status != Status.STALLED
+
+
+@partial(compiled, repeats=100)
+def _step(
+    objective: Objective, bases: Any, tolerance: Array, state: _State, *, pairwise: str
+) -> tuple[_State, Iterate]:
+    """Smooth at the trial, and maximise the bound for the next: in closed form, given `bases`."""
+
+    def iterate(state: _State) -> tuple[Array, Array, Array]:
+        params = with_values(state.trial, objective.start, objective.layout.held())
+        pairs, value = posterior(objective.problem, params)
+        value += objective.prior_of(params)
+        if bases is None:
+            return value, *_numerical_step(objective, state.trial, pairs, pairwise)
+        new = closed_form_step(objective, bases, params, pairs, pairwise)
+        return value, flatten(new), jnp.bool(True)
+
+    value, new, climbed = fuse(iterate)(state)
+
+    # EM converges linearly, so the distance left is the last change over 1 - its rate.
+    size = jnp.maximum(jnp.abs(state.trial), jnp.abs(state.trial - objective.given))
+    change = jnp.where(size > 0, jnp.abs(state.trial - state.last) / size, 0).max()
+    rate = jnp.fmin(change / state.change, 0.999)
+    settled = state.started & (
+        (change <= tolerance * (1 - rate)) | (change <= 4 * jnp.finfo(size.dtype).eps)
     )
-    return layout.unflatten(vector), run.status != Status.STALLED
+    good = jnp.isfinite(value) & jnp.isfinite(state.trial).all()
+    status = first_that_holds(
+        {
+            Status.BAD_START: ~good & ~state.started,
+            Status.NUMERICAL_FAILURE: ~good,
+            Status.SINGULAR: jnp.isnan(tolerance),
+            Status.STALLED: settled & ~state.climbed & (size.dtype == jnp.float64),
+            Status.CONVERGED: settled,
+        }
+    )
+    last, value = choose(good | ~state.started, (state.trial, value), (state.last, state.value))
+    return _State(jnp.bool(True), last, value, new, climbed, change), Iterate(last, value, status)
 
 
-@compiled
 def _em(
     objective: Objective,
+    bases: Any,
     tolerance: Array,
     *,
-    closed_form: bool,
     pairwise: str,
     information: Information,
     max_iterations: int,
     progress: bool,
 ) -> tuple[Fit, Array]:
-    layout = objective.layout
+    layout, given, xp = objective.layout, objective.given, namespace(objective.given)
+    flags = to_host(blocked_at(objective, layout.to_free(given)))
+    tolerance = xp.where(flags.any(), np.nan, tolerance)  # Blocked: stop at the start.
+    zero, yes = xp.zeros_like(given[0]), xp.ones_like(given[0], bool)
+    step = partial(_step, objective, bases, tolerance, pairwise=pairwise)
+    first = _State(~yes, given, zero, given, yes, zero)
+    run = drive(step, first, Run.begin(given, max_iterations), progress)[1]
 
-    def solve(objective: Objective, tolerance: Array) -> tuple[Fit, Array]:
-        start = ravel_pytree(objective.start)[0]
-        flags = blocked(objective.problem, objective.params, layout.to_free(objective.start))
-
-        def iterate(state: _State) -> _State:
-            run, starting = state.run, state.run.iterations < 0
-            params = layout.with_values(state.trial, objective.start)
-            pairs, value = posterior(objective.problem, params)
-            value += objective.prior_of(params)
-            if closed_form:
-                new, climbed = closed_form_step(objective, params, pairs, pairwise), jnp.bool(True)
-            else:
-                new, climbed = _numerical_step(objective, params, pairs, pairwise)
-
-            # EM converges linearly, so the distance left is the last change over 1 - its rate.
-            size = jnp.maximum(jnp.abs(state.trial), jnp.abs(state.trial - start))
-            change = jnp.where(size > 0, jnp.abs(state.trial - run.last()) / size, 0).max()
-            rate = jnp.fmin(change / state.change, 0.999)
-            settled = ~starting & (
-                (change <= tolerance * (1 - rate)) | (change <= 4 * jnp.finfo(size.dtype).eps)
-            )
-            good = jnp.isfinite(value) & jnp.isfinite(state.trial).all()
-            stops = {
-                Status.BAD_START: ~good,
-                Status.SINGULAR: flags.any(),
-                Status.STALLED: settled & ~state.climbed & (size.dtype == jnp.float64),
-                Status.CONVERGED: settled,
-            }
-            failed = run._replace(status=jnp.int32(Status.NUMERICAL_FAILURE))
-            run = choose(good | starting, run.record(state.trial, value, stops, progress), failed)
-            return _State(run, ravel_pytree(new)[0], climbed, jnp.where(starting, 0, change))
-
-        first = _State(
-            Run.begin(start, max_iterations),
-            start,
-            jnp.bool(True),
-            jnp.full_like(start[0], jnp.inf),
-        )
-        run = while_loop(lambda state: state.run.running(), iterate, first).run
-        z = layout.to_free(layout.unflatten(run.last()))
-        point = Point(z, run.values[run.iterations], jnp.zeros_like(z))
-        return conclude(objective, run, run.path, point, information, exact=False), flags
-
-    return fuse(solve)(objective, tolerance)
+    z = layout.to_free(run.last())
+    point = Point(z, run.values[run.iterations], xp.zeros_like(z))
+    verdict = judge(objective, point, run.status, information, exact=False)
+    return conclude(objective, run, verdict), flags
 
 
 def em(
@@ -163,10 +172,11 @@ def em(
     """
     check_pairwise(pairwise)
     objective = Objective.of(model, params, ys, inputs, rule, constraints, fixed, log_prior)
-    result, flags = _em(
+    result, flags = solved(
+        _em,
         objective,
+        trace_bases(model, objective.problem) if has_closed_form(model, objective) else None,
         check_settings(information, tolerance, (1e-6, 1e-3), objective.problem.series.ys.dtype),
-        closed_form=has_closed_form(model, objective),
         pairwise=pairwise,
         information=information,
         max_iterations=check_count("max_iterations", max_iterations, least=0),

@@ -9,11 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from sigmajax._linalg import diagonal
-from sigmajax._problem.arguments import known
 from sigmajax._problem.problem import Problem
 from sigmajax._problem.series import Datum
 from sigmajax._problem.system import System
-from sigmajax._xla import fuse
+from sigmajax._xla import fuse, known, to_host
 from sigmajax.inference._conditioning import Factored, observed_block
 from sigmajax.inference._failure import warn
 
@@ -75,6 +74,7 @@ def blocked(problem: Problem, to_params: Callable[[Array], Any], z: Array) -> Ar
 
 def warn_of_singular(method: str, flags: Array, consequence: str) -> bool:
     """Outside `jit`, name the singular covariances. Says whether it did."""
+    flags = to_host(flags)
     if not known(flags.any()):
         return False
     names = " and ".join(name for name, flag in zip(("P0", "Q", "R"), flags, strict=True) if flag)

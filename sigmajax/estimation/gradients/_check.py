@@ -10,8 +10,9 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from sigmajax._model.state_space import Model
-from sigmajax._problem.arguments import compiled, thaw
+from sigmajax._problem.arguments import thaw
 from sigmajax._problem.problem import DEFAULT_RULE, Problem
+from sigmajax._xla import compiled
 from sigmajax.estimation._layout import Layout
 from sigmajax.estimation.gradients._score import METHODS, pose_gradient, run_score
 from sigmajax.inference._failure import explain
@@ -101,9 +102,9 @@ def _difference(value: Any, z: Array, direction: Array, centre: Array) -> tuple[
 
 
 @compiled
-def _check(problem: Problem, params: Any) -> tuple[list[Any], Array, Array]:
+def _check(problem: Problem, params: Any) -> tuple[list[Any], Array, Array, Array]:
     z, unravel = ravel_pytree(params)
-    forward = problem.traced(params).forward_differentiable()  # Else only autodiff applies.
+    forward = problem.model.forward  # Else only autodiff applies.
     gradients = [
         run_score(problem, params, method=method)[0]
         if forward or method == "autodiff"
@@ -137,7 +138,8 @@ def _check(problem: Problem, params: Any) -> tuple[list[Any], Array, Array]:
     target, errors = jnp.where(movable, differences, by_hand), jnp.where(movable, errors, 0)
     allowed = 10 * errors + jnp.finfo(z.dtype).eps ** (1 / 3) * jnp.abs(target)
     agrees = jnp.maximum(jnp.abs(autodiff - target), jnp.abs(by_hand - target)) <= allowed
-    return [*gradients, unravel(differences)], agrees & jnp.isfinite(centre), centre
+    agrees &= jnp.isfinite(centre)
+    return [*gradients, unravel(differences)], agrees, agrees.all(), centre
 
 
 def check_gradients(
@@ -156,7 +158,7 @@ def check_gradients(
     >>> assert check.ok, check
     """
     problem, params = pose_gradient(model, params, ys, inputs, rule)
-    gradients, agrees, value = _check(problem, params)
+    gradients, agrees, ok, value = _check(problem, params)
     explain(problem, params, value)
     names = tuple(Layout(params, [], None).names())
-    return GradientCheck(*thaw(gradients), agrees.all(), agrees, names)  # type: ignore[call-arg]
+    return GradientCheck(*thaw(gradients), ok, agrees, names)  # type: ignore[call-arg]

@@ -10,11 +10,11 @@ from jax.flatten_util import ravel_pytree
 
 from sigmajax._model.checks import check_option
 from sigmajax._model.state_space import Model
-from sigmajax._problem.arguments import compiled, thaw
+from sigmajax._problem.arguments import thaw
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, pose
 from sigmajax._problem.series import Series
 from sigmajax._problem.system import Row
-from sigmajax._xla import fuse
+from sigmajax._xla import compiled, fuse
 from sigmajax.estimation.em._bound import bound, posterior
 from sigmajax.estimation.em._singular import blocked, warn_of_singular
 from sigmajax.estimation.gradients._sensitivity import sensitivity

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sigmajax._linalg import Gaussian, cholesky, choose, diagonal, whitener
+from sigmajax._linalg import Gaussian, cholesky, diagonal, whitener
 from sigmajax._problem.problem import Problem
 from sigmajax._problem.series import Datum, Series
 from sigmajax._problem.system import Row
-from sigmajax._xla import Traced, fuse, when_any
+from sigmajax._xla import Traced, choose, fuse, when_any
 from sigmajax.estimation.optimizers._run import Point
 from sigmajax.inference._failure import minus_infinity_if_failed
 from sigmajax.inference._steps import Step, filter_step

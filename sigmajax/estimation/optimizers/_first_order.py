@@ -1,16 +1,16 @@
-"""Drive an optax optimiser to convergence."""
+"""Any optax optimiser, with a test of convergence."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from sigmajax._linalg import choose
-from sigmajax._xla import while_loop
-from sigmajax.estimation._status import Status
-from sigmajax.estimation.optimizers._run import Point, Run
+from sigmajax._xla import Closure, choose
+from sigmajax.estimation._status import Status, first_that_holds
+from sigmajax.estimation.optimizers._run import Iterate, Point
 
 LBFGS = optax.lbfgs(memory_size=30)
 
@@ -18,79 +18,100 @@ _PATIENCE = 10
 
 
 class _State(NamedTuple):
-    run: Run
+    started: Array
     point: Point
     trial: Point
     """Its value and gradient are NaN unless the optimiser's line search left them."""
     inner: Any
+    start_size: Array
     idle: Array
     """Iterations in a row that changed the value by no more than rounding does."""
 
 
-def descend(
-    optimizer: Any,
-    evaluate: Callable[[Array], Point],
-    z: Array,
-    outward: Callable[[Array], Array],
-    *,
-    count: Array,
-    tolerance: Array | float,
-    exact: bool = True,
-    max_iterations: int,
-    progress: bool = False,
-) -> tuple[Run, Point]:
-    """Maximise by minimising the negative with `optimizer`, given `count` measurements.
+class FirstOrder(NamedTuple):
+    """Maximises by minimising the negative with `optimizer`, given `count` measurements.
 
     Without the information, a standard error is guessed as a parameter's size over the square root
     of `count`. If the gradient is not `exact`, a line search is shown values made by integrating
     that gradient, so that the two cannot disagree.
     """
-    optimizer, start_size = optax.with_extra_args_support(optimizer), jnp.abs(z)
 
-    def loss_about(point: Point) -> Callable[[Array], Array]:
-        def loss(z: Array) -> Array:
-            z = z.astype(point.z.dtype)  # A line search may widen it.
-            new = evaluate(lax.stop_gradient(z))
-            integrated = point.value + (point.gradient + new.gradient) @ (new.z - point.z) / 2
-            value = new.value if exact else integrated
-            return -jnp.where(new.finite(), value, -jnp.inf) - new.gradient @ (z - new.z)
+    optimizer: Any
+    evaluate: Callable[[Array], Point]
+    outward: Callable[[Array], Array]
+    tolerance: Array | float
+    count: Array
+    exact: bool = True
 
-        return loss
+    def init(self, z: Array) -> _State:
+        """The state whose first step evaluates z."""
+        blank, inner = _unknown(z), self.optimizer.init(z)
+        return _State(jnp.bool(False), blank, blank, inner, jnp.abs(z), jnp.int32(0))
 
-    def iterate(state: _State) -> _State:
-        old, trial, starting = state.point, state.trial, state.run.iterations < 0
-        new = lax.cond(trial.finite(), lambda: trial, lambda: evaluate(trial.z))
-        point = choose(starting | new.finite(), new, old)
+    def step(self, state: _State) -> tuple[_State, Iterate]:
+        """Evaluate the trial, and have the optimiser choose the next."""
+        old, trial = state.point, state.trial
+        new = lax.cond(trial.finite(), lambda: trial, lambda: self.evaluate(trial.z))
+        point = choose(~state.started | new.finite(), new, old)
 
-        loss = {"value": -point.value, "grad": -point.gradient, "value_fn": loss_about(point)}
-        updates, inner = optimizer.update(-point.gradient, state.inner, point.z, **loss)
-        ahead = point.z + updates.astype(z.dtype)
-        proposed = _left_by_line_search(inner, ahead) if exact else _unknown(ahead)
+        loss = {"value": -point.value, "grad": -point.gradient, "value_fn": self._loss_about(point)}
+        update = optax.with_extra_args_support(self.optimizer).update
+        updates, inner = update(-point.gradient, state.inner, point.z, **loss)
+        ahead = point.z + updates.astype(point.z.dtype)
+        proposed = _left_by_line_search(inner, ahead) if self.exact else _unknown(ahead)
         # After a step into failure, go half as far.
         trial, inner = choose(
             new.finite(), (proposed, inner), (_unknown((old.z + new.z) / 2), state.inner)
         )
 
-        size = jnp.maximum(jnp.abs(point.z), start_size)
-        size = jnp.where((outward(point.z) != 0) | (size == 0), 1, size)
-        distance = jnp.abs(point.gradient * size).max() / jnp.sqrt(count)
-        rounding = 4 * jnp.finfo(z.dtype).eps * (jnp.abs(point.value) + count)
+        size = jnp.maximum(jnp.abs(point.z), state.start_size)
+        size = jnp.where((self.outward(point.z) != 0) | (size == 0), 1, size)
+        distance = jnp.abs(point.gradient * size).max() / jnp.sqrt(self.count)
+        rounding = 4 * jnp.finfo(size.dtype).eps * (jnp.abs(point.value) + self.count)
         idle = jnp.where(jnp.abs(point.value - old.value) <= rounding, state.idle + 1, 0)
         still = idle >= _PATIENCE * jnp.where(new.finite(), 1, 4)
-        stops = {
-            Status.BAD_START: starting & ~new.finite(),
-            Status.CONVERGED: (distance <= tolerance) | (still & (distance**2 <= tolerance)),
-            Status.NUMERICAL_FAILURE: still & ~new.finite(),
-            Status.STALLED: still,
-        }
-        run = state.run.record(point.z, point.value, stops, progress)
-        return _State(run, point, trial, inner, idle)
+        status = first_that_holds(
+            {
+                Status.BAD_START: ~state.started & ~new.finite(),
+                Status.CONVERGED: jnp.where(still, jnp.minimum(distance, distance**2), distance)
+                <= self.tolerance,
+                Status.NUMERICAL_FAILURE: still & ~new.finite(),
+                Status.STALLED: still,
+            }
+        )
+        state = _State(jnp.bool(True), point, trial, inner, state.start_size, idle)
+        return state, Iterate(point.z, point.value, status)
 
-    start = _State(
-        Run.begin(z, max_iterations), _unknown(z), _unknown(z), optimizer.init(z), jnp.int32(0)
-    )
-    final = while_loop(lambda state: state.run.running(), iterate, start)
-    return final.run, final.point
+    def _loss_about(self, point: Point) -> Callable[[Array], Array]:
+        def loss(z: Array) -> Array:
+            z = z.astype(point.z.dtype)  # A line search may widen it.
+            new = self.evaluate(lax.stop_gradient(z))
+            integrated = point.value + (point.gradient + new.gradient) @ (new.z - point.z) / 2
+            value = new.value if self.exact else integrated
+            return -jnp.where(new.finite(), value, -jnp.inf) - new.gradient @ (z - new.z)
+
+        return loss
+
+
+class Optax:
+    """An optax optimiser as a static argument. Two are equal if their steps compute the same."""
+
+    def __init__(self, optimizer: Any, z: jax.ShapeDtypeStruct) -> None:
+        def one_step(z: Array) -> Any:
+            def evaluate(z: Array) -> Point:
+                return Point(z, z.sum(), z)
+
+            method = FirstOrder(optimizer, evaluate, jnp.zeros_like, 0.0, z[0])
+            return method.step(method.init(z))
+
+        self.optimizer = optimizer
+        self._key = optimizer if optimizer is LBFGS else Closure.of(one_step, z).contents()
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Optax) and self._key == other._key
 
 
 def _unknown(z: Array) -> Point:

@@ -1,12 +1,16 @@
-"""What the iterative methods share: their record of a run, and its display."""
+"""The loop that drives every optimiser, and its record of a run."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from sigmajax.estimation._status import RUNNING, Status
+from sigmajax._xla import assign, is_traced, namespace, to_host, while_loop
+from sigmajax.estimation._status import RUNNING, Status, first_that_holds
+
+_State = TypeVar("_State")
 
 
 class Point(NamedTuple):
@@ -20,7 +24,16 @@ class Point(NamedTuple):
 
     def finite(self) -> Array:
         """Whether every part is."""
-        return jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(self)]).all()
+        xp = namespace(self)
+        return xp.stack([xp.isfinite(x).all() for x in self if x is not None]).all()
+
+
+class Iterate(NamedTuple):
+    """What a step reports: where the optimiser now stands, and whether it has stopped."""
+
+    z: Array
+    value: Array
+    status: Array
 
 
 class Run(NamedTuple):
@@ -34,27 +47,40 @@ class Run(NamedTuple):
     @classmethod
     def begin(cls, z: Array, max_iterations: int) -> "Run":
         """A run that has not yet evaluated its start."""
-        path = jnp.full((max_iterations + 1, len(z)), jnp.nan, z.dtype)
-        return cls(path, path[:, 0], jnp.int32(-1), jnp.int32(RUNNING))
+        xp, rows = namespace(z), max_iterations + 1
+        path, values = (xp.full(shape, np.nan, z.dtype) for shape in ((rows, len(z)), rows))
+        return cls(path, values, xp.int32(-1), xp.int32(RUNNING))
 
-    def running(self) -> Array:
-        """Whether to go on."""
-        return self.status == RUNNING
-
-    def record(
-        self, z: Array, value: Array, stops: dict[Status, Array], progress: bool = False
-    ) -> "Run":
-        """Add an iterate, and stop for the first reason in `stops` that holds."""
-        i = self.iterations + 1
+    def record(self, new: Iterate, progress: bool) -> "Run":
+        """Add an iterate. After a numerical failure the last good one stays the last."""
+        i = self.iterations + (new.status != Status.NUMERICAL_FAILURE)
         if progress:
-            jax.debug.callback(_show, i, value)
-        stops = {**stops, Status.MAX_ITERATIONS: i >= len(self.values) - 1}
-        status = jnp.select(list(stops.values()), [jnp.int32(s) for s in stops], jnp.int32(RUNNING))
-        return Run(self.path.at[i].set(z), self.values.at[i].set(value), i, status)
+            jax.debug.callback(_show, i, new.value) if is_traced(i) else _show(i, new.value)
+        full = (new.status == RUNNING) & (i >= len(self.values) - 1)
+        status = first_that_holds({Status.MAX_ITERATIONS: full}, new.status)
+        return Run(assign(self.path, i, new.z), assign(self.values, i, new.value), i, status)
 
     def last(self) -> Array:
         """The latest iterate."""
         return self.path[self.iterations]
+
+
+def drive(
+    step: Callable[[_State], tuple[_State, Iterate]],
+    state: _State,
+    run: Run,
+    progress: bool = False,
+) -> tuple[_State, Run]:
+    """Step until the optimiser stops or the record is full.
+
+    In a bare call this is a Python loop, which Ctrl-C interrupts. Otherwise it is XLA's.
+    """
+
+    def iterate(both: tuple[_State, Run]) -> tuple[_State, Run]:
+        state, new = step(both[0])
+        return state, both[1].record(to_host(new), progress)
+
+    return while_loop(lambda both: both[1].status == RUNNING, iterate, (state, run))
 
 
 def _show(iteration: Array, value: Array) -> None:

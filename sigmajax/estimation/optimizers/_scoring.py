@@ -7,16 +7,15 @@ a secant update corrects the information towards the true curvature, for fast fi
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from sigmajax._linalg import choose
-from sigmajax._xla import while_loop
-from sigmajax.estimation._status import Status
-from sigmajax.estimation.optimizers._run import Point, Run
+from sigmajax._linalg import flatness, unit_scale
+from sigmajax._xla import choose, namespace, or_nan, together, while_loop
+from sigmajax.estimation._status import Status, first_that_holds
+from sigmajax.estimation.optimizers._run import Iterate, Point
 
 REACH = 2.0
 """The longest step in the logarithm of a bounded parameter."""
@@ -32,16 +31,15 @@ class _Damping(NamedTuple):
 
         This is Nielsen's schedule, but quicker to let go, except straight after a rejection.
         """
-        least = jnp.where(self.growth > 4, 1, 0.1)
-        eased = self.level * jnp.maximum(least, 1 - (2 * ratio - 1) ** 3)
-        raised = jnp.maximum(self.level, 1e-2) * self.growth
-        return _Damping(
-            jnp.where(ratio > 0, eased, raised), jnp.where(ratio > 0, 4, 2 * self.growth)
-        )
+        xp = namespace(ratio)
+        least = xp.where(self.growth > 4, 1, 0.1)
+        eased = self.level * xp.maximum(least, 1 - (2 * ratio - 1) ** 3)
+        raised = xp.maximum(self.level, 1e-2) * self.growth
+        return _Damping(xp.where(ratio > 0, eased, raised), xp.where(ratio > 0, 4, 2 * self.growth))
 
 
 class _State(NamedTuple):
-    run: Run
+    started: Array
     point: Point
     trial: Array
     predicted: Array
@@ -55,42 +53,24 @@ class _State(NamedTuple):
     waited: Array
 
 
-def unit_scale(information: Array) -> Array:
-    """The scale that gives a matrix a unit diagonal, or 0 where the diagonal is 0."""
-    diagonal = jnp.abs(jnp.diagonal(information))
-    return jnp.where(diagonal > jnp.finfo(diagonal.dtype).tiny, lax.rsqrt(diagonal), 0)
-
-
-def flatness(dtype: jnp.dtype) -> float:
-    """The eigenvalue below which a matrix of unit diagonal is flat as far as rounding can tell."""
-    return float(jnp.finfo(dtype).eps) ** (2 / 3)
-
-
-def positive_part(matrix: Array, flip: bool = False) -> Array:
-    """A symmetric matrix with its negative eigenvalues dropped, or with `flip` made positive."""
-    scale = unit_scale(matrix)
-    values, vectors = jnp.linalg.eigh(scale[:, None] * matrix * scale)
-    vectors *= jnp.sqrt(jnp.abs(jnp.diagonal(matrix)))[:, None]
-    return vectors * (jnp.abs(values) if flip else jnp.maximum(values, 0)) @ vectors.T
-
-
 def _bounded_step(A: Array, g: Array, low: Array, high: Array) -> tuple[Array, Array]:
     """Climb g's - s'As/2 within a box: head for the top, and clamp each entry that meets a side."""
+    xp = namespace(g)
 
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         s, clamped, _ = state
-        reduced = jnp.where(clamped[:, None] | clamped, jnp.eye(len(g), dtype=g.dtype), A)
-        direction = jnp.linalg.solve(reduced, jnp.where(clamped, 0, g - A @ s))
-        room = jnp.where(direction > 0, high - s, low - s) / direction
-        room = jnp.where(clamped | (direction == 0), jnp.inf, room)
+        reduced = xp.where(clamped[:, None] | clamped, xp.eye(len(g), dtype=g.dtype), A)
+        direction = or_nan("solve", reduced, xp.where(clamped, 0, g - A @ s))
+        room = xp.where(direction > 0, high - s, low - s) / direction
+        room = xp.where(clamped | (direction == 0), xp.inf, room)
         blocked = room.min() < 1
         return (
-            s + jnp.minimum(room.min(), 1) * direction,
+            s + xp.minimum(room.min(), 1) * direction,
             clamped | (blocked & (room == room.min())),
             blocked,
         )
 
-    start = jnp.zeros_like(g), jnp.zeros_like(g, bool), jnp.ones_like(g[0], bool)
+    start = xp.zeros_like(g), xp.zeros_like(g, bool), xp.ones_like(g[0], bool)
     return while_loop(lambda state: state[2], advance, start)[:2]
 
 
@@ -103,14 +83,14 @@ def propose(
 ) -> tuple[Array, Array, Array]:
     """A step, its predicted gain and its clamped entries. `inward` limits moves from a bound."""
     assert point.information is not None
-    scale = unit_scale(point.information)
-    size = jnp.sqrt(jnp.diagonal(point.information))  # Of a unit step, in standard errors.
+    xp, scale = namespace(point), unit_scale(point.information)
+    size = xp.sqrt(xp.diagonal(point.information))  # Of a unit step, in standard errors.
     A, g = scale[:, None] * point.information * scale + correction, scale * point.gradient
-    out = jnp.where(size > jnp.finfo(g.dtype).eps, REACH / (1 + damping), 0) * size
-    back = jnp.where(size > 0, inward / (1 + damping) * size, 0)
-    low = jnp.select([outward < 0, outward > 0], [-out, -back], -jnp.inf)
-    high = jnp.select([outward < 0, outward > 0], [back, out], jnp.inf)
-    ridge = (damping + flatness(g.dtype)) * jnp.eye(len(g), dtype=g.dtype)
+    out = xp.where(size > xp.finfo(g.dtype).eps, REACH / (1 + damping), 0) * size
+    back = xp.where(size > 0, inward / (1 + damping) * size, 0)
+    low = xp.where(outward < 0, -out, xp.where(outward > 0, -back, -np.inf))
+    high = xp.where(outward < 0, back, xp.where(outward > 0, out, np.inf))
+    ridge = (damping + flatness(g.dtype)) * xp.eye(len(g), dtype=g.dtype)
     s, clamped = _bounded_step(A + ridge, g, low, high)
     return scale * s, g @ s - s @ A @ s / 2, clamped
 
@@ -118,86 +98,89 @@ def propose(
 def _secant(correction: Array, old: Point, new: Point, clamped: Array) -> Array:
     """The BFGS update of information + correction, or no correction if that is not definite."""
     assert new.information is not None
-    scale = jnp.where(clamped, 0, unit_scale(new.information))
+    xp = namespace(new)
+    scale = xp.where(clamped, 0, unit_scale(new.information))
     A = scale[:, None] * new.information * scale
-    correction = jnp.where(clamped[:, None] | clamped, 0, correction)
-    s = jnp.where(scale > 0, (new.z - old.z) / scale, 0)
+    correction = xp.where(clamped[:, None] | clamped, 0, correction)
+    s = xp.where(scale > 0, (new.z - old.z) / scale, 0)
     y, Bs = scale * (old.gradient - new.gradient), (A + correction) @ s
-    correction += jnp.outer(y, y) / (y @ s) - jnp.outer(Bs, Bs) / (s @ Bs)
-    margin = flatness(s.dtype) * jnp.eye(len(s), dtype=s.dtype)
-    definite = jnp.isfinite(jnp.linalg.cholesky(0.99 * A + correction + margin)).all()
-    return jnp.where(definite, correction, 0)
+    correction += xp.outer(y, y) / (y @ s) - xp.outer(Bs, Bs) / (s @ Bs)
+    margin = flatness(s.dtype) * xp.eye(len(s), dtype=s.dtype)
+    definite = xp.isfinite(or_nan("cholesky", 0.99 * A + correction + margin)).all()
+    return xp.where(definite, correction, 0)
 
 
-def maximize(
-    evaluate: Callable[[Array], Point],
-    z: Array,
-    outward: Callable[[Array], Array],
-    *,
-    tolerance: Array | float,
-    noise: Array,
-    exact: bool = True,
-    max_iterations: int,
-    progress: bool = False,
-) -> tuple[Run, Point]:
-    """Climb until the next step is shorter than `tolerance` standard errors.
+class Scoring(NamedTuple):
+    """Climbs until the next step is shorter than `tolerance` standard errors.
 
     A gain below `noise` is judged by the gradients at both ends of the step, which resolve what
     the values cannot. If the gradient is not `exact`, so is any gain below 1.
     """
 
-    def iterate(state: _State) -> _State:
-        old, new, starting = state.point, evaluate(state.trial), state.run.iterations < 0
-        by_values = new.value - old.value
-        by_gradients = (old.gradient + new.gradient) @ (new.z - old.z) / 2
-        unresolved = (state.predicted < noise) & (jnp.abs(by_values) < 2 * noise)
-        gain = jnp.where(unresolved if exact else state.predicted < 1, by_gradients, by_values)
-        ratio = jnp.where(new.finite(), gain / state.predicted, -1)
-        moved = starting | (ratio > 0)
-        point = choose(moved, new, old)
+    evaluate: Callable[[Array], Point]
+    outward: Callable[[Array], Array]
+    tolerance: Array | float
+    noise: Array
+    exact: bool = True
 
-        damping = choose(starting, state.damping, state.damping.after(ratio))
-        near = ~starting & new.finite() & (state.predicted < 1)
-        correction = jnp.where(near, _secant(state.correction, old, new, state.clamped), 0)
-        assert point.information is not None
-        # A parameter too small to matter may come back by more than the usual reach.
-        inward = REACH + 0.4 * jnp.log(jnp.maximum(unit_scale(point.information), 1))
-        # The plain step says how much is left to gain. The damped one is the step to try.
-        (_, step), (left, predicted), (_, clamped) = jax.vmap(propose, (None, None, 0, 0, 0))(
-            point,
-            outward(point.z),
-            jnp.stack([0 * damping.level, damping.level]),
-            jnp.stack([0 * correction, correction]),
-            jnp.stack([jnp.full_like(inward, jnp.inf), inward]),
+    def init(self, z: Array) -> _State:
+        """The state whose first step evaluates z."""
+        xp = namespace(z)
+        zero, square = xp.zeros_like(z[0]), xp.zeros_like(xp.outer(z, z))
+        return _State(
+            started=xp.zeros_like(zero, bool),
+            point=Point(z, zero, z, square),
+            trial=z,
+            predicted=zero + 1,
+            clamped=xp.zeros_like(z, bool),
+            damping=_Damping(zero + 1e-2, zero + 4),
+            correction=square,
+            least=zero + np.inf,
+            waited=xp.zeros_like(zero, np.int32),
         )
 
-        halved = left < state.least / 2
-        least = jnp.where(halved, left, state.least)
-        waited = jnp.where(halved, 0, state.waited + 1)
-        # A short step that loses far more than it should have gained has met a jump.
-        cliff = (state.predicted < 1e-2) & (by_values < -100 * (jnp.abs(by_gradients) + noise))
-        stuck = ~moved & (cliff | ~(state.predicted > 1e-5 * jnp.minimum(left, 1)))
-        stops = {
-            Status.BAD_START: starting & ~new.finite(),
-            Status.CONVERGED: 2 * left <= tolerance**2,
-            Status.PRECISION: (left < noise) & (stuck | (waited >= 10)),
-            Status.STALLED: stuck,
-        }
-        run = state.run.record(point.z, point.value, stops, progress)
-        trial = point.z + step
-        return _State(run, point, trial, predicted, clamped, damping, correction, least, waited)
+    def step(self, state: _State) -> tuple[_State, Iterate]:
+        """Evaluate the trial, move there if it gains, and choose the next."""
+        old, new, xp = state.point, self.evaluate(state.trial), namespace(state)
+        by_values = new.value - old.value
+        by_gradients = (old.gradient + new.gradient) @ (new.z - old.z) / 2
+        unresolved = (state.predicted < self.noise) & (xp.abs(by_values) < 2 * self.noise)
+        gain = xp.where(unresolved if self.exact else state.predicted < 1, by_gradients, by_values)
+        ratio = xp.where(new.finite(), gain / state.predicted, -1)
+        moved = ~state.started | (ratio > 0)
+        point = choose(moved, new, old)
 
-    zero, square = jnp.zeros_like(z[0]), jnp.zeros_like(jnp.outer(z, z))
-    start = _State(
-        run=Run.begin(z, max_iterations),
-        point=Point(z, zero, z, square),
-        trial=z,
-        predicted=zero + 1,
-        clamped=jnp.zeros_like(z, bool),
-        damping=_Damping(zero + 1e-2, zero + 4),
-        correction=square,
-        least=zero + jnp.inf,
-        waited=jnp.int32(0),
-    )
-    final = while_loop(lambda state: state.run.running(), iterate, start)
-    return final.run, final.point
+        damping = choose(state.started, state.damping.after(ratio), state.damping)
+        near = state.started & new.finite() & (state.predicted < 1)
+        correction = xp.where(near, _secant(state.correction, old, new, state.clamped), 0)
+        left, (step, predicted, clamped) = self._look_ahead(point, damping.level, correction)
+
+        halved = left < state.least / 2
+        least, waited = xp.where(halved, left, state.least), xp.where(halved, 0, state.waited + 1)
+        # A short step that loses far more than it should have gained has met a jump.
+        cliff = (state.predicted < 1e-2) & (by_values < -100 * (xp.abs(by_gradients) + self.noise))
+        stuck = ~moved & (cliff | ~(state.predicted > 1e-5 * xp.minimum(left, 1)))
+        status = first_that_holds(
+            {
+                Status.BAD_START: ~state.started & ~new.finite(),
+                Status.CONVERGED: 2 * left <= self.tolerance**2,
+                Status.PRECISION: (left < self.noise) & (stuck | (waited >= 10)),
+                Status.STALLED: stuck,
+            }
+        )
+        started, trial = xp.ones_like(state.started), point.z + step
+        state = _State(
+            started, point, trial, predicted, clamped, damping, correction, least, waited
+        )
+        return state, Iterate(point.z, point.value, status)
+
+    def _look_ahead(self, point: Point, damping: Array, correction: Array) -> tuple[Array, Any]:
+        """The gain that is left, by the plain step, and the damped step that is to be tried."""
+        assert point.information is not None
+        xp, outward = namespace(point), self.outward(point.z)
+        # A parameter too small to matter may come back by more than the usual reach.
+        inward = REACH + 0.4 * xp.log(xp.maximum(unit_scale(point.information), 1))
+        plain = 0 * damping, 0 * correction, xp.full_like(inward, np.inf)
+        both = [xp.stack(pair) for pair in zip(plain, (damping, correction, inward), strict=True)]
+        steps, gains, clamped = together(lambda way: propose(point, outward, *way), both)
+        return gains[0], (steps[1], gains[1], clamped[1])

@@ -1,0 +1,115 @@
+"""Run the user's model once, check what it returns, and keep a trace of it.
+
+No code behind this module calls a user's Python again, except under the user's own `jit`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from sigmajax._model.checks import as_array, call, covariance_shaped, vector_valued
+from sigmajax._model.state_space import StateSpace
+from sigmajax._problem.arguments import thaw
+from sigmajax._xla import Closure, snapshot, staging
+
+Hold: TypeAlias = Callable[..., Callable[..., Any]]
+"""Maps a function and example arguments to a pytree that can be called in its place."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class CheckedModel:
+    """A pytree that is equal, but for its leaves, to that of any model that computes the same."""
+
+    parts: Callable[[Any], StateSpace]
+    """From frozen parameters to a `StateSpace` whose shapes are right."""
+    n: int = field(metadata={"static": True})
+    d: int = field(metadata={"static": True})
+    forward: bool = field(metadata={"static": True})
+    """Whether it allows forward-mode derivatives, and `reverse` the same for reverse mode."""
+    reverse: bool = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, model: Any, params: Any, u: Any, dtype: np.dtype) -> "CheckedModel":
+        """Check and trace a model, for parameters like `params` and inputs like `u`."""
+        sizes = {}
+
+        def parts(params: Any, hold: Hold) -> StateSpace:
+            space, sizes["n"], sizes["d"] = _checked(_apply(model, thaw(params)), u, dtype, hold)
+            return space
+
+        closure = Closure.of(partial(parts, hold=Closure.of), params)
+        is_closure = lambda x: isinstance(x, Closure)  # noqa: E731
+        inner = [x for x in jax.tree.leaves(closure.traced.result(), is_closure) if is_closure(x)]
+        code = [part.traced for part in (closure, *inner)]
+        return cls(
+            Partial(lambda p: parts(p, snapshot)) if staging() else closure,
+            forward=all(part.forward_differentiable() for part in code),
+            reverse=all(part.reversible() for part in code),
+            **sizes,
+        )
+
+
+def _apply(model: Any, params: Any) -> StateSpace:
+    if isinstance(model, StateSpace):
+        if params is not None:
+            raise TypeError(
+                "params must be None when the model is a StateSpace. To estimate parameters, pass "
+                "a function from params to a StateSpace."
+            )
+        return model
+    space = call("model", "(params)", model, params)
+    if not isinstance(space, StateSpace):
+        raise TypeError(f"model must return a StateSpace, got {type(space).__name__}.")
+    return space
+
+
+def _checked(space: StateSpace, u: Any, dtype: np.dtype, hold: Hold) -> tuple[StateSpace, int, int]:
+    """The model with arrays of known shape and functions that return such, and its n and d."""
+    m0 = jnp.atleast_1d(jnp.asarray(as_array("m0", space.m0), dtype))
+    if m0.ndim != 1 or m0.size == 0:
+        raise ValueError(f"m0 must be a scalar or have shape (n,), got {m0.shape}.")
+    n = len(m0)
+    f = hold(vector_valued("f", space.f, dtype, n), m0, u)
+    h = hold(vector_valued("h", space.h, dtype, None), m0, u)
+    d = (h if isinstance(h, Closure) else Closure.of(h, m0, u)).traced.result().size
+
+    def noise(name: str, value: Any, size: int) -> Any:
+        def at(u: Any) -> Array:
+            given = call(name, "(u)", value, u) if callable(value) else value
+            return covariance_shaped(name, given, size, dtype)
+
+        return hold(at, u) if callable(value) and u is not None else at(None)
+
+    Q, R = noise("Q", space.Q, n), noise("R", space.R, d)
+    P0 = covariance_shaped("P0", space.P0, n, dtype)
+    angles = (
+        _indices("state_angles", space.state_angles, n),
+        _indices("observation_angles", space.observation_angles, d),
+    )
+    return StateSpace(f, h, Q, R, m0, P0, *angles), n, d
+
+
+def _indices(name: str, indices: tuple[int, ...], size: int) -> tuple[int, ...]:
+    if not all(-size <= i < size for i in indices):
+        raise ValueError(f"{name} must hold indices from 0 to {size - 1}, got {indices}.")
+    return tuple(i % size for i in indices)
+
+
+def trace_prior(log_prior: Any, params: Any, dtype: np.dtype) -> Callable[[Any], Array] | None:
+    """A log-prior as a function of frozen parameters, checked to return a scalar."""
+
+    def scalar(params: Any) -> Array:
+        value = jnp.asarray(call("log_prior", "(params)", log_prior, thaw(params)), dtype)
+        if value.shape != ():
+            raise ValueError(f"log_prior must return a scalar, got shape {value.shape}. Sum it.")
+        return value
+
+    return None if log_prior is None else snapshot(scalar, params)

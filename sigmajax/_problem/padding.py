@@ -1,0 +1,74 @@
+"""Round the length of a series up to one of a few sizes, so that compiled code can be reused.
+
+The added rows are skipped, so they cost no time and change no result. This is done in NumPy, since
+JAX would compile, and keep, a small program for every length.
+"""
+
+import functools
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sigmajax._problem.series import Series
+from sigmajax._xla import CAPACITY, is_traced
+
+_T = TypeVar("_T")
+
+
+@functools.lru_cache(maxsize=CAPACITY)
+def _sizes_used(model: Hashable) -> set[int]:
+    return set()
+
+
+def _size(rows: int, used: set[int]) -> int:
+    """A size that this model has had, if one is near, so that a shorter series never compiles."""
+    near = [size for size in used if rows <= size <= 4 * rows]
+    power = max(64, 1 << (rows + rows // 8).bit_length())  # With room for a forecast.
+    unit = power if power <= 2**14 else power // 8  # A long series' results are large.
+    size = min(near, default=-(-rows // unit) * unit)
+    used.add(size)
+    return size
+
+
+def _on_host(function: Callable[[np.ndarray], np.ndarray], x: Any) -> Array:
+    return jax.device_put(
+        function(np.asarray(x)), x.sharding if getattr(x, "committed", 0) else None
+    )
+
+
+def _can_pad(x: Any) -> bool:
+    if not isinstance(x, jax.Array):
+        return True
+    return len(x.sharding.device_set) == 1 and not jnp.issubdtype(x.dtype, jax.dtypes.extended)
+
+
+def pad(series: Series, model: Hashable) -> Series:
+    """The series with missing rows added. `model` says with which others to share sizes."""
+    if not all(map(_can_pad, jax.tree.leaves(series))):
+        return series
+    axis = series.ys.ndim - 2
+    rows = series.ys.shape[axis]
+    added = _size(rows, _sizes_used(model)) - rows
+
+    def longer(x: Any, **fill: Any) -> Array:
+        widths = [(0, added * (i == axis)) for i in range(x.ndim)]
+        return _on_host(lambda x: np.pad(x, widths, **fill), x)
+
+    inputs = jax.tree.map(partial(longer, mode="edge"), series.inputs)
+    return Series(longer(series.ys, constant_values=np.nan), inputs, np.int32(rows))
+
+
+def trim(series: Series, results: _T, start: int = 0, axis: int = 0) -> _T:
+    """Results for each row of a series, from row `start` on and without the added rows."""
+    index = (*[slice(None)] * (series.ys.ndim - 2 + axis), slice(start, series.length))
+
+    def shorter(x: Any) -> Any:
+        on_host = series.length is not None and not is_traced(x)
+        return _on_host(lambda x: x[index], x) if on_host else x[index]
+
+    return jax.tree.map(shorter, results)

@@ -1,0 +1,90 @@
+"""A Python function as a pytree: what it computes is static, and its numbers are leaves."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Jaxpr, Literal, Var
+from jax.tree_util import Partial
+
+from sigmajax._xla.fingerprint import array_contents, fingerprint
+from sigmajax._xla.host import staging
+from sigmajax._xla.tracing import Traced
+
+
+class Program:
+    """A traced function. Two are equal if they compute the same from their operands."""
+
+    def __init__(self, traced: Traced) -> None:
+        self.traced = traced
+        self._key = fingerprint(traced.jaxpr), traced.structure
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Program) and self._key == other._key)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Closure:
+    """A function of pytrees, as it was at the moment of tracing.
+
+    Nothing that it read can change behind it, so code compiled for it is never stale. That code
+    also serves any function that differs from this one only in its numbers.
+    """
+
+    values: list[Array]
+    program: Program = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], *args: Any) -> "Closure":
+        """Trace `function` for arguments like `args`."""
+        traced, values = Traced.of(function, *args, keep_constants=False)
+        jaxpr, literals = _without_literals(traced.jaxpr)
+        traced = Traced(jaxpr, traced.structure, [None] * len(jaxpr.invars))
+        held = [x if isinstance(x, jax.Array) else np.array(x) for x in (*literals, *values)]
+        return cls(held, Program(traced))  # type: ignore[arg-type]
+
+    def __call__(self, *args: Any) -> Any:
+        return self.traced(self.values, *args)
+
+    def contents(self) -> Hashable:
+        """What it computes, and from which numbers."""
+        return self.program, tuple(map(array_contents, self.values))
+
+    @property
+    def traced(self) -> Traced:
+        """The function, with `values` as its closure."""
+        return self.program.traced
+
+
+def _without_literals(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
+    """Make leading arguments of the real scalars, but for exponents, which XLA simplifies."""
+    lifted: dict[Var, np.ndarray] = {}
+
+    def lift(atom: Any) -> Any:
+        if not (isinstance(atom, Literal) and jnp.issubdtype(atom.aval.dtype, jnp.floating)):  # type: ignore[attr-defined]
+            return atom
+        variable = Var(atom.aval)
+        lifted[variable] = np.asarray(atom.val, atom.aval.dtype)  # type: ignore[attr-defined]
+        return variable
+
+    equations = [
+        e if e.primitive is lax.pow_p else e.replace(invars=list(map(lift, e.invars)))
+        for e in jaxpr.eqns
+    ]
+    results = list(map(lift, jaxpr.outvars))
+    jaxpr = jaxpr.replace(eqns=equations, invars=[*lifted, *jaxpr.invars], outvars=results)
+    return jaxpr, list(lifted.values())
+
+
+def snapshot(function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
+    """A `Closure` or, under the user's own `jit`, whose cache then decides, the function itself."""
+    return Partial(function) if staging() else Closure.of(function, *args)
