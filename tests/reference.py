@@ -1,7 +1,9 @@
 """Independent implementations and small helpers that the tests share."""
 
+import contextlib
 from types import SimpleNamespace
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,10 +17,26 @@ NILE = sj.datasets.nile().ys
 def close(actual, expected, tolerance=1e-9):
     """Equal leaf by leaf, to a tolerance relative to each leaf's largest entry."""
     for a, b in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
-        assert np.shape(a) == np.shape(b)
+        a, b = np.asarray(a), np.asarray(b)
+        chex.assert_equal_shape([a, b])
         assert np.isfinite(a).all()
-        scale = max(np.abs(b).max(), 1e-6)
-        np.testing.assert_allclose(a, b, rtol=0, atol=tolerance * scale)
+        chex.assert_trees_all_close(a, b, rtol=0, atol=tolerance * max(np.abs(b).max(), 1e-6))
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains the name of every program that XLA compiles."""
+    names = []
+
+    def listen(event, seconds, fun_name=None, **_):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def pick(tree, index):
@@ -164,3 +182,16 @@ def bendy_case(seed, T=15):
 
 def autoregression(p):
     return sj.StateSpace(lambda x, u: p["a"] * x, lambda x, u: x, p["q"], p["r"], 0.0, 1.0)
+
+
+NILE_OPTIMUM = {"q": 1469.18, "r": 15098.5}
+
+
+def fit_nile(start=None, ys=NILE, **options):
+    return sj.fit(
+        sj.models.local_level,
+        start or {"q": 1000, "r": 1000},
+        ys,
+        constraints=sj.positive,
+        **options,
+    )

@@ -6,8 +6,10 @@ single kernel; a member that iterates for long then holds up no other. Accelerat
 programs get the ordinary vectorised code.
 """
 
+import contextlib
+import contextvars
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -166,12 +168,27 @@ def _jvp(
     return _vectorized(single, widened)(*primals, *pick(tangents, moving))
 
 
+_AS_WRITTEN = contextvars.ContextVar("as_written", default=False)
+
+
+@contextlib.contextmanager
+def as_written(flag: bool) -> Iterator[None]:
+    """Lower fused functions without the rewrites, which little work does not repay."""
+    token = _AS_WRITTEN.set(flag)
+    try:
+        yield
+    finally:
+        _AS_WRITTEN.reset(token)
+
+
 def _lower(
     context: Any, *operands: Any, traced: Traced, levels: _Levels, scalar: bool, cpu: bool
 ) -> Any:
     one_cpu = cpu and _on_one_device(context.module_context.axis_context)
     function: _Flat = partial(as_kernels, _vectorized(traced.flat, levels), one_cpu=one_cpu)
-    if one_cpu and levels:
+    if _AS_WRITTEN.get():
+        function = _vectorized(traced.flat, levels)
+    elif one_cpu and levels:
         function = partial(_in_turn, traced, levels)
     return mlir.lower_fun(function, multiple_results=True)(context, *operands)
 

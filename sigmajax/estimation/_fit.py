@@ -45,7 +45,7 @@ def _first_order_init(objective: Objective, tolerance: Array, z: Array, **option
     return _first_order(objective, tolerance, **options).init(z)
 
 
-@partial(compiled, repeats=100)
+@partial(compiled, repeats=5)
 def _first_order_step(objective: Objective, tolerance: Array, state: Any, **options: Any) -> Any:
     """Compiled with the likelihood inside, since a line search is a loop of XLA's."""
     return _first_order(objective, tolerance, **options).step(state)

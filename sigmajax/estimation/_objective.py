@@ -114,7 +114,7 @@ class Objective:
         return to_host(_slope(self, z.astype(self.given.dtype), gradient=gradient))
 
 
-@partial(compiled, repeats=30)
+@compiled
 def _along(
     problem: Problem,
     log_prior: Any,
@@ -147,7 +147,7 @@ def _along(
     return point[1:], (*jax.value_and_grad(prior)(zero), jax.hessian(prior)(zero))
 
 
-@partial(compiled, repeats=100)
+@partial(compiled, repeats=5)
 def _slope(objective: Objective, z: Array, *, gradient: str) -> Point:
     point = GRADIENTS[gradient](objective.problem, objective.params, z)
     if objective.log_prior is None:

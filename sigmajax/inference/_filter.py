@@ -51,8 +51,8 @@ def sweep(
         lost = lax.stop_gradient((new_total - total) - term)
         return (result.state, new_total, lost), keep(row, result)
 
-    zero = jnp.zeros((), series.ys.dtype)
-    (_, total, _), kept = series.scan(step, (system.prior, zero, zero), predict_tail=predict_tail)
+    start = system.prior, 0 * system.prior.mean[0], jnp.zeros((), series.ys.dtype)
+    (_, total, _), kept = series.scan(step, start, predict_tail=predict_tail)
     return minus_infinity_if_failed(total), kept
 
 

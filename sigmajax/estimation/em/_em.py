@@ -75,7 +75,7 @@ def _numerical_step(
     return new, run.status != Status.STALLED
 
 
-@partial(compiled, repeats=100)
+@partial(compiled, repeats=5)
 def _step(
     objective: Objective, bases: Any, tolerance: Array, state: _State, *, pairwise: str
 ) -> tuple[_State, Iterate]:

@@ -1,6 +1,7 @@
 """The three ways to the gradient of the log-likelihood."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Literal
 
 import jax
@@ -45,7 +46,10 @@ def forward_mode(problem: Problem, to_params: ToParams, z: Array) -> Point:
 
     def run(series: Series) -> tuple[Array, Array, Array]:
         def filtered(z: Array) -> tuple[Any, Array]:
-            value, rows = sweep(problem.system(to_params(z)), problem.rule, series, whitened)
+            system = problem.system(to_params(z))
+            # With a derivative from the first row on, JAX transforms the step once and not twice.
+            system = replace(system, prior=jax.tree.map(lambda x: x + 0 * z[0], system.prior))
+            value, rows = sweep(system, problem.rule, series, whitened)
             return (value, rows), value
 
         (gradient, J), value = jax.jacfwd(filtered, has_aux=True)(z)

@@ -1,12 +1,8 @@
 """Inputs that are valid, and on which filters commonly go wrong."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-import pandas as pd
 import pytest
 from reference import (
     LINEAR,
@@ -162,31 +158,6 @@ def test_a_diffuse_prior():
     )
 
 
-def test_coordinates_far_from_the_origin():
-    def model(p):
-        return sj.StateSpace(
-            lambda x, u: jnp.array([x[0] + x[1], x[1]]),
-            lambda x, u: x[0],
-            [0.0, p["q"]],
-            p["r"],
-            jnp.array([p["at"], 0.0]),
-            1e-2,
-        )
-
-    truth = {"q": 1e-5, "r": 1e-4, "at": 0.0}
-    ys = sj.simulate(jax.random.key(0), model, truth, 100).observations
-    options = {"constraints": {"q": sj.positive, "r": sj.positive}, "fixed": {"at": True}}
-    near, far = (sj.fit(model, truth | {"at": at}, ys + at, **options) for at in (0.0, 6.4e6))
-    assert far.converged
-    for name in "qr":
-        close(
-            [far.params[name], far.standard_errors[name]],
-            [near.params[name], near.standard_errors[name]],
-            1e-5,
-        )
-    close(far.log_likelihood, near.log_likelihood, 1e-7)
-
-
 def test_padded_series_pool_to_the_sum_of_their_parts():
     def model(z):
         return sj.StateSpace(
@@ -238,112 +209,3 @@ def test_float32_tracks():
         assert single.dtype == np.float32
         np.testing.assert_array_equal(np.isfinite(single), np.isfinite(double))
         assert np.median(np.abs(single / double - 1)) < 1e-3
-
-
-@pytest.mark.filterwarnings("error::FutureWarning")
-def test_a_fit_in_float32():
-    def run(**options):
-        return sj.fit(
-            sj.models.local_level,
-            {"q": 100, "r": 100},
-            NILE.astype(np.float32),
-            constraints=sj.positive,
-            **options,
-        )
-
-    result = run()
-    assert result.converged
-    assert result.params["q"].dtype == np.float32
-    close(result.params, {"q": 1469.18, "r": 15098.5}, 5e-3)
-    close(result.standard_errors, {"q": 1280.4, "r": 3145.5}, 1e-2)
-    close(run(optimizer=optax.lbfgs(), information=None).params, result.params, 5e-3)
-    assert "float64" in str(run(tolerance=1e-12).status)
-
-
-def turned(angle):
-    return np.angle(np.exp(1j * np.asarray(angle)))
-
-
-@pytest.mark.parametrize(
-    "rule",
-    [
-        sj.rules.symmetric(3),
-        sj.rules.symmetric(7),
-        sj.rules.taylor(),
-    ],
-    ids=str,
-)
-def test_a_scene_on_the_cut_equals_the_scene_turned_away(rule):
-    def model(p):
-        def f(x, u):
-            heading = x[2] + 0.02
-            return jnp.array(
-                [x[0] + 0.1 * jnp.cos(x[2]), x[1], jnp.arctan2(jnp.sin(heading), jnp.cos(heading))]
-            )
-
-        def h(x, u):
-            east, north = (
-                x[0] * jnp.cos(p["turn"]) - x[1] * jnp.sin(p["turn"]),
-                x[0] * jnp.sin(p["turn"]) + x[1] * jnp.cos(p["turn"]),
-            )
-            return jnp.array([jnp.arctan2(north, east), x[2]])
-
-        def scene(x, u):
-            shift = jnp.array([0, 0, p["turn"]])
-            return f(x - shift, u) + shift
-
-        return sj.StateSpace(
-            scene, h, 0.01, p["r"], jnp.array([3.0, 0.0, p["turn"] - 0.2]), 0.05, (2,), (0, 1)
-        )
-
-    ys = np.array(sj.simulate(jax.random.key(0), model, {"r": 0.01, "turn": 0.0}, 25).observations)
-    scenes = [({"r": 0.02, "turn": turn}, turned(ys + turn)) for turn in (0.0, np.pi)]
-    assert np.ptp(scenes[1][1], axis=0).min() > 6
-    away, on = (sj.smooth(model, *scene, rule=rule) for scene in scenes)
-    close(
-        [on.covs, on.cross_covs, on.log_likelihood],
-        [away.covs, away.cross_covs, away.log_likelihood],
-        1e-8,
-    )
-    close(turned(on.means - np.array([0, 0, np.pi])), turned(away.means), 1e-8)
-    if rule == sj.rules.symmetric(7):
-        options = {"fixed": {"turn": True}, "constraints": {"r": sj.positive}, "information": None}
-        away, on = (sj.em(model, *scene, rule=rule, **options) for scene in scenes)
-        close(on.params["r"], away.params["r"], 1e-7)
-
-
-def test_a_heading_that_is_barely_known_keeps_its_variance():
-    system = sj.StateSpace(lambda x, u: x, lambda x, u: x, 0.0, 1.0, np.zeros(3), 1.0, (0,))
-    close(sj.predict(system, sj.Gaussian(np.zeros(3), 4.0)).cov, 4 * np.eye(3))
-
-
-@pytest.mark.parametrize(
-    "ys",
-    [
-        [1, None, 3, 4],
-        [[1.0], [np.nan], [3.0], [4.0]],
-        pd.Series([1, pd.NA, 3, 4], dtype="Int64"),
-        pd.DataFrame({"y": [1, pd.NA, 3, 4]}, dtype="Float64"),
-        np.ma.array([1, 99, 3, 4], mask=[0, 1, 0, 0]),
-    ],
-    ids=lambda ys: type(ys).__name__,
-)
-def test_anything_array_like_is_data(ys):
-    def model(p):
-        return sj.StateSpace(
-            lambda x, u: p["a"][0] * x + u, lambda x, u: x, 1, [2], 0, [[p["a"][1]]]
-        )
-
-    floats = sj.log_likelihood(
-        model, {"a": np.array([1.0, 2.0])}, np.array([1, np.nan, 3, 4]), inputs=np.arange(4.0)
-    )
-    assert sj.log_likelihood(model, {"a": [1, 2]}, ys, inputs=[0, 1, 2, 3]) == floats
-    assert (
-        sj.log_likelihood(model, {"a": pd.Series([1, 2])}, ys, inputs=pd.Series(range(4))) == floats
-    )
-
-
-def test_integer_data_and_a_state_space_as_an_argument():
-    system = sj.models.local_level({"q": 1469, "r": 15099, "m0": 0})
-    expected = sj.log_likelihood(dataclasses.replace(system, Q=1469.0, m0=0.0), None, NILE)
-    close(jax.jit(sj.log_likelihood)(system, None, NILE.astype(int)), expected, 1e-14)

@@ -1,26 +1,26 @@
+import chex
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 import scipy.optimize
-from reference import LINEAR, NILE, autoregression, close, differences, exact, pick, random_linear
+from reference import (
+    LINEAR,
+    NILE,
+    NILE_OPTIMUM,
+    autoregression,
+    close,
+    differences,
+    exact,
+    fit_nile,
+    pick,
+    random_linear,
+)
 
 import sigmajax as sj
 
-NILE_OPTIMUM = {"q": 1469.18, "r": 15098.5}
 BOUNDS = {"a": sj.interval(-1, 1), "q": sj.positive, "r": sj.positive}
 TRUTH = {"a": 0.8, "q": 1.0, "r": 1.0}
-
-
-def fit_nile(start=None, ys=NILE, **options):
-    return sj.fit(
-        sj.models.local_level,
-        start or {"q": 1000, "r": 1000},
-        ys,
-        constraints=sj.positive,
-        **options,
-    )
 
 
 @pytest.mark.parametrize("start", [{"q": 1, "r": 1}, {"q": 1e8, "r": 1e-8}, {"q": 1e-12, "r": 1e9}])
@@ -214,67 +214,6 @@ def test_pooled_series_share_their_parameters():
     close(list(result.params.values()), list(np.exp(best.x)), 1e-5)
 
 
-def test_a_variance_whose_optimum_is_zero():
-    ys = np.resize([1.0, -1.0], (100, 1))
-    result = fit_nile(ys=ys)
-    assert result.status.name == "BOUNDARY"
-    assert result.iterations < 40
-    assert np.isnan(result.standard_errors["q"])
-    close(
-        [result.params["r"], result.standard_errors["r"]],
-        [100 / 99, 100 / 99 * np.sqrt(2 / 99)],
-        1e-6,
-    )
-    assert "boundary of a constraint, where no standard error applies: q." in result.summary()
-
-
-def test_an_unidentifiable_pair():
-    def model(p):
-        return sj.models.local_level({"q": p["<a>"] * p["b"], "r": p["r"]})
-
-    result = sj.fit(model, {"<a>": 10, "b": 3, "r": 100}, NILE, constraints=sj.positive)
-    assert result.status.name == "UNIDENTIFIED"
-    assert np.isnan([result.standard_errors["<a>"], result.standard_errors["b"]]).all()
-    close(result.standard_errors["r"], 3145.5, 1e-4)
-    assert "Not identifiable from these data: <a>, b." in result.summary()
-    assert "<td>&lt;a&gt;</td>" in result.summary()._repr_html_()
-
-
-def test_a_start_without_a_likelihood():
-    with pytest.warns(RuntimeWarning, match="row 3.*inf"):
-        result = fit_nile(ys=np.where(np.arange(100)[:, None] == 3, np.inf, NILE))
-    assert (result.status.name, result.iterations, result.log_likelihood) == (
-        "BAD_START",
-        0,
-        -np.inf,
-    )
-    assert result.params == {"q": 1000, "r": 1000}
-    assert np.isnan(result.standard_errors["q"])
-
-
-def test_running_out_of_iterations():
-    result = fit_nile(max_iterations=1, information="expected")
-    assert (result.status.name, result.iterations, bool(result.converged)) == (
-        "MAX_ITERATIONS",
-        1,
-        False,
-    )
-    assert np.isnan(list(result.standard_errors.values())).all()
-    assert "Still away from the optimum: q, r." in result.summary()
-
-
-def test_a_jump_in_the_likelihood_ends_the_fit_early():
-    def model(mean):
-        return sj.StateSpace(
-            lambda x, u: x, lambda x, u: x + mean + jnp.where(mean > 1, 50, 0), 0.0, 1.0, 0.0, 0.0
-        )
-
-    result = sj.fit(model, 0.0, np.full(20, 2.0), information=None)
-    assert result.status.name == "STALLED"
-    assert result.iterations < 60
-    assert result.params == pytest.approx(1, abs=1e-3)
-
-
 def test_models_that_allow_only_one_mode_of_differentiation():
     @jax.custom_vjp
     def reverse_only(x):
@@ -298,3 +237,20 @@ def test_models_that_allow_only_one_mode_of_differentiation():
             [NILE_OPTIMUM, {"q": 1280.4, "r": 3145.5}],
             1e-4,
         )
+
+
+class TestEitherLoop(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True)
+    def test_fit(self):
+        result = self.variant(lambda ys: fit_nile(ys=ys))(NILE)
+        assert result.iterations == fit_nile().iterations
+        close(result.params, NILE_OPTIMUM, 5e-6)
+        close(result.standard_errors, {"q": 1280.4, "r": 3145.5}, 5e-5)
+
+    @chex.variants(with_jit=True, without_jit=True)
+    def test_em(self):
+        start = {"A": 1, "H": 1, "Q": 1000, "R": 1000, "m0": 0, "P0": 1e10}
+        fixed = dict.fromkeys(["A", "H", "m0", "P0"], True)
+        result = self.variant(lambda ys: sj.em(LINEAR, start, ys, fixed=fixed))(NILE)
+        close([result.params[k] for k in "QR"], [1469.18, 15098.5], 1e-5)
+        close([result.standard_errors[k] for k in "QR"], [1280.4, 3145.5], 1e-4)

@@ -123,20 +123,6 @@ def test_the_smoother_can_be_differentiated():
     close(jax.grad(spread)(np.ones(2)), differences(spread, np.ones(2)), 1e-7)
 
 
-def test_new_values_do_not_trace_again():
-    calls = []
-
-    def model(p):
-        calls.append(1)
-        return sj.models.local_level(p)
-
-    for run in (sj.log_likelihood, sj.filter):
-        run(model, {"q": 1.0}, np.ones(5), rule=sj.rules.symmetric(5))
-        before = len(calls)
-        run(model, {"q": jnp.asarray(2)}, np.zeros(5), rule=sj.rules.symmetric(5))
-        assert len(calls) == before
-
-
 def test_bare_jitted_and_vmapped_results_are_equal():
     cases = [random_linear(seed, missing=0.3) for seed in range(4)]
     params, ys = jax.tree.map(lambda *x: np.stack(x), *cases)

@@ -1,6 +1,7 @@
 """Check sharded against unsharded answers. Run alone, or as `sharded.py PORT RANK` twice."""
 
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -19,6 +20,7 @@ if sys.argv[1:]:
         cluster_detection_method="deactivate",
     )
 
+sys.path.append(str(Path(__file__).parents[1]))
 from reference import close  # noqa: E402
 
 import sigmajax as sj  # noqa: E402
