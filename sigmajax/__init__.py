@@ -10,10 +10,12 @@ from sigmajax._model.discretize import discretize
 from sigmajax._model.state_space import LinearInParameters, StateSpace
 from sigmajax.estimation._constraints import covariance, interval, positive
 from sigmajax.estimation._fit import fit
+from sigmajax.estimation._status import Status
 from sigmajax.estimation.em._bound import em_bound
 from sigmajax.estimation.em._em import em
 from sigmajax.estimation.gradients._check import check_gradients
 from sigmajax.estimation.gradients._score import score
+from sigmajax.estimation.uncertainty._profile import profile
 from sigmajax.inference._diagnostics import diagnose
 from sigmajax.inference._filter import filter, log_likelihood
 from sigmajax.inference._forecast import forecast
@@ -26,6 +28,7 @@ __all__ = [
     "Gaussian",
     "LinearInParameters",
     "StateSpace",
+    "Status",
     "check_gradients",
     "covariance",
     "datasets",
@@ -42,6 +45,7 @@ __all__ = [
     "particle_log_likelihood",
     "positive",
     "predict",
+    "profile",
     "rules",
     "sample_states",
     "score",

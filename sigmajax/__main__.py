@@ -13,7 +13,9 @@ def _main() -> None:
     guess = {"alpha": 1.0, "beta": 0.05, "gamma": 1.0, "delta": 0.05, "sd_q": 0.1, "sd_r": 0.1}
     ys = np.log(data.ys[1:])  # The first year is the model's m0.
     rule = sj.rules.symmetric(5)
-    print(sj.fit(sj.models.lotka_volterra, guess, ys, rule=rule, constraints=sj.positive).summary())
+    fit = sj.fit(sj.models.lotka_volterra, guess, ys, rule=rule, constraints=sj.positive)
+    print(fit.summary(), end="\n\n", flush=True)
+    print(sj.profile(sj.models.lotka_volterra, fit, ys, rule=rule).summary())
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ try:
 except ImportError as error:
     raise ImportError('sigmajax.plot needs matplotlib: pip install "sigmajax[plot]".') from error
 
-__all__ = ["diagnostics", "forecast", "history", "likelihood", "states"]
+__all__ = ["diagnostics", "forecast", "history", "likelihood", "profile", "states"]
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -217,4 +217,32 @@ def history(result: Any, *, name: str | None = None, ax: Axes | None = None) -> 
     ax.plot(values[: int(result.iterations) + 1], ".-")
     ax.set(xlabel="iteration", ylabel="log-likelihood" if name is None else _plain(name))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return ax
+
+
+def profile(result: Any, *, name: str, ax: Axes | None = None) -> Axes:
+    """The curve of the parameter `name` in a `profile` result, and the quadratic approximation.
+
+    >>> model, ys = sj.models.local_level, sj.datasets.nile().ys
+    >>> fit = sj.fit(model, {"q": 1, "r": 1}, ys, constraints=sj.positive)
+    >>> ax = sj.plot.profile(sj.profile(model, fit, ys), name="q")
+    """
+    fit, cut = result._fit, -(normal_quantile(result._level) ** 2) / 2
+    k = _position(name, [fit._layout.names()[i] for i in fit._layout.free])
+    estimate, falls = entries(fit.params)[fit._layout.free[k]], np.ravel(result._curves.falls[k])
+    shown = falls < -3 * cut
+    x, y = np.append(np.asarray(result._values[k])[shown], estimate), np.append(-falls[shown], 0)
+    x, y, ax = np.sort(x), y[np.argsort(x)], _axes(ax)
+    ax.plot(x, y, "o-", markersize=3, label="profile")
+    if fit.standard_errors is not None:
+        grid, error = (
+            np.linspace(x[0], x[-1], 200),
+            entries(fit.standard_errors)[fit._layout.free[k]],
+        )
+        ax.plot(grid, -(((grid - estimate) / error) ** 2) / 2, "--", label="quadratic")
+    ax.axhline(cut, color="0.6", zorder=0, label=f"{100 * result._level:g}% level")
+    ax.set(
+        xlabel=_plain(name), ylabel="log-likelihood less its maximum", ylim=(2 * cut, y.max() + 0.2)
+    )
+    ax.legend()
     return ax

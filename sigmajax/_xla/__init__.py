@@ -6,6 +6,7 @@ from sigmajax._xla.curvature import hessian
 from sigmajax._xla.fusion import fuse, recomputed, unless_past, when_any
 from sigmajax._xla.host import (
     assign,
+    branch,
     choose,
     each,
     is_bare,
@@ -26,6 +27,7 @@ __all__ = [
     "Closure",
     "Traced",
     "assign",
+    "branch",
     "choose",
     "compiled",
     "each",

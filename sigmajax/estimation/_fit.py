@@ -11,7 +11,7 @@ from jax import Array
 from sigmajax._model.checks import check_count, check_option
 from sigmajax._model.state_space import Model
 from sigmajax._problem.problem import DEFAULT_RULE
-from sigmajax._xla import assign, compiled, namespace, to_host
+from sigmajax._xla import each, namespace, to_host
 from sigmajax.estimation._objective import (
     Information,
     Objective,
@@ -19,70 +19,44 @@ from sigmajax.estimation._objective import (
     check_settings,
     solved,
 )
-from sigmajax.estimation._result import Fit, conclude, deliver
+from sigmajax.estimation._result import Ends, Fit, conclude, deliver
+from sigmajax.estimation._search import Settings, search
 from sigmajax.estimation._status import Status, first_that_holds
 from sigmajax.estimation.em._singular import warn_of_singular
 from sigmajax.estimation.gradients._score import METHODS, Method
-from sigmajax.estimation.optimizers._first_order import LBFGS, FirstOrder, Optax
-from sigmajax.estimation.optimizers._run import Run, drive
-from sigmajax.estimation.optimizers._scoring import Scoring
-from sigmajax.estimation.uncertainty._verdict import judge
+from sigmajax.estimation.optimizers._first_order import LBFGS, Optax
+from sigmajax.estimation.optimizers._starts import scattered
+from sigmajax.estimation.uncertainty._verdict import GAIN
 from sigmajax.rules._base import Rule
 
 
-def _first_order(
-    objective: Objective, tolerance: Array, optimizer: Optax, gradient: str
-) -> FirstOrder:
-    evaluate, outward = partial(objective.slope, gradient=gradient), objective.layout.outward
-    count = objective.count() + 1
-    return FirstOrder(
-        optimizer.optimizer, evaluate, outward, tolerance, count, gradient != "fisher"
-    )
-
-
-@compiled
-def _first_order_init(objective: Objective, tolerance: Array, z: Array, **options: Any) -> Any:
-    return _first_order(objective, tolerance, **options).init(z)
-
-
-@partial(compiled, repeats=5)
-def _first_order_step(objective: Objective, tolerance: Array, state: Any, **options: Any) -> Any:
-    """Compiled with the likelihood inside, since a line search is a loop of XLA's."""
-    return _first_order(objective, tolerance, **options).step(state)
-
-
 def _fit(
-    objective: Objective,
-    tolerance: Array,
-    *,
-    optimizer: Optax | None,
-    gradient: str,
-    information: Information,
-    max_iterations: int,
-    progress: bool,
+    objective: Objective, tolerance: Array, *, settings: Settings, starts: int
 ) -> tuple[Fit, Array]:
-    layout, given, exact = objective.layout, objective.given, gradient != "fisher"
+    layout, given = objective.layout, objective.given
     z, xp = layout.to_free(given), namespace(given)
-    flags = xp.zeros(3, bool) if exact else to_host(blocked_at(objective, z))
+    flags = (
+        to_host(blocked_at(objective, z)) if settings.gradient == "fisher" else xp.zeros(3, bool)
+    )
     tolerance = xp.where(flags.any(), np.inf, tolerance)  # Blocked: stop at the start.
-    if optimizer is None:
-        evaluate = partial(objective.evaluate, gradient=gradient)
-        method = Scoring(evaluate, layout.outward, tolerance, objective.noise(), exact)
-        step, state = method.step, method.init(z)
-    else:
-        step = partial(
-            _first_order_step, objective, tolerance, optimizer=optimizer, gradient=gradient
-        )
-        state = _first_order_init(objective, tolerance, z, optimizer=optimizer, gradient=gradient)
-    state, run = drive(step, state, Run.begin(z, max_iterations), progress)
 
-    status = first_that_holds({Status.SINGULAR: flags.any()}, run.status)
-    point = to_host(state.point)
-    if information and not exact:
-        point = point._replace(information=None)
-    verdict = judge(objective, point, status, information, exact=exact and optimizer is not None)
-    path = assign(layout.to_vectors(run.path, run.iterations + 1, given), 0, given)
-    return conclude(objective, run._replace(path=path), verdict), flags
+    from_start, ends = partial(search, objective, tolerance, settings), None
+    if starts == 1:
+        best, run = from_start(z)
+    else:
+        outcomes, runs = each(from_start, scattered(z, layout.outward(z), starts))
+        values, statuses = outcomes.value, outcomes.verdict.status
+        winner = xp.argmax(values + GAIN * (statuses <= Status.UNIDENTIFIED))
+        best, run = jax.tree.map(lambda x: x[winner], (outcomes, runs))
+        ends = Ends(layout.to_vectors(outcomes.z, starts, given), values, statuses)
+
+    status = first_that_holds({Status.SINGULAR: flags.any()}, best.verdict.status)
+    path = layout.to_vectors(run.path, run.iterations + 1, given)
+    path = xp.where((run.path == z).all(1)[:, None], given, path)  # The start, to the last bit.
+    verdict = best.verdict._replace(status=status)
+    return conclude(
+        objective, best.z, run._replace(path=path), verdict, settings.information, ends
+    ), flags
 
 
 def fit(
@@ -101,6 +75,7 @@ def fit(
     max_iterations: int | None = None,
     tolerance: float | None = None,
     progress: bool = False,
+    starts: int = 1,
 ) -> Fit:
     """Estimate the parameters by maximum likelihood or, given `log_prior`, by the posterior mode.
 
@@ -122,11 +97,13 @@ def fit(
         tolerance: How near to the optimum to get, in standard errors. By default 1e-6 in float64
             and 5e-3 in float32.
         progress: Print the objective as the iterations go by.
+        starts: Keep the best of this many: `params`, and others up to a decade from it.
 
     Returns:
         `params`; `standard_errors`, shaped like them; `covariance` (p, p), over their p entries in
         the order of `ravel_pytree`; `log_likelihood`; `iterations`; `converged`; `status`, which
-        says why it stopped; `history`, with `log_likelihood` and `params`; and `summary()`.
+        says why it stopped; `history`, with `log_likelihood` and `params`; `summary()`; and
+        `derived(function)`.
 
     >>> result = sj.fit(sj.models.local_level, {"q": 1, "r": 1}, sj.datasets.nile().ys,
     ...                 constraints=sj.positive)
@@ -145,15 +122,10 @@ def fit(
     scoring = optimizer is None and objective.suits_scoring()
     if max_iterations is None:
         max_iterations = 200 if scoring else 2000
-    result, flags = solved(
-        _fit,
-        objective,
-        check_settings(information, tolerance, (1e-6, 5e-3), z.dtype),
-        optimizer=None if scoring else Optax(optimizer or LBFGS, z),
-        gradient=gradient,
-        information=information,
-        max_iterations=max_iterations,
-        progress=bool(progress),
-    )
+    tolerance = check_settings(information, tolerance, (1e-6, 5e-3), z.dtype)
+    method = None if scoring else Optax(optimizer or LBFGS, z)
+    settings = Settings(method, gradient, information, max_iterations, bool(progress))
+    starts = check_count("starts", starts)
+    result, flags = solved(_fit, objective, tolerance, settings=settings, starts=starts)
     warn_of_singular("Fisher's identity", flags, "the fit stays at its start. Use another gradient")
     return deliver(objective, result)

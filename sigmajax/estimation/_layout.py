@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from sigmajax._linalg import positive_part
 from sigmajax._xla import assign, is_traced, namespace, or_nan, to_host
 from sigmajax.estimation._constraints import Constraint
 from sigmajax.estimation._matching import label, leaf_paths, match
@@ -189,6 +190,52 @@ class Layout:
             half = (xp.tril(d, -1) * pivots + U * xp.diagonal(d, 0, 1, 2)[:, None] / 2) @ U.T
             J = assign(J, entries, xp.moveaxis(half + half.mT, 0, -1))
         return J[self.source]
+
+    def covariances(self) -> list[tuple[str, np.ndarray]]:
+        """The name of each factored covariance, and the places (n, n) in z of its U and pivots."""
+        named = [(i, e) for i, e in self._matrices.items() if not self.fixed[e].any()]
+        return [
+            (label(self._paths[i]), np.searchsorted(self.free, self.source[e])) for i, e in named
+        ]
+
+    def rank_curvature(self, z: Array, gradient: Array) -> Array:
+        """What the information in z lacks where a covariance presses against losing rank.
+
+        There the gradient G in the matrix itself stays negative, so turning a column of U costs in
+        proportion to its pivot. The information only knows of a cost in the pivot's square.
+        """
+        xp, free = namespace(z), self._entrywise(z)[0]
+        curvature = xp.zeros((len(z), len(z)), z.dtype)
+        for _, places in self.covariances():
+            (U, pivots), g = self._factors(free, places), gradient[places]
+            below = xp.tril(U.T @ xp.tril(g / pivots / 2, -1), -1)
+            V = or_nan("inv", U)
+            pressure = positive_part(
+                -V.T @ (below + below.T + xp.diag(xp.diagonal(g) / pivots)) @ V
+            )
+            i, j = np.tril_indices(len(U), -1)
+            block = 2 * pressure[np.ix_(i, i)] * (j[:, None] == j) * pivots[j]
+            curvature = assign(curvature, np.ix_(places[i, j], places[i, j]), block)
+        return curvature
+
+    def coordinates(self, z: Array) -> tuple[Array, Array]:
+        """Each free entry on the log or logit scale of its own bounds, and the Jacobian of that.
+
+        This is z itself, except in a factored covariance.
+        """
+        xp, identity = namespace(z), np.eye(len(z), dtype=z.dtype)
+        factored = np.isin(self.free, [k for entries in self._factored for k in entries.flat])
+        values = self.to_vector(z, xp.zeros(len(self.fixed), z.dtype))[self.free]
+        J, variance = self.jacobian(z)[self.free], self._bounds(z.dtype)[1]
+        t, J = (
+            xp.where(variance, xp.log(values), values),
+            J / xp.where(variance, values, 1)[:, None],
+        )
+        return xp.where(factored, t, z), xp.where(factored[:, None], J, identity)
+
+    def from_coordinates(self, t: Array, given: Array) -> Array:
+        """The value of every entry, given such coordinates, which may be infinite."""
+        return assign(namespace(t).array(given), self.free, self._entrywise(t)[0])[self.source]
 
     def bend(self, z: Array) -> Array:
         """The second derivative of each bounded entry in its z, over the first."""

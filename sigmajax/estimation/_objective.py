@@ -22,6 +22,7 @@ from sigmajax.estimation._layout import Layout, flatten, with_values
 from sigmajax.estimation.em._singular import blocked
 from sigmajax.estimation.gradients._score import GRADIENTS, forward_mode, pose_gradient
 from sigmajax.estimation.optimizers._run import Point
+from sigmajax.estimation.uncertainty._survey import by_differences
 from sigmajax.rules._base import Rule
 
 Information = Literal["observed", "expected"] | None
@@ -96,18 +97,38 @@ class Objective:
         """Whether the information can be had, at a cost that is worth paying in every pass."""
         return self.problem.model.forward and len(self.layout.free) <= FEW_PARAMETERS
 
-    def evaluate(self, z: Array, gradient: str = "autodiff") -> Point:
+    def evaluate(self, z: Array, method: str = "autodiff") -> Point:
         """The objective at z, with its gradient by the given method and its information."""
         z, layout = z.astype(self.given.dtype), self.layout
         where = self.start, self.vector(z), layout.jacobian(z)
         data, prior = to_host(
-            _along(self.problem, self.log_prior, *where, held=layout.held(), gradient=gradient)
+            _along(self.problem, self.log_prior, *where, held=layout.held(), gradient=method)
         )
-        if prior is None:
-            return Point(z, *data)
-        value, slope, hessian = prior
-        curvature = positive_part(-hessian - namespace(z).diag(slope * layout.bend(z)))
-        return Point(z, data[0] + value, data[1] + slope, data[2] + curvature)
+        if prior is not None:
+            value, slope, hessian = prior
+            curvature = positive_part(-hessian - namespace(z).diag(slope * layout.bend(z)))
+            data = data[0] + value, data[1] + slope, data[2] + curvature
+        value, gradient, information = data
+        if layout.covariances():
+            information = information + layout.rank_curvature(z, gradient)
+        return Point(z, value, gradient, information)
+
+    def probe(self, z: Array) -> Point:
+        """`evaluate` or `slope`, whichever the default fit of this model has compiled."""
+        return self.evaluate(z) if self.suits_scoring() else self.slope(z)
+
+    def size(self, z: Array) -> Array:
+        """A change in each z that is large: 1 on a log scale, and otherwise its own magnitude."""
+        xp = namespace(z)
+        size = xp.maximum(xp.abs(z), xp.abs(self.layout.to_free(self.given)))
+        return xp.where((self.layout.outward(z) != 0) | (size == 0), 1, size)
+
+    def informed(self, z: Array) -> Point:
+        """The objective at z with its information, for a model that has no forward mode too."""
+        if self.problem.model.forward:
+            return self.evaluate(z)
+        point, bend = self.slope(z), self.layout.bend(z)
+        return point._replace(information=by_differences(self.slope, point, self.size(z), bend))
 
     def slope(self, z: Array, gradient: str = "autodiff") -> Point:
         """The same without the information, at a cost that does not grow with the parameters."""

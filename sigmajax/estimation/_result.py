@@ -6,19 +6,22 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
-from sigmajax._problem.arguments import thaw
+from sigmajax._model.checks import call
+from sigmajax._problem.arguments import freeze, thaw
 from sigmajax._xla import compiled, known, namespace, to_host
 from sigmajax.estimation._layout import Layout
-from sigmajax.estimation._objective import Objective
+from sigmajax.estimation._objective import Information, Objective
 from sigmajax.estimation._status import Status
 from sigmajax.estimation._summary import summarize, summarize_batch
 from sigmajax.estimation.optimizers._run import Run
-from sigmajax.estimation.uncertainty._covariance import Flag
+from sigmajax.estimation.uncertainty._frame import Flag
 from sigmajax.estimation.uncertainty._verdict import Verdict
-from sigmajax.inference._failure import explain
+from sigmajax.inference._failure import explain, warn
 from sigmajax.inference._report import Report
 
 
@@ -27,6 +30,21 @@ class History(NamedTuple):
 
     log_likelihood: Array
     params: Any
+
+
+class Ends(NamedTuple):
+    """Where each of several starts led: the entries, the objective and the status."""
+
+    vectors: Array
+    values: Array
+    statuses: Array
+
+
+class Derived(NamedTuple):
+    """The result of `Fit.derived`."""
+
+    value: Any
+    standard_error: Any
 
 
 @jax.tree_util.register_dataclass
@@ -45,6 +63,11 @@ class Fit:
     _flags: Array
     _count: Array
     _layout: Layout
+    # Results stored by version 0.1 lack these.
+    _verdict: Verdict | None = None
+    _ends: Ends | None = None
+    _z: Array | None = None
+    """Near a bound, or a singular covariance, it cannot be recovered from `params`."""
 
     @property
     def status(self) -> Any:
@@ -56,6 +79,40 @@ class Fit:
         """The estimates with confidence intervals at `level`, AIC, BIC, and any caveats."""
         return summarize_batch(self) if np.ndim(self._status) else summarize(self, level)
 
+    def derived(self, function: Callable[[Any], Any]) -> Derived:
+        """The `value` of `function(params)` and its `standard_error`, by the delta method.
+
+        The error is NaN if the function depends on a parameter that has none, unless it is a
+        combination that the data do determine.
+        """
+        if self.covariance is None:
+            raise ValueError("derived needs standard errors, but the fit had information=None.")
+        if np.ndim(self._status):
+            raise ValueError("derived needs one fit: call it inside jax.vmap for a batch.")
+        vector, unravel = ravel_pytree(freeze(self.params))
+
+        def at(vector: Array) -> Any:
+            values = call("function", "(params)", function, thaw(unravel(vector)))
+            return jax.tree.map(lambda x: jnp.asarray(x, vector.dtype), values)
+
+        def error(slopes: Array) -> Array:
+            variances = jnp.diagonal(self.covariance)  # type: ignore[arg-type]
+            slopes = jnp.where(self._layout.fixed, 0, slopes)
+            if self._verdict is None:
+                variance = (slopes @ jnp.nan_to_num(self.covariance) * slopes).sum(-1)  # type: ignore[arg-type]
+                unknown = ((slopes != 0) & jnp.isnan(variances)).any(-1)
+                return jnp.where(unknown, jnp.nan, jnp.sqrt(variance))
+            root, flat = self._verdict.root, self._verdict.flat
+            held = (slopes != 0) & (self._flags == Flag.BOUNDARY)
+            loose = jnp.where(jnp.isnan(variances), slopes, 0)
+            drifts = jnp.abs(loose @ flat) > jnp.finfo(flat.dtype).eps ** 0.4 * jnp.abs(
+                loose
+            ) @ jnp.abs(flat)
+            unknown = held.any(-1) | drifts.any(-1) | ~self.converged
+            return jnp.where(unknown, jnp.nan, jnp.linalg.norm(slopes @ root, axis=-1))
+
+        return Derived(at(vector), jax.tree.map(error, jax.jacrev(at)(vector)))
+
     def __repr__(self) -> str:
         shown = "params", "standard_errors", "log_likelihood", "iterations", "status"
         return f"Fit({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
@@ -66,11 +123,19 @@ def _priors(log_prior: Callable[[Any], Array], iterates: Any) -> Array:
     return jax.vmap(log_prior)(iterates)
 
 
-def conclude(objective: Objective, run: Run, verdict: Verdict) -> Fit:
+def conclude(
+    objective: Objective,
+    z: Array,
+    run: Run,
+    verdict: Verdict,
+    information: Information,
+    ends: Ends | None = None,
+) -> Fit:
     """The result of a run whose iterates are entries in natural units."""
-    layout, xp, (status, flags, covariance) = objective.layout, namespace(run), verdict
-    converged, errors = status <= Status.UNIDENTIFIED, None
-    if covariance is not None:
+    layout, xp, (status, flags, *_) = objective.layout, namespace(run), verdict
+    converged, errors, covariance = status <= Status.UNIDENTIFIED, None, None
+    if information:
+        covariance = verdict.root @ verdict.root.T
         sound = layout.fixed | (converged & (flags != Flag.BOUNDARY) & (flags != Flag.UNIDENTIFIED))
         covariance = xp.where(sound[:, None] & sound, covariance, np.nan)
         covariance = xp.where(layout.fixed[:, None] | layout.fixed, 0, covariance)
@@ -94,12 +159,18 @@ def conclude(objective: Objective, run: Run, verdict: Verdict) -> Fit:
         _flags=flags,
         _count=objective.count(),
         _layout=layout,
+        _verdict=verdict,
+        _ends=ends,
+        _z=z,
     )
 
 
 def deliver(objective: Objective, result: Fit) -> Fit:
-    """Restore the parameters' static parts and, outside `jit`, explain a bad start."""
-    if known(to_host(result._status) == Status.BAD_START):
+    """Restore the parameters' static parts and, outside `jit`, warn of a bad start or a rough end."""
+    status = to_host(result._status)
+    if known(status == Status.BAD_START):
         explain(objective.problem, objective.start, result.log_likelihood)
+    if known(status == Status.ROUGH):
+        warn(f"{Status.ROUGH}.")
     names = "params", "standard_errors", "history"
     return dataclasses.replace(result, **{name: thaw(getattr(result, name)) for name in names})

@@ -10,7 +10,11 @@ from sigmajax._xla import namespace
 
 
 class Status(enum.IntEnum):
-    """The reason for stopping. The first three are optima."""
+    """Why `fit` or `em` stopped. The first three are optima, and each prints as words.
+
+    >>> print(sj.Status(1).name, sj.Status.CONVERGED)
+    BOUNDARY converged
+    """
 
     CONVERGED = 0
     BOUNDARY = 1
@@ -22,6 +26,8 @@ class Status(enum.IntEnum):
     NUMERICAL_FAILURE = 7
     SINGULAR = 8
     NOT_A_MAXIMUM = 9
+    UNBOUNDED = 10
+    ROUGH = 11
 
     def __str__(self) -> str:
         return _MEANINGS[self]
@@ -48,6 +54,10 @@ _MEANINGS = {
     "on is singular; use fit with its default gradient",
     Status.NOT_A_MAXIMUM: "stopped where the gradient is zero but not at a maximum; try another "
     "start",
+    Status.UNBOUNDED: "the likelihood has no maximum, since the model can predict some measurements "
+    "exactly",
+    Status.ROUGH: "the likelihood is rough here, so neither the optimum nor its curvature can be "
+    "trusted; try a start with more process noise, another rule, or a better-behaved model",
 }
 
 

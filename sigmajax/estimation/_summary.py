@@ -9,13 +9,16 @@ import jax
 import numpy as np
 
 from sigmajax.estimation._status import Status
-from sigmajax.estimation.uncertainty._covariance import Flag
+from sigmajax.estimation.uncertainty._frame import Flag
 from sigmajax.inference._report import Report, report
 
 _CAVEATS = {
     Flag.BOUNDARY: "At the boundary of a constraint, where no standard error applies: {}.",
     Flag.UNIDENTIFIED: "Not identifiable from these data: {}. Fix one, or give a prior.",
     Flag.MOVING: "Still away from the optimum: {}.",
+    Flag.UNBOUNDED: "The likelihood grows without limit as these shrink: {}. Bound them, give a "
+    "prior, or look for constant or repeated data.",
+    Flag.SKEWED: "The likelihood is far from quadratic in {}: sj.profile gives better intervals.",
 }
 
 
@@ -48,7 +51,7 @@ def _interval(value: float, reach: float, low: float, high: float) -> np.ndarray
 
 def summarize(fit: Any, level: float) -> Report:
     """The report of one fit."""
-    layout, values, flags = fit._layout, entries(fit.params), np.asarray(fit._flags)
+    layout, values = fit._layout, entries(fit.params)
     names = layout.names()
     shown = [i for i in range(len(names)) if layout.source[i] == i]
     table = [["parameter", "estimate"], *([names[i], f"{values[i]:.6g}"] for i in shown)]
@@ -69,20 +72,90 @@ def summarize(fit: Any, level: float) -> Report:
         f"{int(fit.iterations)} iterations, {k} free parameters, {count} measurements.",
         f"Log-likelihood {value:.5f}, AIC {aic:.3f}, BIC {bic:.3f}.",
     ]
-    notes = []
+    return report(heading, table, _caveats(fit, values, shown) + _starts(fit))
+
+
+def _caveats(fit: Any, values: np.ndarray, shown: list[int]) -> list[str]:
+    names, flags, notes = fit._layout.names(), np.asarray(fit._flags), []
     for flag, caveat in _CAVEATS.items():
         concerned = [names[i] for i in shown if flags[i] == flag]
-        if (
-            concerned
-            and fit.status != Status.BAD_START
-            and bool(fit.converged) != (flag == Flag.MOVING)
-        ):
+        applies = bool(fit.converged) != (flag in (Flag.MOVING, Flag.UNBOUNDED))
+        if concerned and applies and fit.status != Status.BAD_START:
             notes.append(caveat.format(", ".join(concerned)))
+    if fit.converged and fit._verdict is not None:
+        for name, places in fit._layout.covariances():
+            lacking = np.asarray(fit._verdict.at_bound)[np.diagonal(places)].sum()
+            if lacking:
+                notes.append(f"{name} has rank {len(places) - lacking} of {len(places)}.")
+        loose = [i for i in shown if flags[i] == Flag.UNIDENTIFIED]
+        for direction in _echelon(np.asarray(fit._verdict.flat)[loose].T, values[loose]):
+            notes.append(_combination([names[i] for i in loose], values[loose], direction))
+        if (flags == Flag.BOUNDARY).any():
+            notes.append("sj.profile gives an interval at a boundary too.")
     if fit.standard_errors is not None and not fit.converged:
         notes.append("There are no standard errors away from an optimum.")
     if fit.status == Status.STALLED and values.dtype != np.float64:
         notes.append("Rounding error can do this too: try float64.")
-    return report(heading, table, notes)
+    return notes
+
+
+def _echelon(directions: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
+    """The same flat directions, recombined so that each moves as few parameters as may be."""
+    scale = np.where(values == 0, 1, np.abs(values))
+    rows = [row / np.abs(row).max() for row in directions / scale if row.any()]
+    for k in range(len(rows)):
+        j = np.abs(rows[k]).argmax()
+        if abs(rows[k][j]) > 1e-6:
+            rows = [
+                row / row[j] if i == k else row - row[j] / rows[k][j] * rows[k]
+                for i, row in enumerate(rows)
+            ]
+    return [
+        np.where(np.abs(row) > 1e-6, row, 0) * scale for row in rows if np.abs(row).max() > 1e-6
+    ]
+
+
+def _combination(names: list[str], values: np.ndarray, direction: np.ndarray) -> str:
+    """A flat direction in words: as ratios or products if it changes all by whole powers."""
+    *others, last = moved = np.flatnonzero(direction)
+    if not others:
+        return f"The likelihood does not depend on {names[last]} here."
+    with np.errstate(all="ignore"):
+        powers = direction / values / (direction[last] / values[last])
+        whole = (
+            np.abs(2 * powers - np.round(2 * powers))[moved].max()
+            < 1e-3
+            < np.abs(powers[moved]).min()
+        )
+    if not whole:
+        steps = ", ".join(f"{names[i]} by {direction[i] / direction[last]:.4g}" for i in moved)
+        return f"The likelihood stays the same if these change in proportion: {steps}."
+
+    def invariant(i: int) -> str:
+        power = abs(round(2 * powers[i]) / 2)
+        return f"{names[i]} {'/' if powers[i] > 0 else '*'} {names[last]}{f'^{power:g}' * (power != 1)}"
+
+    return f"Near this estimate the data see only {' and '.join(map(invariant, others))}."
+
+
+def _starts(fit: Any) -> list[str]:
+    """How many of several starts reached the best value, and where the others ended."""
+    if fit._ends is None:
+        return []
+    vectors, values, statuses = map(np.asarray, fit._ends)
+    names, near = fit._layout.names(), 0.01 + 1e3 * np.finfo(values.dtype).eps * abs(values.max())
+    best = values >= values.max() - near
+    notes = [f"{best.sum()} of {len(values)} starts reached the best value."]
+    left = ~best & (statuses <= Status.UNIDENTIFIED)
+    failed = collections.Counter(Status(code).name for code in statuses[~best & ~left])
+    while left.any():
+        top = np.where(left, values, -np.inf).argmax()
+        same = left & (values >= values[top] - near)
+        place = ", ".join(f"{names[i]} {vectors[top, i]:.4g}" for i in fit._layout.free[:12])
+        below = values.max() - values[top]
+        notes.append(f"{same.sum()} reached another optimum, lower by {below:.2f}: {place}.")
+        left &= ~same
+    return notes + [f"{count} ended as {name}." for name, count in failed.items()]
 
 
 def summarize_batch(fits: Any) -> Report:

@@ -67,7 +67,7 @@ def regression(p):
 def test_errors_are_those_of_least_squares_in_any_units(dtype, scale, tolerance):
     rng = np.random.default_rng(0)
     for size in (1 / scale, 1.0, scale):
-        X = (rng.normal(size=(50, 3)) + [0, 5, 5]) * [1, size, 1 / size]
+        X = (rng.normal(size=(50, 3)) + np.array([0, 5, 5])) * [1, size, 1 / size]
         ys = size * (X @ [1, 1 / size, 0] + rng.normal(size=50))
         start = {"beta": np.zeros(3, dtype), "r": np.asarray(size**2, dtype)}
         result = sj.fit(

@@ -29,7 +29,7 @@ from sigmajax.estimation.em._bound import Pairwise, bound, check_pairwise, poste
 from sigmajax.estimation.em._closed_form import closed_form_step, has_closed_form, trace_bases
 from sigmajax.estimation.em._singular import warn_of_singular
 from sigmajax.estimation.optimizers._first_order import LBFGS, FirstOrder
-from sigmajax.estimation.optimizers._run import Iterate, Point, Run, drive
+from sigmajax.estimation.optimizers._run import Iterate, Point, Run, Trail, drive
 from sigmajax.estimation.optimizers._scoring import Scoring
 from sigmajax.estimation.uncertainty._verdict import judge
 from sigmajax.inference._smoother import Pairs
@@ -133,8 +133,8 @@ def _em(
 
     z = layout.to_free(run.last())
     point = Point(z, run.values[run.iterations], xp.zeros_like(z))
-    verdict = judge(objective, point, run.status, information, exact=False)
-    return conclude(objective, run, verdict), flags
+    verdict = judge(objective, point, run.status, information, Trail.empty(z), exact=False)
+    return conclude(objective, z, run, verdict, information), flags
 
 
 def em(

@@ -36,6 +36,27 @@ class Iterate(NamedTuple):
     status: Array
 
 
+class Trail(NamedTuple):
+    """What an optimiser noticed on its way."""
+
+    seen: Array
+    """The diagonal of the information at the start."""
+    fading: Array
+    """The positive parameters that matter the less the larger they get, so infinity is a bound."""
+    bumpy: Array
+    """Whether a step of less than a standard error lost where it should have gained."""
+
+    @classmethod
+    def empty(cls, z: Array) -> "Trail":
+        """That of an optimiser that notices nothing."""
+        xp = namespace(z)
+        return cls(xp.zeros_like(z), xp.zeros_like(z, bool), xp.zeros_like(z[0], bool))
+
+    def outward(self, direction: Array) -> Array:
+        """`Layout.outward`, with the fading parameters heading for infinity."""
+        return namespace(self, direction).where(self.fading, 1, direction)
+
+
 class Run(NamedTuple):
     """The iterates so far. Row 0 is the start, and the rows not yet reached are NaN."""
 
@@ -52,8 +73,9 @@ class Run(NamedTuple):
         return cls(path, values, xp.int32(-1), xp.int32(RUNNING))
 
     def record(self, new: Iterate, progress: bool) -> "Run":
-        """Add an iterate. After a numerical failure the last good one stays the last."""
-        i = self.iterations + (new.status != Status.NUMERICAL_FAILURE)
+        """Add an iterate. One that reports a failure repeats the last, and takes its row."""
+        failed = (new.status == Status.NUMERICAL_FAILURE) | (new.status == Status.BAD_START)
+        i = self.iterations + (~failed | (self.iterations < 0))
         if progress:
             jax.debug.callback(_show, i, new.value) if is_traced(i) else _show(i, new.value)
         full = (new.status == RUNNING) & (i >= len(self.values) - 1)

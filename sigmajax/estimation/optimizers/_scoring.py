@@ -4,6 +4,7 @@ A step solves (information + damping * its diagonal) step = gradient, which no c
 alters. A parameter with a bound moves on a log scale and by a limited factor a step. Its share of
 the information shrinks with it, so that it is never too small to be pulled back. Near the optimum
 a secant update corrects the information towards the true curvature, for fast final convergence.
+A long step onto a plateau is taken back, however much it gained.
 """
 
 from collections.abc import Callable
@@ -15,7 +16,7 @@ from jax import Array
 from sigmajax._linalg import flatness, unit_scale
 from sigmajax._xla import choose, namespace, or_nan, together, while_loop
 from sigmajax.estimation._status import Status, first_that_holds
-from sigmajax.estimation.optimizers._run import Iterate, Point
+from sigmajax.estimation.optimizers._run import Iterate, Point, Trail
 
 REACH = 2.0
 """The longest step in the logarithm of a bounded parameter."""
@@ -38,6 +39,10 @@ class _Damping(NamedTuple):
         return _Damping(xp.where(ratio > 0, eased, raised), xp.where(ratio > 0, 4, 2 * self.growth))
 
 
+NEAR_BOUND = 10.0
+"""With such an error in its logarithm, a parameter is a small part of its own error."""
+
+
 class _State(NamedTuple):
     started: Array
     point: Point
@@ -51,6 +56,7 @@ class _State(NamedTuple):
     least: Array
     """The least gain that has been left to make, and `waited` the iterations since it halved."""
     waited: Array
+    trail: Trail
 
 
 def _bounded_step(A: Array, g: Array, low: Array, high: Array) -> tuple[Array, Array]:
@@ -110,6 +116,42 @@ def _secant(correction: Array, old: Point, new: Point, clamped: Array) -> Array:
     return xp.where(definite, correction, 0)
 
 
+def _look_ahead(
+    point: Point, outward: Array, damping: Array, correction: Array
+) -> tuple[Array, Any]:
+    """The gain that is left, by the plain step, and the damped step that is to be tried."""
+    assert point.information is not None
+    xp = namespace(point)
+    # A parameter too small to matter may come back by more than the usual reach.
+    inward = REACH + 0.4 * xp.log(xp.maximum(unit_scale(point.information), 1))
+    plain = 0 * damping, 0 * correction, xp.full_like(inward, np.inf)
+    both = [xp.stack(pair) for pair in zip(plain, (damping, correction, inward), strict=True)]
+    steps, gains, clamped = together(lambda way: propose(point, outward, *way), both)
+    return gains[0], (steps[1], gains[1], clamped[1])
+
+
+def _loses_sight(old: Point, new: Point, outward: Array) -> Array:
+    """Whether a step has ended on a plateau, where the data no longer see some parameter."""
+    assert old.information is not None and new.information is not None
+    xp = namespace(new)
+    # A change of the noise scales all of the information.
+    rescaled = xp.exp(-2 * xp.abs(outward * (new.z - old.z)).max())
+    return (xp.diagonal(new.information) < 1e-4 * rescaled * xp.diagonal(old.information)).any()
+
+
+def _noted(state: _State, point: Point, bump: Array, outward: Array) -> Trail:
+    """The trail after a step to `point`."""
+    assert state.point.information is not None and point.information is not None
+    xp, step, seen = namespace(point), point.z - state.point.z, point.information.diagonal()
+    falls = (seen - xp.diagonal(state.point.information)) * step < 0
+    fading = (outward < 0) & falls & (seen < NEAR_BOUND**-2)
+    return Trail(
+        xp.where(state.started, state.trail.seen, seen),
+        xp.where(xp.abs(step) > 0.1, fading, state.trail.fading),
+        state.trail.bumpy | bump,
+    )
+
+
 class Scoring(NamedTuple):
     """Climbs until the next step is shorter than `tolerance` standard errors.
 
@@ -123,7 +165,7 @@ class Scoring(NamedTuple):
     noise: Array
     exact: bool = True
 
-    def init(self, z: Array) -> _State:
+    def init(self, z: Array, damping: Array | float = 1e-2) -> _State:
         """The state whose first step evaluates z."""
         xp = namespace(z)
         zero, square = xp.zeros_like(z[0]), xp.zeros_like(xp.outer(z, z))
@@ -133,10 +175,11 @@ class Scoring(NamedTuple):
             trial=z,
             predicted=zero + 1,
             clamped=xp.zeros_like(z, bool),
-            damping=_Damping(zero + 1e-2, zero + 4),
+            damping=_Damping(zero + damping, zero + 4),
             correction=square,
             least=zero + np.inf,
             waited=xp.zeros_like(zero, np.int32),
+            trail=Trail.empty(z),
         )
 
     def step(self, state: _State) -> tuple[_State, Iterate]:
@@ -146,14 +189,18 @@ class Scoring(NamedTuple):
         by_gradients = (old.gradient + new.gradient) @ (new.z - old.z) / 2
         unresolved = (state.predicted < self.noise) & (xp.abs(by_values) < 2 * self.noise)
         gain = xp.where(unresolved if self.exact else state.predicted < 1, by_gradients, by_values)
-        ratio = xp.where(new.finite(), gain / state.predicted, -1)
+        blinded = (state.predicted > 1) & _loses_sight(old, new, self.outward(old.z))
+        ratio = xp.where(new.finite() & ~blinded, gain / state.predicted, -1)
         moved = ~state.started | (ratio > 0)
         point = choose(moved, new, old)
 
         damping = choose(state.started, state.damping.after(ratio), state.damping)
         near = state.started & new.finite() & (state.predicted < 1)
         correction = xp.where(near, _secant(state.correction, old, new, state.clamped), 0)
-        left, (step, predicted, clamped) = self._look_ahead(point, damping.level, correction)
+        bump = ~moved & (self.noise < state.predicted) & (state.predicted < 1)
+        trail = _noted(state, point, bump, self.outward(point.z))
+        outward = trail.outward(self.outward(point.z))
+        left, (step, predicted, clamped) = _look_ahead(point, outward, damping.level, correction)
 
         halved = left < state.least / 2
         least, waited = xp.where(halved, left, state.least), xp.where(halved, 0, state.waited + 1)
@@ -170,17 +217,6 @@ class Scoring(NamedTuple):
         )
         started, trial = xp.ones_like(state.started), point.z + step
         state = _State(
-            started, point, trial, predicted, clamped, damping, correction, least, waited
+            started, point, trial, predicted, clamped, damping, correction, least, waited, trail
         )
         return state, Iterate(point.z, point.value, status)
-
-    def _look_ahead(self, point: Point, damping: Array, correction: Array) -> tuple[Array, Any]:
-        """The gain that is left, by the plain step, and the damped step that is to be tried."""
-        assert point.information is not None
-        xp, outward = namespace(point), self.outward(point.z)
-        # A parameter too small to matter may come back by more than the usual reach.
-        inward = REACH + 0.4 * xp.log(xp.maximum(unit_scale(point.information), 1))
-        plain = 0 * damping, 0 * correction, xp.full_like(inward, np.inf)
-        both = [xp.stack(pair) for pair in zip(plain, (damping, correction, inward), strict=True)]
-        steps, gains, clamped = together(lambda way: propose(point, outward, *way), both)
-        return gains[0], (steps[1], gains[1], clamped[1])

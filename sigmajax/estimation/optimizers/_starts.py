@@ -1,0 +1,74 @@
+"""Other places to start from: scattered about the user's start, or with other levels of noise."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sigmajax._linalg import diagonal
+from sigmajax._xla import compiled, namespace, to_host
+from sigmajax.estimation._objective import Objective
+
+NOISE_LEVELS = np.log(
+    [
+        (1e-2, 1),
+        (1e2, 1e2),
+        (1e-2, 1e-2),
+        (1e-4, 1e2),
+        (1e-4, 1e-4),
+        (1e4, 1e4),
+        (1e-8, 1),
+        (1e8, 1e8),
+    ]
+)
+"""The logarithms of factors for the noise of the state and for that of the measurements."""
+
+
+def scattered(z: Array, outward: Array, count: int) -> Array:
+    """z and `count` - 1 points up to a decade from it: a Latin hypercube, the same at every call."""
+    xp, rng = namespace(z), np.random.default_rng(0)
+    strata = rng.permuted(np.tile(np.arange(count - 1), (len(z), 1)), axis=1).T
+    spread = 2 * (strata + rng.random(strata.shape)) / max(count - 1, 1) - 1
+    spread = np.vstack([np.zeros(len(z)), np.log(10) * spread]).astype(z.dtype)
+    # A number without bounds may be a logarithm already, so most of its factors are milder.
+    scaled = z * xp.exp(spread * np.abs(spread) / float(np.log(10)))
+    return xp.where(outward != 0, z + spread, xp.where(z == 0, spread / 2, scaled))
+
+
+@compiled
+def _responses(objective: Objective, z: Array, steps: Array) -> Array:
+    """(p, 2): how the logarithms of the two noises change with each z that changes nothing else."""
+    series = objective.problem.series
+    u = jax.tree.map(
+        lambda x: jnp.nan_to_num(x[(0,) * (series.ys.ndim - 2)][series.rows() // 2], nan=1),
+        series.inputs,
+    )
+
+    def look(z: Array) -> tuple[Array, Array]:
+        system = objective.problem.system(objective.params(z))
+        m0, P0 = system.prior
+        x = m0 + 0.01 * (jnp.abs(m0) + 1)
+        sizes = [diagonal(cov).sum() for cov in (system.Q(u), P0, system.R(u))]
+        return jnp.concatenate([x, system.f(x, u), system.h(x, u)]), jnp.log(jnp.stack(sizes))
+
+    means, noises = jax.vmap(look)(z + jnp.vstack([0 * z, jnp.diag(steps)]))
+    alone = ((means[1:] == means[0]) | jnp.isnan(means[0])).all(1)
+    Q, P0, R = jnp.nan_to_num(noises[1:] - noises[0]).T / steps * alone
+    return jnp.stack([Q + P0, R], 1)
+
+
+def with_other_noise(objective: Objective, z: Array, level: Array) -> Array:
+    """z with the parameters that only set a noise changed by about `NOISE_LEVELS[level]`."""
+    xp, bounded = namespace(z), objective.layout.outward(z) != 0
+    responses = to_host(_responses(objective, z, 0.01 * objective.size(z)))
+    of_state, of_measurement = responses.T
+    logs = xp.asarray(NOISE_LEVELS, z.dtype)[level]
+    response, change = (
+        xp.where(of_measurement != 0, *pair) for pair in ((of_measurement, of_state), logs[::-1])
+    )
+    # A noise is a power of its parameter, at most the square, or else the exponential of it.
+    power = xp.where(bounded, response, response * z)
+    shift = xp.sign(power) * change / xp.where(xp.abs(power) > 1.2, 2, 1)
+    is_power = (power > 0) & (power < 2.1)
+    free = xp.where(is_power, z * xp.exp(shift), z + xp.sign(response) * change / 2)
+    return xp.where(bounded, z + shift, free)
