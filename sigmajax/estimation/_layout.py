@@ -198,6 +198,14 @@ class Layout:
             (label(self._paths[i]), np.searchsorted(self.free, self.source[e])) for i, e in named
         ]
 
+    def with_columns(self, at_bound: Array) -> Array:
+        """These entries of z, and the columns of U that vanish with the pivots among them."""
+        pivot = np.arange(len(self.free))
+        for _, places in self.covariances():
+            i, j = np.tril_indices(len(places))
+            pivot[places[i, j]] = places[j, j]
+        return at_bound[pivot]
+
     def rank_curvature(self, z: Array, gradient: Array) -> Array:
         """What the information in z lacks where a covariance presses against losing rank.
 

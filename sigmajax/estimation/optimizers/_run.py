@@ -40,7 +40,7 @@ class Trail(NamedTuple):
     """What an optimiser noticed on its way."""
 
     seen: Array
-    """The diagonal of the information at the start."""
+    """The most that each diagonal entry of the information has been."""
     fading: Array
     """The positive parameters that matter the less the larger they get, so infinity is a bound."""
     bumpy: Array

@@ -60,24 +60,27 @@ class _State(NamedTuple):
 
 
 def _bounded_step(A: Array, g: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    """Climb g's - s'As/2 within a box: head for the top, and clamp each entry that meets a side."""
+    """Climb g's - s'As/2 within a box.
+
+    Head for the top, clamp each entry that meets a side, and free it if it then pulls away.
+    """
     xp = namespace(g)
 
-    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        s, clamped, _ = state
+    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        s, clamped, budget = state
         reduced = xp.where(clamped[:, None] | clamped, xp.eye(len(g), dtype=g.dtype), A)
         direction = or_nan("solve", reduced, xp.where(clamped, 0, g - A @ s))
         room = xp.where(direction > 0, high - s, low - s) / direction
-        room = xp.where(clamped | (direction == 0), xp.inf, room)
-        blocked = room.min() < 1
-        return (
-            s + xp.minimum(room.min(), 1) * direction,
-            clamped | (blocked & (room == room.min())),
-            blocked,
+        room = xp.where(clamped | (direction == 0), np.inf, room)
+        s, blocked = s + xp.minimum(room.min(), 1) * direction, room.min() < 1
+        pull = xp.where(
+            clamped & (low < high), (g - A @ s) * xp.where(high - s < s - low, -1, 1), 0
         )
+        changed = xp.where(blocked, room == room.min(), (pull == pull.max()) & (pull > 0))
+        return s, clamped ^ changed, (budget - 1) * changed.any()
 
-    start = xp.zeros_like(g), xp.zeros_like(g, bool), xp.ones_like(g[0], bool)
-    return while_loop(lambda state: state[2], advance, start)[:2]
+    start = xp.zeros_like(g), xp.zeros_like(g, bool), xp.int32(4 * len(g))
+    return while_loop(lambda state: state[2] > 0, advance, start)[:2]  # type: ignore[return-value]
 
 
 def propose(
@@ -86,16 +89,21 @@ def propose(
     damping: Array | float,
     correction: Array | float,
     inward: Array | float,
+    leash: Array | float = np.inf,
 ) -> tuple[Array, Array, Array]:
-    """A step, its predicted gain and its clamped entries. `inward` limits moves from a bound."""
+    """A step, its predicted gain and its clamped entries.
+
+    `inward` limits moves from a bound, and `leash` those of parameters that have none.
+    """
     assert point.information is not None
     xp, scale = namespace(point), unit_scale(point.information)
     size = xp.sqrt(xp.diagonal(point.information))  # Of a unit step, in standard errors.
     A, g = scale[:, None] * point.information * scale + correction, scale * point.gradient
     out = xp.where(size > xp.finfo(g.dtype).eps, REACH / (1 + damping), 0) * size
     back = xp.where(size > 0, inward / (1 + damping) * size, 0)
-    low = xp.where(outward < 0, -out, xp.where(outward > 0, -back, -np.inf))
-    high = xp.where(outward < 0, back, xp.where(outward > 0, out, np.inf))
+    free = xp.where(size > 0, leash / (1 + damping) * size, 0)
+    low = xp.where(outward < 0, -out, xp.where(outward > 0, -back, -free))
+    high = xp.where(outward < 0, back, xp.where(outward > 0, out, free))
     ridge = (damping + flatness(g.dtype)) * xp.eye(len(g), dtype=g.dtype)
     s, clamped = _bounded_step(A + ridge, g, low, high)
     return scale * s, g @ s - s @ A @ s / 2, clamped
@@ -117,16 +125,19 @@ def _secant(correction: Array, old: Point, new: Point, clamped: Array) -> Array:
 
 
 def _look_ahead(
-    point: Point, outward: Array, damping: Array, correction: Array
+    point: Point, trail: Trail, outward: Array, damping: Array, correction: Array
 ) -> tuple[Array, Any]:
     """The gain that is left, by the plain step, and the damped step that is to be tried."""
     assert point.information is not None
     xp = namespace(point)
     # A parameter too small to matter may come back by more than the usual reach.
     inward = REACH + 0.4 * xp.log(xp.maximum(unit_scale(point.information), 1))
+    # One without bounds that the data have nearly lost sight of would be sent far away.
+    size = xp.maximum(xp.abs(point.z), trail.seen**-0.5)
+    leash = xp.where(unit_scale(point.information) > 3 * size, size / 2, np.inf)
     plain = 0 * damping, 0 * correction, xp.full_like(inward, np.inf)
     both = [xp.stack(pair) for pair in zip(plain, (damping, correction, inward), strict=True)]
-    steps, gains, clamped = together(lambda way: propose(point, outward, *way), both)
+    steps, gains, clamped = together(lambda way: propose(point, outward, *way, leash), both)
     return gains[0], (steps[1], gains[1], clamped[1])
 
 
@@ -146,7 +157,7 @@ def _noted(state: _State, point: Point, bump: Array, outward: Array) -> Trail:
     falls = (seen - xp.diagonal(state.point.information)) * step < 0
     fading = (outward < 0) & falls & (seen < NEAR_BOUND**-2)
     return Trail(
-        xp.where(state.started, state.trail.seen, seen),
+        xp.maximum(state.trail.seen, seen),
         xp.where(xp.abs(step) > 0.1, fading, state.trail.fading),
         state.trail.bumpy | bump,
     )
@@ -200,7 +211,9 @@ class Scoring(NamedTuple):
         bump = ~moved & (self.noise < state.predicted) & (state.predicted < 1)
         trail = _noted(state, point, bump, self.outward(point.z))
         outward = trail.outward(self.outward(point.z))
-        left, (step, predicted, clamped) = _look_ahead(point, outward, damping.level, correction)
+        left, (step, predicted, clamped) = _look_ahead(
+            point, trail, outward, damping.level, correction
+        )
 
         halved = left < state.least / 2
         least, waited = xp.where(halved, left, state.least), xp.where(halved, 0, state.waited + 1)

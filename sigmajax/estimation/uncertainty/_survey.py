@@ -18,7 +18,9 @@ from sigmajax.estimation.optimizers._run import Point
 
 _WIDE = 5
 """Rungs below this are narrow. Those above it bend the wide step back onto a curved ridge."""
-_DONE = _WIDE + 4
+_FAR = _WIDE + 4
+"""Two rungs, 10 and 100 errors away, tell a peak from a ripple. Only doubt calls for them."""
+_DONE = _FAR + 2
 
 
 class Survey(NamedTuple):
@@ -35,12 +37,18 @@ class Survey(NamedTuple):
     """(2, p), on the axes, a narrow step to either side."""
     falls: Array
     """(2,), the fall a wide step to either side, over what the curvature predicts."""
+    far_fall: Array
+    """The least fall many errors away, or infinity if that was not looked at."""
     best_z: Array
     best_value: Array
 
     def smooth(self) -> Array:
         """Whether the narrow differences can be believed."""
         return self.unevenness < 0.05
+
+    def skewed(self) -> Array:
+        """Whether the likelihood is far from a parabola within an error of its top."""
+        return ~((self.falls < 1.3) & (self.falls > 1 / 1.3)).all(-1)
 
 
 class _State(NamedTuple):
@@ -56,7 +64,9 @@ class _Axis(NamedTuple):
     centre: Point
     axes: Array
     bounded: Array
+    size: Array
     observed: bool
+    doubt: Any
     direction: Array
     own: Array
 
@@ -112,7 +122,23 @@ class _Axis(NamedTuple):
         found = found._replace(falls=xp.fmin(found.falls, falls))
         steep = xp.isfinite(falls) & (found.falls > 3) & self.own.any()
         back = xp.where(steep[:, None], together(self.back_to_ridge, ends), 0)
-        return _State(xp.where(steep.any(), rung + 1, _DONE), h, offsets + back, found)
+        doubt = self.own.any() & (self.doubt | found.skewed())
+        onward = self.farther(xp.where(doubt, _FAR, _DONE), h, found)
+        return choose(
+            steep.any() & (rung + 1 < _FAR), _State(rung + 1, h, offsets + back, found), onward
+        )
+
+    def farther(self, rung: Array, h: Array, found: Survey) -> _State:
+        """Ten times as far, if that is still a small change to the parameters."""
+        xp = namespace(h)
+        small = (xp.abs(10 * h * self.direction) < 0.1 * self.size).all()
+        return self.at(xp.where(small, rung, _DONE), 10 * h, found)
+
+    def far(self, state: _State, ends: Point) -> _State:
+        """Note the least fall."""
+        xp, (rung, h, _, found) = namespace(ends), state
+        fall = xp.fmin(found.far_fall, (self.centre.value - ends.value).min())
+        return self.farther(rung + 1, h, found._replace(far_fall=fall))
 
     def back_to_ridge(self, end: Point) -> Array:
         """A scoring step along all the other axes."""
@@ -130,8 +156,10 @@ def survey(
     axes: Array,
     flat: Array,
     bounded: Array,
+    size: Array,
     *,
     observed: bool = True,
+    doubt: Any = False,
     narrow_only: bool = False,
 ) -> Survey:
     """Walk the columns of `axes`, and take one step along those of `flat`. No column is in both.
@@ -141,16 +169,17 @@ def survey(
     xp = namespace(centre)
 
     def walk(pair: tuple[Array, Array]) -> Survey:
-        axis = _Axis(centre, axes, bounded, observed, *pair)
+        axis = _Axis(centre, axes, bounded, size, observed, doubt, *pair)
 
         def probe(state: _State) -> _State:
             ends, found = each(evaluate, centre.z + state.offsets), state.found
             top = xp.argmax(xp.where(xp.isnan(ends.value), -np.inf, ends.value))
             higher = found._replace(best_z=ends.z[top], best_value=ends.value[top])
             state = state._replace(found=choose(ends.value[top] > found.best_value, higher, found))
-            return branch(
-                state.rung < _WIDE, *(partial(f, state, ends) for f in (axis.narrow, axis.wide))
+            narrow, wide, far = (
+                partial(f, state, ends) for f in (axis.narrow, axis.wide, axis.far)
             )
+            return branch(state.rung < _WIDE, narrow, lambda: branch(state.rung < _FAR, wide, far))
 
         curved, infinite = axis.own.any(), xp.full_like(centre.value, np.inf)
         nothing = Survey(
@@ -158,6 +187,7 @@ def survey(
             unevenness=xp.where(curved, infinite, 0),
             gradients=xp.stack([centre.gradient @ axes] * 2),
             falls=xp.stack([infinite] * 2),
+            far_fall=infinite,
             best_z=centre.z,
             best_value=centre.value,
         )
@@ -188,7 +218,7 @@ def by_differences(
     def refine(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rounds, size, guess = state
         axes, point = xp.diag(size), centre._replace(information=guess)
-        found = survey(evaluate, point, axes, 0 * axes, bend != 0, narrow_only=True)
+        found = survey(evaluate, point, axes, 0 * axes, bend != 0, size, narrow_only=True)
         H = observed_information(found, point, axes, bend) / size[:, None] / size
         return rounds + 1, xp.where(unit_scale(H) > 0, unit_scale(H), size), H
 

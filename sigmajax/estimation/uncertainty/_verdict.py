@@ -13,8 +13,8 @@ from sigmajax._xla import branch, namespace, or_nan, to_host, while_loop
 from sigmajax.estimation._objective import Objective
 from sigmajax.estimation._status import Status, first_that_holds
 from sigmajax.estimation.optimizers._run import Point, Trail
-from sigmajax.estimation.optimizers._scoring import NEAR_BOUND, propose
-from sigmajax.estimation.uncertainty._frame import Flag, Frame, on_flat
+from sigmajax.estimation.optimizers._scoring import propose
+from sigmajax.estimation.uncertainty._frame import Flag, Frame, leaning_on, on_flat
 from sigmajax.estimation.uncertainty._survey import observed_information, survey
 
 GAIN = 1e-3
@@ -60,7 +60,9 @@ def _pressing(objective: Objective, point: Point, status: Array, smooth: Array) 
     ys = to_host(objective.problem.series.ys)
     resolution = xp.log(xp.nanmean(xp.abs(ys), tuple(range(ys.ndim - 1)))) - 0.9 * digits
     to_the_last_digit = point.value > -xp.nanmean(resolution) * objective.count()
-    return far & ((push > 0.2) | ((shrunk > 0.7 * digits) & (to_the_last_digit | ~smooth)))
+    matters = xp.diagonal(point.information) * xp.where(outward != 0, 1, z**2) > 0.1
+    at_rounding = (shrunk > 0.7 * digits) & matters & (to_the_last_digit | ~smooth)
+    return far & ((push > 0.2) | at_rounding)
 
 
 def _least_slope(gradients: Array) -> Array:
@@ -89,6 +91,64 @@ def _misjudged(falls: Array, curved: Array) -> tuple[Array, Array]:
     return level, curved & ~level & ((low > 30) | (xp.isfinite(high) & (high > 1000)))
 
 
+class _Findings(NamedTuple):
+    """What a survey says of the point at its centre. `level` and `skewed` are for each axis."""
+
+    root: Array
+    """Of the covariance of z, without the level axes."""
+    level: Array
+    skewed: Array
+    smooth: Array
+    concave: Array
+    at_top: Array
+    """Whether the gradient is zero, or at a kink a mean of those about it."""
+    rough: Array
+    gains: Array
+    better: Array
+
+
+def _examine(
+    objective: Objective, point: Point, frame: Frame, looks: Any, doubt: Any, observed: bool
+) -> _Findings:
+    """Survey the point if it `looks`, and otherwise take the expected information on trust."""
+    xp, z, size = namespace(point), point.z, frame.size
+    axes, identity = looks * frame.axes, np.eye(len(z), dtype=z.dtype)
+    sideways = looks * xp.nan_to_num(0.1 * frame.flat / xp.abs(frame.flat.T / size).max(1))
+    where = axes, sideways, frame.outward != 0, size
+    found = survey(objective.probe, point, *where, observed=observed, doubt=doubt)
+
+    H = observed_information(found, point, axes, objective.layout.bend(z))
+    (level, steep), smooth = _misjudged(found.falls, axes.any(0)), found.smooth().all()
+    L = or_nan("cholesky", xp.where(level[:, None] | level, identity, H))
+    concave = xp.isfinite(L).all()
+    L = xp.where(concave & observed, L, identity)
+
+    slopes = (
+        xp.vstack([(point.gradient @ axes)[None], found.gradients.reshape(-1, len(z))]) * ~level
+    )
+    newton = or_nan("solve", L, slopes[0])
+    at_top = branch(smooth, lambda: newton @ newton, lambda: _least_slope(slopes)) < 10 * GAIN
+    ripple = at_top & (steep.any() | (found.far_fall < 2).any())
+    jagged = (~found.smooth() | ~axes.any(0)).all() & (steep.any() | ~concave)
+
+    top = xp.argmax(found.best_value)
+    gains = found.best_value[top] > point.value + xp.maximum(GAIN, objective.noise())
+    # At a saddle, the way on is the direction that curves upwards.
+    uphill = axes @ or_nan("eigh", H)[1][:, 0]
+    uphill = xp.where(concave, np.nan, z + uphill / xp.maximum(xp.abs(uphill / size).max(), 1))
+    return _Findings(
+        root=or_nan("solve", L, xp.where(level, 0, frame.axes).T).T,
+        level=level,
+        skewed=axes.any(0) & found.skewed(),
+        smooth=smooth,
+        concave=concave,
+        at_top=at_top,
+        rough=ripple | jagged,
+        gains=gains,
+        better=xp.where(gains, found.best_z[top], uphill),
+    )
+
+
 def judge(
     objective: Objective,
     point: Point,
@@ -104,90 +164,53 @@ def judge(
     `exact` says that it sought a zero of the true gradient, and so can be held to that. `lenient`
     says that its tolerance was the usual one, so that failing to meet it is no fault in itself.
     """
-    layout, z, xp = objective.layout, point.z, namespace(point)
     if information is None and point.information is None:
-        return unjudged(objective, z, status)
-    point = objective.informed(z) if point.information is None else point
-    assert point.information is not None
-    outward, size, jacobian = (
-        trail.outward(layout.outward(z)),
-        objective.size(z),
-        layout.jacobian(z),
-    )
-    lost = xp.diagonal(point.information) < 1e-4 * trail.seen
-    frame = Frame.at(point, outward, size, lost & (outward == 0))
+        return unjudged(objective, point.z, status)
+    point = objective.informed(point.z) if point.information is None else point
+    xp, jacobian = namespace(point), objective.layout.jacobian(point.z)
+    frame = Frame.at(objective, point, trail)
 
     stuck = exact & ((status == Status.STALLED) | (lenient & (status == Status.PRECISION)))
-    suspect = stuck | trail.bumpy | frame.flat.any() | (lost & ~frame.at_bound).any()
-    looks = (stuck | (status == Status.CONVERGED)) & (suspect | (information is not None))
-    axes, curved = looks * frame.axes, looks & frame.axes.any(0)
-    sideways = looks * xp.nan_to_num(0.1 * frame.flat / xp.abs(frame.flat.T / size).max(1))
-    observed = information != "expected"
-    found = survey(objective.probe, point, axes, sideways, outward != 0, observed=observed)
-
-    H, smooth = observed_information(found, point, axes, layout.bend(z)), found.smooth().all()
-    level, steep = _misjudged(found.falls, curved)
-    identity = xp.eye(len(z), dtype=z.dtype)
-    L = or_nan("cholesky", xp.where(level[:, None] | level, identity, H))
-    concave = xp.isfinite(L).all()
-    L = xp.where(concave & observed, L, identity)
-    root = or_nan("solve", L, xp.where(level, 0, frame.axes).T).T
-
-    slope = or_nan("solve", L, xp.where(level, 0, point.gradient @ axes))
-    nearby = xp.vstack([point.gradient @ axes, *found.gradients]) * ~level
-    at_top = branch(smooth, lambda: slope @ slope, lambda: _least_slope(nearby)) < 10 * GAIN
-    top = xp.argmax(found.best_value)
-    gains = exact & (found.best_value[top] > point.value + xp.maximum(GAIN, objective.noise()))
-    # A parameter that belongs away from its bound, but is too near it for a simple method to move.
-    trapped = ((frame.errors > NEAR_BOUND) & (point.gradient * outward * frame.errors < -1)).any()
-    pressing = _pressing(objective, point, status, smooth)
+    ended, doubt = stuck | (status == Status.CONVERGED), stuck | trail.bumpy
+    faint = frame.lost & (frame.errors > frame.size)
+    looks = ended & (doubt | frame.flat.any() | faint.any() | (information is not None))
+    found = _examine(objective, point, frame, looks, doubt, information != "expected")
 
     def reaches(which: Array) -> Array:
         return ((jacobian != 0) & which).any(1)
 
-    def leans_on(which: Array) -> Array:
-        """The entries that owe a tenth of their variance to these axes."""
-        shares = (jacobian @ frame.axes / xp.abs(jacobian @ frame.axes).max(1)[:, None]) ** 2
-        return (shares * which).sum(1) > 0.1 * shares.sum(1)
+    loose = on_flat(jacobian, frame.axes, frame.flat) | leaning_on(
+        jacobian, frame.axes, found.level
+    )
+    pressing = _pressing(objective, point, status, found.smooth)
+    doubts = {
+        Status.ROUGH: found.rough,
+        Status.NOT_A_MAXIMUM: ~found.concave & found.smooth & ~stuck,
+        Status.STALLED: ~found.concave
+        | (frame.trapped & ~stuck)
+        | (exact & (found.gains | ~found.at_top)),
+        Status.UNIDENTIFIED: loose.any(),
+        Status.BOUNDARY: frame.at_bound.any(),
+    }
+    status = xp.where(ended, first_that_holds(doubts, Status.CONVERGED), status)
+    status = first_that_holds({Status.UNBOUNDED: pressing.any()}, status)
 
-    skewed = curved & ~(xp.abs(xp.log(found.falls)).max(1) < np.log(1.3))
+    moving = xp.abs(propose(point, frame.outward, 0.0, 0.0, np.inf)[0]) > 0.01 * frame.errors
     kinds = {
         Flag.UNBOUNDED: reaches(pressing),
         Flag.BOUNDARY: reaches(frame.at_bound),
-        Flag.UNIDENTIFIED: reaches(frame.unseen)
-        | on_flat(jacobian, frame.axes, frame.flat)
-        | leans_on(level),
+        Flag.MOVING: reaches(moving) & (status > Status.UNIDENTIFIED),
+        Flag.UNIDENTIFIED: loose,
+        Flag.SKEWED: leaning_on(jacobian, frame.axes, found.skewed),
     }
-    doubts = {
-        Status.ROUGH: ~smooth & (steep.any() | ~concave) & ~(stuck & found.smooth().any()),
-        Status.NOT_A_MAXIMUM: ~stuck & ~concave & smooth,
-        Status.STALLED: gains | (trapped & ~stuck) | (exact & ~at_top) | ~concave,
-        Status.ROUGH + 0.5: steep.any(),
-        Status.UNIDENTIFIED: kinds[Flag.UNIDENTIFIED].any(),
-        Status.BOUNDARY: frame.at_bound.any(),
-    }
-    rough = doubts.pop(Status.ROUGH + 0.5)
-    doubts[Status.ROUGH] |= rough & ~doubts[Status.STALLED]
-    status = xp.where(
-        stuck | (status == Status.CONVERGED), first_that_holds(doubts, Status.CONVERGED), status
-    )
-    status = first_that_holds({Status.UNBOUNDED: pressing.any()}, status)
-
-    moving = xp.abs(propose(point, outward, 0.0, 0.0, np.inf)[0]) > 0.01 * frame.errors
-    kinds[Flag.MOVING] = reaches(moving) & (status > Status.UNIDENTIFIED)
-    kinds[Flag.SKEWED] = leans_on(skewed)
-    # At a saddle, the way on is the direction that curves upwards.
-    uphill = z + axes @ or_nan("eigh", H)[1][:, 0] / xp.maximum(xp.abs(axes.T / size).max(), 1)
-    better = xp.where(exact & (status == Status.NOT_A_MAXIMUM), uphill, np.nan)
+    # A run that is stuck on a slope would only creep on from a better point.
+    worth_resuming = exact & (found.at_top | ~stuck | ~found.smooth)
     return Verdict(
         status=status,
         flags=xp.select(list(kinds.values()), [flag.value for flag in kinds]),
-        root=jacobian @ root,
-        flat=jacobian @ xp.where(level, frame.axes, frame.flat),
+        root=jacobian @ found.root,
+        flat=jacobian @ xp.where(found.level, frame.axes, frame.flat),
         at_bound=frame.at_bound,
-        lost=(
-            lost & (kinds[Flag.UNIDENTIFIED][layout.free] | ~frame.at_bound & (frame.errors > size))
-        )
-        | trail.fading,
-        better=xp.where(gains, found.best_z[top], better),
+        lost=faint | (frame.lost & loose[objective.layout.free]) | trail.fading,
+        better=xp.where(worth_resuming, found.better, np.nan),
     )
