@@ -1,7 +1,10 @@
 import os
 
 import jax
+import matplotlib
 import pytest
+
+matplotlib.use("Agg")
 
 jax.config.update("jax_enable_x64", True)
 

@@ -6,12 +6,10 @@ import re
 from pathlib import Path
 
 import jax
-import matplotlib
 import pytest
 
 import sigmajax as sj
 
-matplotlib.use("Agg")
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC = {name: getattr(sj, name) for name in sj.__all__ if not inspect.ismodule(getattr(sj, name))}

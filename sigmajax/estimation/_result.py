@@ -166,7 +166,7 @@ def conclude(
 
 
 def deliver(objective: Objective, result: Fit) -> Fit:
-    """Restore the parameters' static parts and, outside `jit`, warn of a bad start or a rough end."""
+    """Restore the parameters' static parts and, outside `jit`, warn of what went wrong."""
     status = to_host(result._status)
     if known(status == Status.BAD_START):
         explain(objective.problem, objective.start, result.log_likelihood)

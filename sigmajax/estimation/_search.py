@@ -6,16 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from sigmajax._xla import assign, branch, choose, compiled, namespace, to_host, while_loop
-from sigmajax.estimation._objective import FEW_PARAMETERS, Information, Objective
-from sigmajax.estimation._status import RUNNING, Status
+from sigmajax._xla import assign, choose, compiled, namespace, to_host, while_loop
+from sigmajax.estimation._objective import Information, Objective
+from sigmajax.estimation._restarts import Outcome, Plan
+from sigmajax.estimation._status import RUNNING, Status, first_that_holds
 from sigmajax.estimation.optimizers._first_order import FirstOrder, Optax
-from sigmajax.estimation.optimizers._run import Iterate, Run, Trail, drive
+from sigmajax.estimation.optimizers._run import Iterate, Point, Run, Trail, drive
 from sigmajax.estimation.optimizers._scoring import Scoring
-from sigmajax.estimation.optimizers._starts import NOISE_LEVELS, with_other_noise
-from sigmajax.estimation.uncertainty._verdict import GAIN, Verdict, judge, unjudged
+from sigmajax.estimation.uncertainty._verdict import GAIN, judge, unjudged
 
-_MOST_CLIMBS = 6
+_WARM_UP = 12
+"""The most iterations for which a restart holds the noise."""
 
 
 class Settings(NamedTuple):
@@ -26,24 +27,6 @@ class Settings(NamedTuple):
     information: Information
     max_iterations: int
     progress: bool
-
-
-class Outcome(NamedTuple):
-    """The best point so far, and the verdict on it."""
-
-    z: Array
-    value: Array
-    verdict: Verdict
-
-
-class _Plan(NamedTuple):
-    """Where to climb from next, which is NaN if nowhere, and what has been tried."""
-
-    z: Array
-    damping: Array
-    climbs: Array
-    noise_levels: Array
-    resets: Array
 
 
 def _first_order(
@@ -68,13 +51,18 @@ def _first_order_step(objective: Objective, tolerance: Array, state: Any, **opti
 
 
 def _climb(
-    objective: Objective, tolerance: Array, settings: Settings, plan: _Plan, best: Outcome, run: Run
+    objective: Objective, tolerance: Array, settings: Settings, plan: Plan, best: Outcome, run: Run
 ) -> tuple[Outcome, Run]:
     """One run of the optimiser. The record shows the best point so far, so it never falls."""
     optimizer, gradient, information, _, progress = settings
     xp, exact = namespace(plan), gradient != "fisher"
+    warming_up = plan.held.any()
+    tolerance = xp.where(warming_up, 1, tolerance)
     if optimizer is None:
-        evaluate = partial(objective.evaluate, method=gradient)
+
+        def evaluate(z: Array) -> Point:
+            return objective.evaluate(z, gradient).without(plan.held)
+
         method = Scoring(evaluate, objective.layout.outward, tolerance, objective.noise(), exact)
         step, state = method.step, method.init(plan.z, plan.damping)
     else:
@@ -82,70 +70,49 @@ def _climb(
         step = partial(_first_order_step, objective, tolerance, **options)
         state = _first_order_init(objective, tolerance, plan.z, **options)
 
-    def recorded(state: Any) -> tuple[Any, Iterate]:
-        state, new = step(state)
+    def recorded(counted: tuple[Array, Any]) -> tuple[Any, Iterate]:
+        steps, (state, new) = counted[0] + 1, step(counted[1])
         new = to_host(new)
+        enough = warming_up & (steps >= _WARM_UP) & (new.status == RUNNING)
+        new = new._replace(status=first_that_holds({Status.STALLED: enough}, new.status))
         worse = ~(new.value > best.value) & (xp.isfinite(best.value) | ~xp.isfinite(new.value))
-        return state, choose(worse, Iterate(best.z, best.value, new.status), new)
+        return (steps, state), choose(worse, Iterate(best.z, best.value, new.status), new)
 
-    state, run = drive(recorded, state, run._replace(status=xp.int32(RUNNING)), progress)
+    run = run._replace(status=xp.int32(RUNNING))
+    (_, state), run = drive(recorded, (xp.int32(0), state), run, progress)
     point, trail = to_host(state.point), getattr(state, "trail", Trail.empty(plan.z))
     if information and not exact:
         point = point._replace(information=None)
     lenient = (tolerance >= 1e-6) & (point.z.dtype == np.float64)
-    verdict = judge(objective, point, run.status, information, trail, exact=exact, lenient=lenient)
+    # A warm-up is not an end, so it is not judged as one.
+    cut_short = warming_up & (run.status != Status.BAD_START)
+    status = first_that_holds({Status.MAX_ITERATIONS: cut_short}, run.status)
+    verdict = judge(objective, point, status, information, trail, exact=exact, lenient=lenient)
     return Outcome(point.z, point.value, verdict), run
-
-
-def _next(objective: Objective, start: Array, plan: _Plan, new: Outcome, best: Outcome) -> _Plan:
-    """Go on from a better point, or bring back lost parameters, or try other levels of noise."""
-    xp, status, lost = namespace(start), best.verdict.status, best.verdict.lost
-    climbs = plan.climbs + (new.verdict.status != Status.BAD_START)
-    resumes = xp.isfinite(new.verdict.better).all() & (new.value >= best.value) & (plan.climbs < 3)
-    resets = ~resumes & lost.any() & (plan.resets < 1)
-    failed = xp.isin(status, np.array([Status.BAD_START, Status.STALLED, Status.ROUGH]))
-    retries = ~resumes & ~resets & failed & (plan.noise_levels < len(NOISE_LEVELS))
-
-    z = xp.where(
-        resumes, new.verdict.better, xp.where(resets, xp.where(lost, start, best.z), np.nan)
-    )
-    if len(start) <= FEW_PARAMETERS:
-        other = partial(with_other_noise, objective, start, plan.noise_levels)
-        z = branch(retries, lambda: other().astype(z.dtype), lambda: z)
-    # Without a noise to estimate, a retry would repeat the first climb.
-    ends = (climbs >= _MOST_CLIMBS) | (status == Status.UNBOUNDED) | (z == start).all()
-    damping = xp.where(resets, 10, 1e-2).astype(z.dtype)
-    return _Plan(
-        xp.where(ends, np.nan, z),
-        damping,
-        climbs,
-        plan.noise_levels + retries,
-        plan.resets + resets,
-    )
 
 
 def search(
     objective: Objective, tolerance: Array, settings: Settings, start: Array
 ) -> tuple[Outcome, Run]:
     """The best that can be reached from the z `start`, within one budget of iterations."""
-    xp, zero = namespace(start), namespace(start).int32(0)
+    xp = namespace(start)
 
-    def attempt(state: tuple[_Plan, Outcome, Run]) -> tuple[_Plan, Outcome, Run]:
+    def attempt(state: tuple[Plan, Outcome, Run]) -> tuple[Plan, Outcome, Run]:
         plan, best, run = state
         new, run = _climb(objective, tolerance, settings, plan, best, run)
         # Of two points that are as good, prefer the one that has passed its checks.
         passed, had_passed = (x.verdict.status <= Status.UNIDENTIFIED for x in (new, best))
         margin = xp.where(passed == had_passed, 0, xp.where(passed, -GAIN, GAIN))
         usable = new.verdict.status != Status.BAD_START
-        wins = (best.verdict.status == Status.BAD_START) | (new.value > best.value + margin)
+        wins = (best.verdict.status == Status.BAD_START) | (new.value >= best.value + margin)
         best = choose(usable & wins, new, best)
         at = run.iterations
         run = run._replace(
             path=assign(run.path, at, best.z), values=assign(run.values, at, best.value)
         )
-        return _next(objective, start, plan, new, best), best, run
+        return plan.after(objective, new, best, settings.optimizer is None), best, run
 
-    def unfinished(state: tuple[_Plan, Outcome, Run]) -> Array:
+    def unfinished(state: tuple[Plan, Outcome, Run]) -> Array:
         plan, _, run = state
         return xp.isfinite(plan.z).all() & (run.iterations < settings.max_iterations)
 
@@ -154,7 +121,7 @@ def search(
         blank = xp.zeros((len(none.flags), len(start)), start.dtype)
         none = none._replace(root=blank, flat=blank)
     nowhere = Outcome(start, xp.full_like(start[0], -np.inf), none)
-    plan = _Plan(start, xp.full_like(start[0], 1e-2), zero, zero, zero)
+    plan = Plan.first(start)
     run = Run.begin(start, settings.max_iterations)
     return while_loop(
         lambda s: (s[2].iterations < 0) | unfinished(s), attempt, (plan, nowhere, run)

@@ -54,8 +54,8 @@ _MEANINGS = {
     "on is singular; use fit with its default gradient",
     Status.NOT_A_MAXIMUM: "stopped where the gradient is zero but not at a maximum; try another "
     "start",
-    Status.UNBOUNDED: "the likelihood has no maximum, since the model can predict some measurements "
-    "exactly",
+    Status.UNBOUNDED: "the likelihood has no maximum, since the model can predict some "
+    "measurements exactly",
     Status.ROUGH: "the likelihood is rough here, so neither the optimum nor its curvature can be "
     "trusted; try a start with more process noise, another rule, or a better-behaved model",
 }

@@ -133,7 +133,8 @@ def _combination(names: list[str], values: np.ndarray, direction: np.ndarray) ->
 
     def invariant(i: int) -> str:
         power = abs(round(2 * powers[i]) / 2)
-        return f"{names[i]} {'/' if powers[i] > 0 else '*'} {names[last]}{f'^{power:g}' * (power != 1)}"
+        exponent = "" if power == 1 else f"^{power:g}"
+        return f"{names[i]} {'/' if powers[i] > 0 else '*'} {names[last]}{exponent}"
 
     return f"Near this estimate the data see only {' and '.join(map(invariant, others))}."
 

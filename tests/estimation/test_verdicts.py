@@ -3,13 +3,16 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import (
+from reference import pick, (
     NILE,
     close,
     fit_nile,
 )
 
 import sigmajax as sj
+import jax
+import scipy.optimize
+import chex
 
 
 def test_a_variance_whose_optimum_is_zero():
@@ -71,3 +74,163 @@ def test_a_jump_in_the_likelihood_ends_the_fit_early():
     assert result.status.name == "STALLED"
     assert result.iterations < 60
     assert result.params == pytest.approx(1, abs=1e-3)
+
+
+
+INFLOW = 1 + 0.6 * np.sin(np.arange(300) / 15)
+TANK = {"a": 0.9, "b": 0.8, "q": 0.02, "r": 0.1}
+
+
+def tank(p):
+    def f(x, u):
+        return jnp.minimum(p["a"] * x + p["b"] * u, 10.0)
+
+    return sj.StateSpace(f, lambda x, u: x, p["q"], p["r"], 5.0, 0.1)
+
+
+def test_plateaus_and_kinks_end_at_the_optimum_bare_and_under_vmap():
+    def run(ys, start):
+        return sj.fit(tank, start, ys, inputs=INFLOW, constraints=sj.positive)
+
+    @jax.jit
+    def loss(z, ys):
+        return -sj.log_likelihood(tank, dict(zip(TANK, jnp.exp(z), strict=True)), ys, inputs=INFLOW)
+
+    data = np.stack([sj.simulate(jax.random.key(i), tank, TANK, 300, inputs=INFLOW)[1] for i in range(10)])
+    start = {"a": 0.5, "b": 0.4, "q": 0.1, "r": 0.5}
+    batch = jax.vmap(run, (0, None))(data, start)
+    for i, ys in enumerate(data):
+        fits = run(ys, start), run(ys, TANK), pick(batch, i)
+        z = np.log(list(fits[1].params.values()))
+        simplex = {"initial_simplex": np.vstack([z, z + 0.02 * np.eye(4)])}
+        best = -scipy.optimize.minimize(loss, z, (ys,), "Nelder-Mead", options=simplex).fun
+        assert [fit.status for fit in fits] == [sj.Status.CONVERGED] * 3
+        assert min(fit.log_likelihood for fit in fits) > best - 0.01
+        chex.assert_trees_all_close(fits[2].standard_errors, fits[0].standard_errors, rtol=0.05)
+        assert 0.002 < fits[0].standard_errors["a"] < 0.01
+
+
+def curve(function):
+    return lambda p: sj.StateSpace(lambda x, u: x, lambda x, u: function(p, u), 0, p["sd"] ** 2, 0, 0)
+
+
+def test_a_logarithm_without_bounds_does_not_run_away():
+    def absorbed(p, t):
+        fall, rise, size = jnp.exp(p["logs"])
+        return size * rise / (rise - fall) * (jnp.exp(-fall * t) - jnp.exp(-rise * t))
+
+    t, truth = np.array([0.3, 0.6, 1, 2, 3.5, 5, 7, 9, 12, 24]), np.array([-2.4, 2.0, 2.0])
+    for seed in range(5):
+        ys = absorbed({"logs": truth}, t) + 0.2 * np.random.default_rng(seed).normal(size=10)
+        best = scipy.optimize.least_squares(lambda z, ys=ys: absorbed({"logs": z}, t) - ys, truth, xtol=1e-12, ftol=1e-12)
+        start = {"logs": np.array([-1.5, 0.0, 0.5]), "sd": 2.0}
+        result = sj.fit(curve(absorbed), start, ys, inputs=t, constraints={"sd": sj.positive})
+        assert result.status == sj.Status.CONVERGED
+        close(result.params["logs"], best.x, 1e-4)
+
+
+def test_a_small_share_in_a_flat_direction_has_no_error_but_its_ratio_has():
+    model = curve(lambda p, u: (p["d"] * 1e-5 * u[0] + p["k"] * u[1]) / p["m"])
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(50, 2))
+    ys = X @ [1e-5, 1.0] + 1e-6 * rng.normal(size=50)
+    start = {"d": 2.0, "k": 3.0, "m": 2.0, "sd": 1.0}
+    result = sj.fit(model, start, ys, inputs=X, constraints=sj.positive)
+    assert result.status == sj.Status.UNIDENTIFIED
+    assert np.isnan([result.standard_errors[name] for name in "dkm"]).all()
+    assert "the data see only d / m and k / m" in result.summary()
+    ratio, alone = result.derived(lambda p: (p["d"] / p["m"], p["d"])).standard_error
+    close(ratio, 1e5 * result.params["sd"] * np.sqrt(np.linalg.inv(X.T @ X)[0, 0]), 1e-4)
+    assert np.isnan(alone)
+
+
+def test_a_covariance_of_low_rank_is_a_boundary():
+    def walks(Q, r):
+        return sj.StateSpace(lambda x, u: x, lambda x, u: x, Q, r, jnp.zeros(3), 100.0)
+
+    def by_root(p):
+        root = jnp.where(np.tri(*p["root"].shape, dtype=bool), p["root"], 0)
+        return walks(root @ root.T, p["r"])
+
+    constraints, ranks = {"Q": sj.covariance, "r": sj.positive}, set()
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        ys = rng.normal(size=(100, 1)).cumsum(0) + rng.normal(size=(100, 3))
+        result = sj.fit(lambda p: walks(**p), {"Q": np.eye(3), "r": 1.0}, ys, constraints=constraints)
+        assert result.status == sj.Status.BOUNDARY
+        rank = np.linalg.matrix_rank(result.params["Q"], 1e-9)
+        assert f"Q has rank {rank} of 3." in result.summary()
+        start = {"root": np.tri(3, 2) * [1, 0.1], "r": 1.0}
+        other = sj.fit(by_root, start, ys, fixed={"root": ~np.tri(3, 2, dtype=bool)})
+        close(result.log_likelihood, other.log_likelihood, 1e-8)
+        close(result.standard_errors["r"], other.standard_errors["r"], 1e-3)
+        ranks.add(rank)
+    assert ranks == {1, 2}
+
+
+def test_a_start_at_which_the_filter_fails_is_retried_with_other_noise():
+    def model(p):
+        return sj.StateSpace(lambda x, u: 2 * jnp.sqrt(x), lambda x, u: x, p["q"], p["r"], 4.0, 0.0)
+
+    ys = sj.simulate(jax.random.key(0), model, {"q": 0.1, "r": 0.1}, 200).observations
+    with pytest.warns(RuntimeWarning, match="f returned NaN"):
+        sj.log_likelihood(model, {"q": 100.0, "r": 100.0}, ys)
+    bad, good = (sj.fit(model, {"q": x, "r": x}, ys, constraints=sj.positive) for x in (100, 0.1))
+    assert bad.converged
+    close(bad.params, good.params, 1e-5)
+
+
+def test_a_ripple_is_not_called_an_optimum():
+    model = curve(lambda p, u: p["mean"] + 0.03 * jnp.sin(1e5 * p["mean"] + u))
+    rng = np.random.default_rng(0)
+    ys, phases = 1 + rng.normal(size=200), rng.uniform(0, 7, 200)
+    with pytest.warns(RuntimeWarning, match="rough"):
+        result = sj.fit(model, {"mean": 2.0, "sd": 1.0}, ys, inputs=phases, fixed={"sd": True})
+    assert result.status == sj.Status.ROUGH
+    assert np.isnan(result.standard_errors["mean"])
+
+
+@pytest.mark.parametrize("level", [0.0, 0.1, 5.0])
+def test_constant_data_have_no_maximum(level):
+    result = fit_nile({"q": 1.0, "r": 1.0}, np.full((100, 1), level))
+    assert result.status == sj.Status.UNBOUNDED
+    assert "has no maximum" in result.summary()
+    assert "grows without limit as these shrink: q, r." in result.summary()
+
+
+def test_a_saddle_is_left():
+    model = curve(lambda p, u: p["a"] ** 2 * u[0] + p["b"] * u[1])
+    X = np.random.default_rng(0).normal(size=(50, 2))
+    start = {"a": 0.0, "b": 0.0, "sd": 0.1}
+    result = sj.fit(model, start, X @ [4.0, 1.0], inputs=X, fixed={"sd": True}, information=None)
+    close(abs(result.params["a"]), 2.0, 1e-6)
+
+
+def test_a_parameter_whose_optimum_is_infinite():
+    model = curve(lambda p, u: p["mean"] + u / p["k"])
+    u = np.linspace(-1, 1, 50)
+    ys = np.random.default_rng(0).normal(size=50) - u
+    start, bounds = {"mean": 0.0, "k": 1.0, "sd": 1.0}, {"k": sj.positive, "sd": sj.positive}
+    result = sj.fit(model, start, ys, inputs=u, constraints=bounds)
+    assert result.status == sj.Status.BOUNDARY
+    close(result.standard_errors["mean"], ys.std() / np.sqrt(50), 1e-5)
+    assert sj.profile(model, result, ys, inputs=u).upper["k"] == np.inf
+
+
+def test_several_starts_find_the_better_optimum():
+    model, t = curve(lambda p, t: jnp.sin(p["rate"] * t)), np.linspace(0, 10, 50)
+    ys = np.sin(t) + 0.3 * np.random.default_rng(0).normal(size=50)
+
+    def run(starts):
+        start = {"rate": 3.0, "sd": 1.0}
+        return sj.fit(model, start, ys, inputs=t, constraints=sj.positive, starts=starts)
+
+    one, many = run(1), run(8)
+    assert many.log_likelihood > one.log_likelihood + 10
+    assert many.params["rate"] == pytest.approx(1, abs=0.05)
+    assert "of 8 starts reached the best value" in many.summary()
+    assert "reached another optimum, lower by" in many.summary()
+    chex.assert_trees_all_equal(many.params, run(8).params)
+    with pytest.warns(RuntimeWarning, match="found a better optimum"):
+        loose = sj.fit(model, {"rate": 30.0, "sd": 1.0}, ys / 9, inputs=t, constraints=sj.positive, max_iterations=1)
+        assert "Fit again from rate" in sj.profile(model, loose, ys / 9, inputs=t).summary()

@@ -76,7 +76,6 @@ def test_diagnostics_keep_their_level_with_missing_data():
 
 
 def test_plots_draw_what_they_are_given():
-    matplotlib.use("Agg")
     smoothed = sj.smooth(LEVEL, OPTIMUM, NILE)
     ax = sj.plot.states(smoothed, NILE)
     assert any(np.array_equal(line.get_ydata(), smoothed.means[:, 0]) for line in ax.lines)

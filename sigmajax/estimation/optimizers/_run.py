@@ -27,6 +27,13 @@ class Point(NamedTuple):
         xp = namespace(self)
         return xp.stack([xp.isfinite(x).all() for x in self if x is not None]).all()
 
+    def without(self, held: Array) -> "Point":
+        """The same point of an objective that does not depend on the `held` entries."""
+        free = ~held
+        return Point(
+            self.z, self.value, self.gradient * free, self.information * free * free[:, None]
+        )  # type: ignore[operator]
+
 
 class Iterate(NamedTuple):
     """What a step reports: where the optimiser now stands, and whether it has stopped."""

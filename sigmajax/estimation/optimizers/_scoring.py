@@ -220,12 +220,13 @@ class Scoring(NamedTuple):
         # A short step that loses far more than it should have gained has met a jump.
         cliff = (state.predicted < 1e-2) & (by_values < -100 * (xp.abs(by_gradients) + self.noise))
         stuck = ~moved & (cliff | ~(state.predicted > 1e-5 * xp.minimum(left, 1)))
+        creeping = (waited >= 15) & (damping.level > 1) & (left > 1) & (predicted < 1e-2 * left)
         status = first_that_holds(
             {
                 Status.BAD_START: ~state.started & ~new.finite(),
                 Status.CONVERGED: 2 * left <= self.tolerance**2,
                 Status.PRECISION: (left < self.noise) & (stuck | (waited >= 10)),
-                Status.STALLED: stuck,
+                Status.STALLED: stuck | creeping,
             }
         )
         started, trial = xp.ones_like(state.started), point.z + step

@@ -1,5 +1,7 @@
 """Other places to start from: scattered about the user's start, or with other levels of noise."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,23 +11,9 @@ from sigmajax._linalg import diagonal
 from sigmajax._xla import compiled, namespace, to_host
 from sigmajax.estimation._objective import Objective
 
-NOISE_LEVELS = np.log(
-    [
-        (1e-2, 1),
-        (1e2, 1e2),
-        (1e-2, 1e-2),
-        (1e-4, 1e2),
-        (1e-4, 1e-4),
-        (1e4, 1e4),
-        (1e-8, 1),
-        (1e8, 1e8),
-    ]
-)
-"""The logarithms of factors for the noise of the state and for that of the measurements."""
-
 
 def scattered(z: Array, outward: Array, count: int) -> Array:
-    """z and `count` - 1 points up to a decade from it: a Latin hypercube, the same at every call."""
+    """z and `count` - 1 points up to a decade from it, in a Latin hypercube that never changes."""
     xp, rng = namespace(z), np.random.default_rng(0)
     strata = rng.permuted(np.tile(np.arange(count - 1), (len(z), 1)), axis=1).T
     spread = 2 * (strata + rng.random(strata.shape)) / max(count - 1, 1) - 1
@@ -36,8 +24,7 @@ def scattered(z: Array, outward: Array, count: int) -> Array:
 
 
 @compiled
-def _responses(objective: Objective, z: Array, steps: Array) -> Array:
-    """(p, 2): how the logarithms of the two noises change with each z that changes nothing else."""
+def _responses(objective: Objective, z: Array, steps: Array) -> tuple[Array, Array]:
     series = objective.problem.series
     u = jax.tree.map(
         lambda x: jnp.nan_to_num(x[(0,) * (series.ys.ndim - 2)][series.rows() // 2], nan=1),
@@ -54,21 +41,30 @@ def _responses(objective: Objective, z: Array, steps: Array) -> Array:
     means, noises = jax.vmap(look)(z + jnp.vstack([0 * z, jnp.diag(steps)]))
     alone = ((means[1:] == means[0]) | jnp.isnan(means[0])).all(1)
     Q, P0, R = jnp.nan_to_num(noises[1:] - noises[0]).T / steps * alone
-    return jnp.stack([Q + P0, R], 1)
+    return Q + P0, R
 
 
-def with_other_noise(objective: Objective, z: Array, level: Array) -> Array:
-    """z with the parameters that only set a noise changed by about `NOISE_LEVELS[level]`."""
-    xp, bounded = namespace(z), objective.layout.outward(z) != 0
-    responses = to_host(_responses(objective, z, 0.01 * objective.size(z)))
-    of_state, of_measurement = responses.T
-    logs = xp.asarray(NOISE_LEVELS, z.dtype)[level]
-    response, change = (
-        xp.where(of_measurement != 0, *pair) for pair in ((of_measurement, of_state), logs[::-1])
-    )
-    # A noise is a power of its parameter, at most the square, or else the exponential of it.
-    power = xp.where(bounded, response, response * z)
-    shift = xp.sign(power) * change / xp.where(xp.abs(power) > 1.2, 2, 1)
-    is_power = (power > 0) & (power < 2.1)
-    free = xp.where(is_power, z * xp.exp(shift), z + xp.sign(response) * change / 2)
-    return xp.where(bounded, z + shift, free)
+class NoiseParameters(NamedTuple):
+    """How the logarithm of each noise changes with each z that changes nothing else."""
+
+    of_state: Array
+    of_measurement: Array
+    bounded: Array
+
+    @classmethod
+    def at(cls, objective: Objective, z: Array) -> "NoiseParameters":
+        """Found by trying a small change to each."""
+        responses = to_host(_responses(objective, z, 0.01 * objective.size(z)))
+        return cls(*responses, objective.layout.outward(z) != 0)  # type: ignore[call-arg]
+
+    def scaled(self, z: Array, state_factor: Array, measurement_factor: Array) -> Array:
+        """z with the two noises changed by about these factors."""
+        xp, measures = namespace(z), self.of_measurement != 0
+        response = xp.where(measures, self.of_measurement, self.of_state)
+        change = xp.log(xp.where(measures, measurement_factor, state_factor))
+        # A noise is a power of its parameter, at most the square, or else the exponential of it.
+        power = xp.where(self.bounded, response, response * z)
+        shift = xp.sign(power) * change / xp.where(xp.abs(power) > 1.2, 2, 1)
+        is_power = (power > 0) & (power < 2.1)
+        free = xp.where(is_power, z * xp.exp(shift), z + xp.sign(response) * change / 2)
+        return xp.where(self.bounded, z + shift, free)

@@ -87,8 +87,8 @@ class Profile:
         notes = self._caveat()
         if len(unsure):
             notes.append(
-                f"The profile could not be followed to its end for {', '.join(names[i] for i in unsure)}, "
-                "since the filter or the optimiser failed. The interval may be wider."
+                "The filter or the optimiser failed before the end of the profile, so the interval "
+                f"may be wider, for {', '.join(names[i] for i in unsure)}."
             )
         return report(["Intervals from the profile likelihood."], table, notes)
 

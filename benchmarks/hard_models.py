@@ -1,0 +1,112 @@
+"""Models on which fits commonly go wrong, each with true parameters that are all positive."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import sigmajax as sj
+
+
+class Case(NamedTuple):
+    model: Any
+    truth: dict
+    rows: int
+    inputs: Any = None
+    series: int = 0
+
+    def simulate(self, seed):
+        def one(key):
+            return sj.simulate(key, self.model, self.truth, self.rows, inputs=self.inputs)[1]
+
+        key = jax.random.key(seed)
+        if not self.series:
+            return np.asarray(one(key))
+        return np.stack([one(part) for part in jax.random.split(key, self.series)])
+
+
+def _first(x, u):
+    return x[0]
+
+
+def tank(p):
+    def f(x, u):
+        return jnp.minimum(p["a"] * x + p["b"] * u, 10.0)
+
+    return sj.StateSpace(f, _first, p["q"], p["r"], 5.0, 0.1)
+
+
+def oscillator(p):
+    def drift(x, u):
+        return jnp.array([x[1], -p["k"] * jnp.sin(x[0]) - p["c"] * x[1]])
+
+    f, Q = sj.discretize(drift, jnp.array([0.0, p["q"]]), 0.1, reference=[0.0, 0.0])
+    return sj.StateSpace(f, _first, Q, p["r"], [1.0, 0.0], 0.01)
+
+
+def stiff(p):
+    """A fast store that drains into a slow one, which is measured. Their rates differ 100-fold."""
+
+    def drift(x, u):
+        inflow = p["fast"] * x[0]
+        return jnp.array([u - inflow, inflow - p["slow"] * x[1] / (1 + 0.1 * x[1] ** 2)])
+
+    f, _ = sj.discretize(drift, 0.0, 0.1, substeps=10)
+    return sj.StateSpace(f, lambda x, u: x[1], jnp.array([0.0, p["q"]]), p["r"], [0.0, 0.0], 1e-4)
+
+
+def tone(p):
+    """The likelihood of a frequency has a side lobe every cycle."""
+
+    def h(x, t):
+        return x + p["size"] * jnp.sin(p["frequency"] * t)
+
+    return sj.StateSpace(lambda x, t: 0.7 * x, h, p["q"], 0.1, 0.0, 0.2)
+
+
+def subjects(p):
+    """Each series has a constant level of its own, and a deviation from it that decays."""
+
+    def f(x, u):
+        return x * jnp.array([1, jnp.exp(-p["rate"])])
+
+    Q, m0, P0 = (jnp.array(pair) for pair in ([0, p["q"]], [p["mean"], 3], [p["spread"] ** 2, 0]))
+    return sj.StateSpace(f, lambda x, u: x.sum(), Q, p["r"], m0, P0)
+
+
+def drifting(p):
+    return sj.StateSpace(lambda x, u: x, _first, p["q"], p["r"], 0.0, 1.0)
+
+
+def forced(p):
+    def f(x, u):
+        return p["a"] * jnp.tanh(x) + u @ p["gains"]
+
+    return sj.StateSpace(f, _first, p["q"], p["r"], 0.0, 0.1)
+
+
+_LOTKA = {"alpha": 0.52, "beta": 0.025, "gamma": 0.81, "delta": 0.024, "sd_q": 0.18, "sd_r": 0.05}
+_FORCES = np.random.default_rng(0).normal(size=(300, 12))
+
+CASES = {
+    "Saturating": Case(
+        tank, {"a": 0.9, "b": 0.8, "q": 0.02, "r": 0.1}, 300, 1 + 0.6 * np.sin(np.arange(300) / 15)
+    ),
+    "Oscillating": Case(oscillator, {"k": 4.0, "c": 0.3, "q": 0.1, "r": 0.003}, 200),
+    "Stiff": Case(
+        stiff,
+        {"fast": 20.0, "slow": 0.2, "q": 1e-4, "r": 1e-4},
+        200,
+        0.5 * (np.arange(200) % 20 < 6),
+    ),
+    "Multimodal": Case(tone, {"size": 1.0, "frequency": 0.3, "q": 0.1}, 60, np.arange(60.0)),
+    "Short": Case(sj.models.lotka_volterra, _LOTKA, 20),
+    "Pooled": Case(
+        subjects, {"mean": 5.0, "spread": 1.0, "rate": 0.4, "q": 0.1, "r": 0.1}, 10, series=20
+    ),
+    "Near a bound": Case(drifting, {"q": 0.002, "r": 1.0}, 100),
+    "Many parameters": Case(
+        forced, {"a": 0.8, "gains": np.linspace(0.1, 0.4, 12), "q": 0.1, "r": 0.1}, 300, _FORCES
+    ),
+}
