@@ -1,18 +1,20 @@
 """Why a fit stopped, and which errors it gives."""
 
+import chex
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import pick, (
+import scipy.optimize
+from reference import (
     NILE,
     close,
+    differences,
     fit_nile,
+    pick,
 )
 
 import sigmajax as sj
-import jax
-import scipy.optimize
-import chex
 
 
 def test_a_variance_whose_optimum_is_zero():
@@ -76,7 +78,6 @@ def test_a_jump_in_the_likelihood_ends_the_fit_early():
     assert result.params == pytest.approx(1, abs=1e-3)
 
 
-
 INFLOW = 1 + 0.6 * np.sin(np.arange(300) / 15)
 TANK = {"a": 0.9, "b": 0.8, "q": 0.02, "r": 0.1}
 
@@ -96,7 +97,9 @@ def test_plateaus_and_kinks_end_at_the_optimum_bare_and_under_vmap():
     def loss(z, ys):
         return -sj.log_likelihood(tank, dict(zip(TANK, jnp.exp(z), strict=True)), ys, inputs=INFLOW)
 
-    data = np.stack([sj.simulate(jax.random.key(i), tank, TANK, 300, inputs=INFLOW)[1] for i in range(10)])
+    data = np.stack(
+        [sj.simulate(jax.random.key(i), tank, TANK, 300, inputs=INFLOW)[1] for i in range(10)]
+    )
     start = {"a": 0.5, "b": 0.4, "q": 0.1, "r": 0.5}
     batch = jax.vmap(run, (0, None))(data, start)
     for i, ys in enumerate(data):
@@ -111,7 +114,9 @@ def test_plateaus_and_kinks_end_at_the_optimum_bare_and_under_vmap():
 
 
 def curve(function):
-    return lambda p: sj.StateSpace(lambda x, u: x, lambda x, u: function(p, u), 0, p["sd"] ** 2, 0, 0)
+    return lambda p: sj.StateSpace(
+        lambda x, u: x, lambda x, u: function(p, u), 0, p["sd"] ** 2, 0, 0
+    )
 
 
 def test_a_logarithm_without_bounds_does_not_run_away():
@@ -122,7 +127,9 @@ def test_a_logarithm_without_bounds_does_not_run_away():
     t, truth = np.array([0.3, 0.6, 1, 2, 3.5, 5, 7, 9, 12, 24]), np.array([-2.4, 2.0, 2.0])
     for seed in range(5):
         ys = absorbed({"logs": truth}, t) + 0.2 * np.random.default_rng(seed).normal(size=10)
-        best = scipy.optimize.least_squares(lambda z, ys=ys: absorbed({"logs": z}, t) - ys, truth, xtol=1e-12, ftol=1e-12)
+        best = scipy.optimize.least_squares(
+            lambda z, ys=ys: absorbed({"logs": z}, t) - ys, truth, xtol=1e-12, ftol=1e-12
+        )
         start = {"logs": np.array([-1.5, 0.0, 0.5]), "sd": 2.0}
         result = sj.fit(curve(absorbed), start, ys, inputs=t, constraints={"sd": sj.positive})
         assert result.status == sj.Status.CONVERGED
@@ -145,26 +152,31 @@ def test_a_small_share_in_a_flat_direction_has_no_error_but_its_ratio_has():
 
 
 def test_a_covariance_of_low_rank_is_a_boundary():
-    def walks(Q, r):
-        return sj.StateSpace(lambda x, u: x, lambda x, u: x, Q, r, jnp.zeros(3), 100.0)
+    def walks(p):
+        return sj.StateSpace(lambda x, u: x, lambda x, u: x, p["Q"], p["r"], jnp.zeros(3), 100.0)
 
-    def by_root(p):
-        root = jnp.where(np.tri(*p["root"].shape, dtype=bool), p["root"], 0)
-        return walks(root @ root.T, p["r"])
+    @jax.jit
+    @jax.grad
+    def slope(z, ys):
+        root = jnp.zeros((3, 2)).at[np.tril_indices(3, m=2)].set(z[1:])
+        return sj.log_likelihood(walks, {"Q": root @ root.T, "r": z[0]}, ys)
 
     constraints, ranks = {"Q": sj.covariance, "r": sj.positive}, set()
     for seed in range(8):
         rng = np.random.default_rng(seed)
         ys = rng.normal(size=(100, 1)).cumsum(0) + rng.normal(size=(100, 3))
-        result = sj.fit(lambda p: walks(**p), {"Q": np.eye(3), "r": 1.0}, ys, constraints=constraints)
+        result = sj.fit(walks, {"Q": np.eye(3), "r": 1.0}, ys, constraints=constraints)
         assert result.status == sj.Status.BOUNDARY
-        rank = np.linalg.matrix_rank(result.params["Q"], 1e-9)
+        Q = result.params["Q"]
+        ranks.add(rank := np.linalg.matrix_rank(Q, 1e-9))
         assert f"Q has rank {rank} of 3." in result.summary()
-        start = {"root": np.tri(3, 2) * [1, 0.1], "r": 1.0}
-        other = sj.fit(by_root, start, ys, fixed={"root": ~np.tri(3, 2, dtype=bool)})
-        close(result.log_likelihood, other.log_likelihood, 1e-8)
-        close(result.standard_errors["r"], other.standard_errors["r"], 1e-3)
-        ranks.add(rank)
+
+        root = np.linalg.cholesky(Q + 1e-13 * np.eye(3))[np.tril_indices(3, m=2)]
+        z = np.append(result.params["r"], root)
+        assert np.abs(slope(z, ys)).max() < 1e-3
+        information = -differences(lambda z, ys=ys: slope(z, ys), z)
+        assert np.linalg.eigvalsh(information).min() > 0
+        close(result.standard_errors["r"], np.linalg.inv(information)[0, 0] ** 0.5, 1e-4)
     assert ranks == {1, 2}
 
 
@@ -232,5 +244,12 @@ def test_several_starts_find_the_better_optimum():
     assert "reached another optimum, lower by" in many.summary()
     chex.assert_trees_all_equal(many.params, run(8).params)
     with pytest.warns(RuntimeWarning, match="found a better optimum"):
-        loose = sj.fit(model, {"rate": 30.0, "sd": 1.0}, ys / 9, inputs=t, constraints=sj.positive, max_iterations=1)
+        loose = sj.fit(
+            model,
+            {"rate": 30.0, "sd": 1.0},
+            ys / 9,
+            inputs=t,
+            constraints=sj.positive,
+            max_iterations=1,
+        )
         assert "Fit again from rate" in sj.profile(model, loose, ys / 9, inputs=t).summary()

@@ -162,12 +162,11 @@ def _follow(objective: Objective, top: Point, quantile: float, k: Array, side: A
 
         method = Scoring(pulled, layout.outward, eps**0.25, objective.noise())
         state, run = drive(method.step, method.init(walk.inside.z), Run.begin(top.z, 100))
-        z, value = state.point[:2]
-        gap = stretch(z)[0]
+        z, value, force, _ = state.point
+        gap, gradient = stretch(z)
         fall = top.value - value - stiffness * gap**2 / 2
-        mark = _Mark(
-            z, side * (gap + anchor - t0), xp.sqrt(2 * xp.maximum(fall, 0)), -side * stiffness * gap
-        )
+        slope = -side * (stiffness * gap + force @ gradient / (gradient @ gradient))
+        mark = _Mark(z, side * (gap + anchor - t0), xp.sqrt(2 * xp.maximum(fall, 0)), slope)
         return mark, fall, (run.status == Status.CONVERGED) | (state.least < 0.1)
 
     def advance(walk: _Walk) -> _Walk:
@@ -189,7 +188,7 @@ def _follow(objective: Objective, top: Point, quantile: float, k: Array, side: A
         farthest = xp.minimum(
             inside.distance + xp.minimum(3 * inside.distance + walk.target, stride), outside
         )
-        sound = reached & (inside.distance < newton) & (newton < farthest)
+        sound = reached & (mark.root > 0.01) & (inside.distance < newton) & (newton < farthest)
         target = xp.where(
             sound, newton, xp.where(farthest < outside, farthest, (inside.distance + outside) / 2)
         )

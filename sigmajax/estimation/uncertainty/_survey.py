@@ -48,7 +48,7 @@ class Survey(NamedTuple):
 
     def skewed(self) -> Array:
         """Whether the likelihood is far from a parabola within an error of its top."""
-        return ~((self.falls < 1.3) & (self.falls > 1 / 1.3)).all(-1)
+        return ~((self.falls < 1.15) & (self.falls > 1 / 1.15)).all(-1)
 
 
 class _State(NamedTuple):

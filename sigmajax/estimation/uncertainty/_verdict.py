@@ -62,7 +62,7 @@ def _pressing(objective: Objective, point: Point, status: Array, smooth: Array) 
     to_the_last_digit = point.value > -xp.nanmean(resolution) * objective.count()
     matters = xp.diagonal(point.information) * xp.where(outward != 0, 1, z**2) > 0.1
     at_rounding = (shrunk > 0.7 * digits) & matters & (to_the_last_digit | ~smooth)
-    return far & ((push > 0.2) | at_rounding)
+    return (shrunk > digits / 2) & (far & ((push > 0.2) | at_rounding)).any()
 
 
 def _least_slope(gradients: Array) -> Array:
