@@ -173,9 +173,9 @@ def test_a_covariance_of_low_rank_is_a_boundary():
 
         root = np.linalg.cholesky(Q + 1e-13 * np.eye(3))[np.tril_indices(3, m=2)]
         z = np.append(result.params["r"], root)
-        assert np.abs(slope(z, ys)).max() < 1e-3
         information = -differences(lambda z, ys=ys: slope(z, ys), z)
         assert np.linalg.eigvalsh(information).min() > 0
+        assert slope(z, ys) @ np.linalg.solve(information, slope(z, ys)) < 1e-4
         close(result.standard_errors["r"], np.linalg.inv(information)[0, 0] ** 0.5, 1e-4)
     assert ranks == {1, 2}
 

@@ -109,12 +109,12 @@ def propose(
     return scale * s, g @ s - s @ A @ s / 2, clamped
 
 
-def _secant(correction: Array, old: Point, new: Point, clamped: Array) -> Array:
-    """The BFGS update of information + correction, or no correction if that is not definite."""
-    assert new.information is not None
+def _secant(correction: Array, old: Point, new: Point, at: Point, clamped: Array) -> Array:
+    """The BFGS update of the information `at` one end, or no correction if that is not definite."""
+    assert at.information is not None
     xp = namespace(new)
-    scale = xp.where(clamped, 0, unit_scale(new.information))
-    A = scale[:, None] * new.information * scale
+    scale = xp.where(clamped, 0, unit_scale(at.information))
+    A = scale[:, None] * at.information * scale
     correction = xp.where(clamped[:, None] | clamped, 0, correction)
     s = xp.where(scale > 0, (new.z - old.z) / scale, 0)
     y, Bs = scale * (old.gradient - new.gradient), (A + correction) @ s
@@ -201,13 +201,15 @@ class Scoring(NamedTuple):
         unresolved = (state.predicted < self.noise) & (xp.abs(by_values) < 2 * self.noise)
         gain = xp.where(unresolved if self.exact else state.predicted < 1, by_gradients, by_values)
         blinded = (state.predicted > 1) & _loses_sight(old, new, self.outward(old.z))
-        ratio = xp.where(new.finite() & ~blinded, gain / state.predicted, -1)
+        ratio = xp.where(
+            new.finite() & ~blinded & (state.predicted > 0), gain / state.predicted, -1
+        )
         moved = ~state.started | (ratio > 0)
         point = choose(moved, new, old)
 
         damping = choose(state.started, state.damping.after(ratio), state.damping)
         near = state.started & new.finite() & (state.predicted < 1)
-        correction = xp.where(near, _secant(state.correction, old, new, state.clamped), 0)
+        correction = xp.where(near, _secant(state.correction, old, new, point, state.clamped), 0)
         bump = ~moved & (self.noise < state.predicted) & (state.predicted < 1)
         trail = _noted(state, point, bump, self.outward(point.z))
         outward = trail.outward(self.outward(point.z))

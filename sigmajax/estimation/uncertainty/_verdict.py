@@ -174,7 +174,7 @@ def judge(
     ended, doubt = stuck | (status == Status.CONVERGED), stuck | trail.bumpy
     faint = frame.lost & (frame.errors > frame.size)
     looks = ended & (doubt | frame.flat.any() | faint.any() | (information is not None))
-    found = _examine(objective, point, frame, looks, doubt, information != "expected")
+    found = _examine(objective, point, frame, looks, stuck, information != "expected")
 
     def reaches(which: Array) -> Array:
         return ((jacobian != 0) & which).any(1)
@@ -196,12 +196,13 @@ def judge(
     status = first_that_holds({Status.UNBOUNDED: pressing.any()}, status)
 
     moving = xp.abs(propose(point, frame.outward, 0.0, 0.0, np.inf)[0]) > 0.01 * frame.errors
+    wide = (frame.outward != 0) & ((found.root**2).sum(1) > 0.5**2)  # On a log scale.
     kinds = {
         Flag.UNBOUNDED: reaches(pressing),
         Flag.BOUNDARY: reaches(frame.at_bound),
         Flag.MOVING: reaches(moving) & (status > Status.UNIDENTIFIED),
         Flag.UNIDENTIFIED: loose,
-        Flag.SKEWED: leaning_on(jacobian, frame.axes, found.skewed),
+        Flag.SKEWED: leaning_on(jacobian, frame.axes, found.skewed) | reaches(wide),
     }
     # A run that is stuck on a slope would only creep on from a better point.
     worth_resuming = exact & (found.at_top | ~stuck | ~found.smooth)
