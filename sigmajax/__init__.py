@@ -4,7 +4,7 @@ import importlib as _importlib
 from typing import Any as _Any
 
 from sigmajax import _released as _released
-from sigmajax import datasets, models, rules
+from sigmajax import datasets, models, noise, rules
 from sigmajax._linalg import Gaussian
 from sigmajax._model.discretize import discretize
 from sigmajax._model.state_space import LinearInParameters, StateSpace
@@ -23,6 +23,7 @@ from sigmajax.inference._online import predict, update
 from sigmajax.inference._particles import particle_log_likelihood
 from sigmajax.inference._sampling import sample_states, simulate
 from sigmajax.inference._smoother import smooth
+from sigmajax.inference._stationary import stationary
 
 __all__ = [
     "Gaussian",
@@ -42,6 +43,7 @@ __all__ = [
     "interval",
     "log_likelihood",
     "models",
+    "noise",
     "particle_log_likelihood",
     "positive",
     "predict",
@@ -51,6 +53,7 @@ __all__ = [
     "score",
     "simulate",
     "smooth",
+    "stationary",
     "update",
 ]
 

@@ -140,5 +140,5 @@ def as_matrix(cov: Array, size: int, check: bool = True) -> Array:
     """A covariance from a scalar, a diagonal or a matrix. `check` turns an invalid one into NaN."""
     if cov.ndim == 2:
         return checked(cov) if check else cov
-    variances = jnp.where((cov >= 0) & (cov < np.inf), cov, jnp.nan)
+    variances = jnp.where((cov >= 0) & (cov < np.inf), cov, jnp.nan) if check else cov
     return jnp.where(np.eye(size, dtype=bool), variances, 0)

@@ -1,14 +1,15 @@
 """From a stochastic differential equation to the f and Q of a `StateSpace`."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from sigmajax._linalg import as_matrix, symmetrize
+from sigmajax._linalg import as_matrix, checked, symmetrize
 from sigmajax._model.checks import (
     as_array,
     call,
@@ -17,34 +18,12 @@ from sigmajax._model.checks import (
     float_type,
     vector_valued,
 )
+from sigmajax._model.runge_kutta import linear_noise, path_noise, runge_kutta
 from sigmajax._model.state_space import Function
-
-# Five Gauss-Legendre nodes on [-1, 1] integrate the square of a quartic exactly.
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
-
-
-def _repeat(step: Callable[[Array], Array], x: Array, times: int) -> Array:
-    return step(x) if times == 1 else lax.scan(lambda x, _: (step(x), None), x, length=times)[0]
-
-
-def _runge_kutta(rate: Callable[[Array], Array], x: Array, h: Array) -> Array:
-    k1 = rate(x)
-    k2 = rate(x + h / 2 * k1)
-    k3 = rate(x + h / 2 * k2)
-    k4 = rate(x + h * k3)
-    return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
-
-
-def _noise(J: Array, D: Array, h: Array, substeps: int) -> Array:
-    """The integral of exp(J s) D exp(J s)' over the step, as a sum of semi-definite terms."""
-
-    def flow(s: Array) -> Array:
-        return _runge_kutta(lambda X: J @ X, jnp.eye(len(J), dtype=J.dtype), s)
-
-    flows = jax.vmap(flow)(h * ((_NODES + 1) / 2).astype(J.dtype))
-    added = h * jnp.einsum("k,kij,klj->il", (_WEIGHTS / 2).astype(J.dtype), flows @ D, flows)
-    F = flow(h)
-    return symmetrize(_repeat(lambda Q: F @ Q @ F.T + added, jnp.zeros_like(added), substeps))
+from sigmajax._model.stepping import Steps, fault_of
+from sigmajax._xla import depends_on, is_traced
+from sigmajax.noise._base import Noise
+from sigmajax.noise._gaussian import StateDependent
 
 
 def _state_size(drift: Function, u: Any) -> int:
@@ -59,55 +38,179 @@ def _state_size(drift: Function, u: Any) -> int:
     raise ValueError("drift must return one rate for each state, but does so for no size of x.")
 
 
+@dataclass(frozen=True, eq=False)
+class _Equation:
+    """The arguments of `discretize`."""
+
+    drift: Function
+    diffusion: Any
+    dt: Any
+    substeps: int
+    reference: Any
+    max_step: Any
+    interpolate: Callable[[Any, Array], Any] | None
+
+    def steps(self, u: Any, dtype: Any) -> Steps:
+        """The substeps of the row with the inputs u."""
+        dt = jnp.asarray(call("dt", "(u)", self.dt, u) if callable(self.dt) else self.dt, dtype)
+        if dt.size != 1:
+            raise ValueError(f"dt must be a scalar or a function of u, got shape {dt.shape}.")
+        return Steps.of(dt.reshape(()), self.substeps, self.max_step)
+
+    def within(self, function: Callable[..., Array], u: Any, steps: Steps, i: Any) -> Any:
+        """A function of (x, u, ...) as one of (x, s, ...), with s the share of substep i."""
+        if self.interpolate is None:
+            return lambda x, s, *more: function(x, u, *more)
+
+        def at(x: Array, s: float, *more: Any) -> Array:
+            share = (jnp.asarray(i, x.dtype) + s) / steps.count
+            return function(x, call("interpolate", "(u, s)", self.interpolate, u, share), *more)
+
+        return at
+
+    def rate(self, x: Array, u: Any) -> Array:
+        """The drift."""
+        return vector_valued("drift", self.drift, x.dtype, len(x))(x, u)
+
+    def jacobian(self, x: Array, u: Any) -> Array:
+        """That of the drift, at `reference` if there is one."""
+        if self.reference is not None:
+            x = jnp.atleast_1d(jnp.asarray(as_array("reference", self.reference), x.dtype))
+        return jax.jacfwd(self.rate)(x, u)
+
+    def density(self, x: Array, u: Any) -> Any:
+        """The diffusion, as the user gave it."""
+        if isinstance(self.diffusion, StateDependent):
+            return call("diffusion", "(x, u)", self.diffusion.cov, x, u)
+        return (
+            call("diffusion", "(u)", self.diffusion, u)
+            if callable(self.diffusion)
+            else self.diffusion
+        )
+
+    def D(self, x: Array, u: Any, spread: Array | None = None) -> Array:
+        """The diffusion as a matrix. Given the `spread` about x, its mean to second order.
+
+        One that depends on x is not checked here: a sigma point may lie where it is negative.
+        """
+
+        def at(x: Array) -> Array:
+            D = covariance_shaped("diffusion", self.density(x, u), len(x), x.dtype)
+            return as_matrix(D, len(x), check=not isinstance(self.diffusion, StateDependent))
+
+        if spread is None or not (
+            isinstance(self.diffusion, StateDependent) and depends_on(jax.jacfwd(at), x)
+        ):
+            return at(x)
+        mean = at(x) + (jax.jacfwd(jax.jacfwd(at))(x) * spread).sum((2, 3)) / 2
+        return jnp.where(jnp.isfinite(checked(mean)), mean, at(x))
+
+    def f(self, x: Array, u: Any = None) -> Array:
+        """The noise-free path's end."""
+        x = jnp.atleast_1d(jnp.asarray(x, float_type(x)))
+        steps = self.steps(u, x.dtype)
+        return steps.repeat(
+            lambda i, x: runge_kutta(self.within(self.rate, u, steps, i), x, steps.h)[0], x
+        )
+
+    def linearised(self, x: Array, u: Any) -> Array:
+        """Q with J and D held at their values at x."""
+        steps = self.steps(u, x.dtype)
+        J, D = (self.within(part, u, steps, 0)(x, 0.0) for part in (self.jacobian, self.D))
+        F, added = linear_noise(J, D, steps.h)
+        return symmetrize(steps.repeat(lambda _, Q: F @ Q @ F.T + added, jnp.zeros_like(added)))
+
+    def along_path(self, x: Array, u: Any) -> Array:
+        """Q with J and D taken along the noise-free path from x."""
+        if _is_zero(self.diffusion):
+            return jnp.zeros((len(x), len(x)), x.dtype)
+        steps = self.steps(u, x.dtype)
+
+        def coefficients(both: Array) -> tuple[Array, ...]:
+            parts = (self.within(part, u, steps, both[-1]) for part in (self.jacobian, self.D))
+            return tuple(part(both[:-1], 0.0) for part in parts)
+
+        if not depends_on(coefficients, jnp.append(x, 0)):  # They change with neither x nor time.
+            return self.linearised(jnp.zeros_like(x), u)
+
+        def step(i: Any, both: tuple[Array, Array]) -> tuple[Array, Array]:
+            parts = (self.within(part, u, steps, i) for part in (self.rate, self.jacobian, self.D))
+            return path_noise(*parts, *both, steps.h)  # type: ignore[call-arg]
+
+        return symmetrize(steps.repeat(step, (x, jnp.zeros((len(x), len(x)), x.dtype)))[1])
+
+    def at_reference(self, u: Any = None) -> Array:
+        """Q from `reference`, or else from the origin."""
+        if self.reference is not None:
+            x = as_array("reference", self.reference)
+        seen = u if self.interpolate is None else self.interpolate(u, jnp.zeros(()))
+        like = (
+            None
+            if isinstance(self.diffusion, StateDependent)
+            else as_array("diffusion", self.density(x=None, u=seen))
+        )  # type: ignore[arg-type]
+        if self.reference is None:
+            x = np.zeros(len(like) if np.ndim(like) else _state_size(self.drift, seen))  # type: ignore[arg-type]
+        x = jnp.atleast_1d(jnp.asarray(x, float_type(like)))
+        return (self.linearised if self.interpolate is None else self.along_path)(x, u)
+
+
+def _is_zero(diffusion: Any) -> bool:
+    leaves = jax.tree.leaves(diffusion)
+    plain = not (callable(diffusion) or isinstance(diffusion, Noise) or any(map(is_traced, leaves)))
+    return plain and diffusion is not None and not np.any(np.asarray(diffusion))
+
+
+@dataclass(frozen=True, eq=False)
+class _PathNoise(StateDependent):
+    """Called as `Q(u)`, it is the noise of the equation linearised at the origin."""
+
+    at_reference: Callable[..., Array]
+
+    def __call__(self, u: Any = None) -> Array:
+        return self.at_reference(u)
+
+
 def discretize(
-    drift: Function, diffusion: Any, dt: Any, *, substeps: int = 1, reference: Any = None
+    drift: Function,
+    diffusion: Any,
+    dt: Any,
+    *,
+    substeps: int = 1,
+    reference: Any = None,
+    max_step: Any = None,
+    interpolate: Callable[[Any, Array], Any] | None = None,
 ) -> tuple[Function, Callable[..., Array]]:
     """The `f` and `Q` of dx = drift(x, u) dt + dW, where Cov[dW] = diffusion dt.
 
-    f takes `substeps` steps of classical Runge-Kutta, with u held constant. Q is the noise that a
-    linear system would gather over the step, so noise in a velocity reaches the position. Since Q
-    cannot depend on the state, the drift is linearised for it at one state, `reference`.
+    f follows the noise-free path by classical Runge-Kutta. Q is the noise gathered along that path,
+    by dQ/dt = J Q + Q J' + diffusion with J the drift's Jacobian, so it depends on the state.
 
     Args:
         drift: Maps x (n,) and u to dx/dt (n,).
-        diffusion: The noise's spectral density: a scalar, a diagonal (n,), a matrix (n, n) or a
-            function of u that returns one of these.
-        dt: The length of a step, or a function of u that returns it. It may be 0.
+        diffusion: The noise's spectral density: a scalar, a diagonal (n,), a matrix (n, n), a
+            function of u that returns one of these, or a `noise.gaussian`.
+        dt: The length of a row's step, or a function of u that returns it. It may be 0.
         substeps: The error of both f and Q falls as its fourth power.
-        reference: A typical state (n,), by default the origin.
+        reference: A state (n,) at which to take J for every row, which is cheaper.
+        max_step: Cut each `dt` into as many substeps as keeps them this short, up to 100,000.
+        interpolate: Maps u and s, from 0 to 1 across the step, to the u that `drift` and
+            `diffusion` see. Without it u is held.
 
     Returns:
-        f(x, u) of shape (n,), and Q(u) of shape (n, n).
+        f(x, u) of shape (n,), and Q for a `StateSpace`. Called as `Q(u)`, it gives the matrix
+        (n, n) with J taken at `reference`, or else at the origin.
 
     >>> f, Q = sj.discretize(lambda x, u: jnp.array([x[1], 0.0]), [0.0, 3.0], dt=1.0)
     >>> print(f(jnp.array([0.0, 2.0]), None), Q(None).round(9).tolist())
     [2. 2.] [[1.0, 1.5], [1.5, 3.0]]
     """
     check_count("substeps", substeps)
-
-    def substep(u: Any, dtype: Any) -> Array:
-        length = jnp.asarray(call("dt", "(u)", dt, u) if callable(dt) else dt, dtype)
-        if length.size != 1:
-            raise ValueError(f"dt must be a scalar or a function of u, got shape {length.shape}.")
-        return length.reshape(()) / substeps
-
-    def rate(x: Array, u: Any) -> Array:
-        return vector_valued("drift", drift, x.dtype, len(x))(x, u)
-
-    def f(x: Array, u: Any = None) -> Array:
-        x = jnp.atleast_1d(jnp.asarray(x, float_type(x)))
-        h = substep(u, x.dtype)
-        return _repeat(lambda x: _runge_kutta(lambda x: rate(x, u), x, h), x, substeps)
-
-    def Q(u: Any = None) -> Array:
-        density = call("diffusion", "(u)", diffusion, u) if callable(diffusion) else diffusion
-        density = as_array("diffusion", density)
-        if reference is None:
-            x = np.zeros(len(density) if density.ndim else _state_size(drift, u))
-        else:
-            x = as_array("reference", reference)
-        point = jnp.atleast_1d(jnp.asarray(x, float_type(density)))
-        D = as_matrix(covariance_shaped("diffusion", density, len(point), point.dtype), len(point))
-        return _noise(jax.jacfwd(rate)(point, u), D, substep(u, point.dtype), substeps)
-
-    return f, Q
+    if not (max_step is None or is_traced(max_step) or (np.ndim(max_step) == 0 and max_step > 0)):
+        raise ValueError(f"max_step must be a positive number, got {max_step!r}.")
+    if not callable(dt) and np.ndim(dt) == 0 and (fault := fault_of(dt, max_step)):
+        raise ValueError(f"{fault}.")
+    equation = _Equation(drift, diffusion, dt, substeps, reference, max_step, interpolate)
+    if reference is not None and not isinstance(diffusion, StateDependent):
+        return equation.f, equation.at_reference
+    return equation.f, _PathNoise(equation.along_path, equation.at_reference)

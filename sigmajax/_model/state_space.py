@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from sigmajax.noise._base import join_functions, split_functions
+
 Function: TypeAlias = Callable[[Array, Any], Any]
 """A function of the state x and the inputs u."""
 
@@ -24,8 +26,8 @@ class StateSpace:
         f: Maps x (n,) and u, one row of `inputs` or None, to the next state's mean (n,).
         h: Maps x and u to the measurement's mean (d,).
         Q: A scalar (times the identity), a diagonal (n,), a matrix (n, n), or a function of u that
-            returns one of these. It may be singular.
-        R: As Q, of size d.
+            returns one of these. It may be singular. `noise.gaussian` lets it depend on x.
+        R: As Q, of size d, or any of `sj.noise`.
         m0: The mean (n,) of x_0, one step before the first row. It may be a scalar if n = 1.
         P0: The covariance of x_0: a scalar, a diagonal or a matrix.
         state_angles: The indices of the states that live on a circle, in radians.
@@ -47,18 +49,14 @@ class StateSpace:
 
     def tree_flatten(self) -> tuple[list[Any], Any]:
         """The arrays are leaves. Plain functions and the angles are static."""
-        parts = [getattr(self, name) for name in _PARTS]
-        static = tuple(p if callable(p) and jax.tree_util.all_leaves([p]) else None for p in parts)
-        angles = self.state_angles, self.observation_angles
-        children = [p if s is None else None for p, s in zip(parts, static, strict=True)]
-        return children, (static, angles)
+        children, static = split_functions([getattr(self, name) for name in _PARTS])
+        return children, (static, (self.state_angles, self.observation_angles))
 
     @classmethod
     def tree_unflatten(cls, fixed: Any, children: Any) -> "StateSpace":
         """The inverse of `tree_flatten`."""
         static, angles = fixed
-        parts = [p if s is None else s for p, s in zip(children, static, strict=True)]
-        return cls(*parts, *angles)
+        return cls(*join_functions(children, static), *angles)
 
     def __post_init__(self) -> None:
         _make_angles_tuples(self)

@@ -16,11 +16,23 @@ from jax.tree_util import Partial
 
 from sigmajax._model.checks import as_array, call, covariance_shaped, vector_valued
 from sigmajax._model.state_space import StateSpace
+from sigmajax._model.stepping import Integration
 from sigmajax._problem.arguments import thaw
-from sigmajax._xla import Closure, snapshot, staging
+from sigmajax._xla import Closure, depends_on, snapshot, staging
+from sigmajax.noise._gaussian import StateDependent
 
 Hold: TypeAlias = Callable[..., Callable[..., Any]]
 """Maps a function and example arguments to a pytree that can be called in its place."""
+
+
+@dataclass(frozen=True)
+class Source:
+    """The user's own model, kept to be run again. It takes no part in the key of compiled code."""
+
+    model: Any = field(compare=False)
+    integrates: bool = field(compare=False)
+    """Whether it uses `discretize`, and `adjustable` as in `Integration`."""
+    adjustable: bool = field(compare=False)
 
 
 @jax.tree_util.register_dataclass
@@ -30,6 +42,7 @@ class CheckedModel:
 
     parts: Callable[[Any], StateSpace]
     """From frozen parameters to a `StateSpace` whose shapes are right."""
+    source: Source = field(metadata={"static": True})
     n: int = field(metadata={"static": True})
     d: int = field(metadata={"static": True})
     forward: bool = field(metadata={"static": True})
@@ -37,24 +50,40 @@ class CheckedModel:
     reverse: bool = field(metadata={"static": True})
 
     @classmethod
-    def of(cls, model: Any, params: Any, u: Any, dtype: np.dtype) -> "CheckedModel":
+    def of(
+        cls,
+        model: Any,
+        params: Any,
+        u: Any,
+        dtype: np.dtype,
+        integration: Integration | None = None,
+    ) -> "CheckedModel":
         """Check and trace a model, for parameters like `params` and inputs like `u`."""
-        sizes = {}
+        sizes: dict[str, Any] = {}
 
         def parts(params: Any, hold: Hold) -> StateSpace:
             space, sizes["n"], sizes["d"] = _checked(_apply(model, thaw(params)), u, dtype, hold)
             return space
 
-        closure = Closure.of(partial(parts, hold=Closure.of), params)
+        with (integration or Integration()).applied() as integration:
+            closure = Closure.of(partial(parts, hold=Closure.of), params)
         is_closure = lambda x: isinstance(x, Closure)  # noqa: E731
         inner = [x for x in jax.tree.leaves(closure.traced.result(), is_closure) if is_closure(x)]
         code = [part.traced for part in (closure, *inner)]
         return cls(
             Partial(lambda p: parts(p, snapshot)) if staging() else closure,
+            Source(model, integration.used, integration.adjustable),
             forward=all(part.forward_differentiable() for part in code),
             reverse=all(part.reversible() for part in code),
             **sizes,
         )
+
+    def faults_of_step(self, params: Any, u: Any) -> list[str]:
+        """What `discretize` has to say of the known inputs u."""
+        with Integration().applied() as integration:
+            space = _apply(self.source.model, thaw(params))
+            space.f(jnp.atleast_1d(jnp.asarray(space.m0, float)), jax.tree.map(jnp.asarray, u))
+        return integration.faults
 
 
 def _apply(model: Any, params: Any) -> StateSpace:
@@ -82,10 +111,20 @@ def _checked(space: StateSpace, u: Any, dtype: np.dtype, hold: Hold) -> tuple[St
     d = (h if isinstance(h, Closure) else Closure.of(h, m0, u)).traced.result().size
 
     def noise(name: str, value: Any, size: int) -> Any:
+        def at_state(x: Array, u: Any) -> Array:
+            return covariance_shaped(name, call(name, "(x, u)", value.cov, x, u), size, dtype)
+
         def at(u: Any) -> Array:
+            if isinstance(value, StateDependent):
+                return at_state(jnp.zeros(n, dtype), u)
             given = call(name, "(u)", value, u) if callable(value) else value
             return covariance_shaped(name, given, size, dtype)
 
+        if isinstance(value, StateDependent):
+            held = hold(at_state, m0, u)
+            if depends_on(held, m0, u):
+                return StateDependent(held)
+            return at(None) if u is None else hold(at, u)
         return hold(at, u) if callable(value) and u is not None else at(None)
 
     Q, R = noise("Q", space.Q, n), noise("R", space.R, d)

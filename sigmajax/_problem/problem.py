@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from sigmajax._model.state_space import Model
+from sigmajax._model.stepping import Integration
 from sigmajax._problem.arguments import as_params, cast, shape_of
 from sigmajax._problem.data import as_inputs, as_measurements, check_columns, check_rows
 from sigmajax._problem.model import CheckedModel
@@ -40,6 +41,13 @@ class Problem:
         """The same problem for an optimiser, which stays inside its constraints."""
         return replace(self, interior=True)
 
+    def retraced(self, params: Any, integration: Integration) -> "Problem":
+        """The same problem, with its differential equations integrated as asked."""
+        u, dtype = self.series.example(), self.series.ys.dtype
+        return replace(
+            self, model=CheckedModel.of(self.model.source.model, params, u, dtype, integration)
+        )
+
     def padded(self, params: Any) -> "Problem":
         """In a bare call, the same problem at a length for which code can be shared."""
         if not is_bare((self, params)):
@@ -59,14 +67,21 @@ def check_rule(rule: Any) -> Rule:
 
 
 def pose(
-    model: Model, params: Any, ys: Any, inputs: Any, rule: Rule, *, pooled: bool = False
+    model: Model,
+    params: Any,
+    ys: Any,
+    inputs: Any,
+    rule: Rule,
+    *,
+    pooled: bool = False,
+    integration: Integration | None = None,
 ) -> tuple[Problem, Any]:
     """Convert, check and trace the common arguments. Returns the problem and the parameters."""
     measurements, inputs = as_measurements(ys, pooled), as_inputs(inputs)
     check_rows(inputs, measurements.shape[:-1], "row of ys (which has time first)")
     params, dtype = as_params(params, None if isinstance(ys, list | tuple) else measurements)
     series, rule = Series(cast(measurements, dtype), inputs), check_rule(rule)
-    checked = CheckedModel.of(model, params, series.example(), dtype)
+    checked = CheckedModel.of(model, params, series.example(), dtype, integration)
     check_columns(measurements, checked.d)
     return Problem(checked, series, rule).padded(params), params
 

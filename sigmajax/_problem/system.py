@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sigmajax._linalg import Gaussian, as_matrix, diagonal
+from sigmajax._problem.covariance import Covariance
 from sigmajax._problem.model import CheckedModel
 from sigmajax._problem.series import Datum
+from sigmajax.noise._gaussian import StateDependent
 from sigmajax.rules._base import Integrand
 
 
@@ -18,9 +21,9 @@ class Row(NamedTuple):
     """The model at one row, with that row's measurement. Missing entries of y are zero."""
 
     f: Integrand
-    Q: Array
+    Q: Covariance
     h: Integrand
-    R: Array
+    R: Covariance
     y: Array
     observed: Array
     inputs: tuple[Any, Any]
@@ -35,8 +38,10 @@ class System:
 
     f: Callable[[Array, Any], Array]
     h: Callable[[Array, Any], Array]
-    Q: Callable[[Any], Array]
-    R: Callable[..., Array]
+    Q: Callable[[Any], Covariance]
+    R: Callable[[Any], Covariance]
+    variances: Callable[[Array, Any], Array]
+    """Unchecked, so each is NaN only if it reads an input that is."""
     prior: Gaussian
     d: int
     state_angles: tuple[int, ...]
@@ -47,16 +52,18 @@ class System:
     def of(cls, model: CheckedModel, params: Any, interior: bool = False) -> "System":
         """The model at these parameters. For `interior` see `Integrand`."""
         space, n, d = model.parts(params), model.n, model.d
-        Q, R = _noise(space.Q, n), _noise(space.R, d)
+        Q, R = Covariance.of(space.Q, n, interior), Covariance.of(space.R, d, interior)
         prior = Gaussian(space.m0, as_matrix(space.P0, n))
         angles = space.state_angles, space.observation_angles
-        return cls(space.f, space.h, Q, R, prior, d, *angles, interior)
+        return cls(
+            space.f, space.h, Q, R, partial(_variances, space.R, d), prior, d, *angles, interior
+        )
 
-    def transition(self, u: Any) -> tuple[Integrand, Array]:
+    def transition(self, u: Any) -> tuple[Integrand, Covariance]:
         """f and Q at the inputs u."""
         return Integrand(lambda x: self.f(x, u), self.state_angles, True, self.interior), self.Q(u)
 
-    def measurement(self, u: Any) -> tuple[Integrand, Array]:
+    def measurement(self, u: Any) -> tuple[Integrand, Covariance]:
         """h and R at the inputs u."""
         h = Integrand(lambda x: self.h(x, u), self.observation_angles, False, self.interior)
         return h, self.R(u)
@@ -74,7 +81,7 @@ class System:
         """The inputs, with NaN replaced if it only reaches measurements that are missing."""
         if not any(jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(datum.spare)):
             return datum.u
-        variances = diagonal(self.R(datum.u, check=False))
+        variances = self.variances(self.prior.mean, datum.u)
         probe = lax.stop_gradient(self.h(self.prior.mean, datum.u) + variances)
         harmless = ~jnp.any(observed & jnp.isnan(probe))
         return jax.tree.map(
@@ -82,8 +89,6 @@ class System:
         )
 
 
-def _noise(cov: Any, size: int) -> Callable[..., Array]:
-    if callable(cov):
-        return lambda u, check=True: as_matrix(cov(u), size, check)
-    constant = as_matrix(cov, size)
-    return lambda u, check=True: constant
+def _variances(R: Any, d: int, x: Array, u: Any) -> Array:
+    cov = R.cov(x, u) if isinstance(R, StateDependent) else R(u) if callable(R) else R
+    return diagonal(as_matrix(cov, d, check=False))

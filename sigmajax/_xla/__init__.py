@@ -19,8 +19,9 @@ from sigmajax._xla.host import (
     together,
     while_loop,
 )
+from sigmajax._xla.loops import by_jacobian
 from sigmajax._xla.sharding import vary_together
-from sigmajax._xla.tracing import Traced
+from sigmajax._xla.tracing import Traced, depends_on
 
 __all__ = [
     "CAPACITY",
@@ -28,8 +29,10 @@ __all__ = [
     "Traced",
     "assign",
     "branch",
+    "by_jacobian",
     "choose",
     "compiled",
+    "depends_on",
     "each",
     "fuse",
     "hessian",

@@ -9,18 +9,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var, jaxprs_in_params
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from sigmajax._xla.host import is_traced
 
 _OPAQUE = ("while", "custom_vjp_call", "pure_callback", "io_callback", "ffi_call")
 
 
-def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    """Every equation, at any depth."""
+def equations(jaxpr: Jaxpr, outside: tuple[str, ...] = ()) -> Iterator[JaxprEqn]:
+    """Every equation, at any depth, but for those inside the primitives named in `outside`."""
     for equation in jaxpr.eqns:
         yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from equations(inner)
+        if equation.primitive.name not in outside:
+            for inner in jaxprs_in_params(equation.params):
+                yield from equations(inner, outside)
 
 
 def edit(item: Any, change: Callable[[JaxprEqn], JaxprEqn | None]) -> Any:
@@ -146,7 +148,8 @@ class Traced:
 
     def reversible(self) -> bool:
         """Whether reverse mode applies, as it does not to a `while` loop over real numbers."""
-        loops = (e for e in equations(self.jaxpr) if e.primitive.name == "while")
+        differentiated = equations(self.jaxpr, ("custom_jvp_call", "custom_vjp_call"))
+        loops = (e for e in differentiated if e.primitive.name == "while")
         return not any(jnp.issubdtype(v.aval.dtype, jnp.inexact) for e in loops for v in e.outvars)  # type: ignore[attr-defined]
 
     def forward_differentiable(self) -> bool:
@@ -157,3 +160,9 @@ class Traced:
         """Whether derivatives of every order and mode are sure to exist."""
         names = {equation.primitive.name for equation in equations(self.jaxpr)}
         return names.isdisjoint(_OPAQUE) and not self.jaxpr.effects
+
+
+def depends_on(function: Callable[..., Any], x: Any, *others: Any) -> bool:
+    """Whether `function(x, *others)` can change with the array x, as far as its operations show."""
+    jaxpr = Traced.of(lambda others, x: function(x, *others), others, x)[0].jaxpr
+    return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][-1]

@@ -1,6 +1,7 @@
 """Direct maximisation of the likelihood."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,7 @@ from jax import Array
 from sigmajax._model.checks import check_count, check_option
 from sigmajax._model.state_space import Model
 from sigmajax._problem.problem import DEFAULT_RULE
-from sigmajax._xla import each, namespace, to_host
+from sigmajax._xla import each, is_bare, namespace, to_host
 from sigmajax.estimation._objective import (
     Information,
     Objective,
@@ -26,7 +27,9 @@ from sigmajax.estimation.em._singular import warn_of_singular
 from sigmajax.estimation.gradients._score import METHODS, Method
 from sigmajax.estimation.optimizers._first_order import LBFGS, Optax
 from sigmajax.estimation.optimizers._starts import scattered
+from sigmajax.estimation.uncertainty._halving import halving, integration_caveat
 from sigmajax.estimation.uncertainty._verdict import GAIN
+from sigmajax.inference._failure import warn
 from sigmajax.rules._base import Rule
 
 
@@ -117,7 +120,8 @@ def fit(
         )
     if max_iterations is not None:
         check_count("max_iterations", max_iterations, least=0)
-    objective = Objective.of(model, params, ys, inputs, rule, constraints, fixed, log_prior)
+    shared = model, params, ys, inputs, rule, constraints, fixed, log_prior
+    objective = Objective.of(*shared, scoring=optimizer is None and gradient != "fisher")
     z = jax.ShapeDtypeStruct(objective.layout.free.shape, objective.problem.series.ys.dtype)
     scoring = optimizer is None and objective.suits_scoring()
     if max_iterations is None:
@@ -128,4 +132,12 @@ def fit(
     starts = check_count("starts", starts)
     result, flags = solved(_fit, objective, tolerance, settings=settings, starts=starts)
     warn_of_singular("Fisher's identity", flags, "the fit stays at its start. Use another gradient")
+    if (
+        objective.problem.model.source.integrates
+        and is_bare(result)
+        and np.isfinite(result.log_likelihood)
+    ):
+        result = replace(result, _halving=halving(objective, to_host(result._z)))  # type: ignore[arg-type]
+        for caveat in integration_caveat(result._halving):
+            warn(caveat)
     return deliver(objective, result)

@@ -1,7 +1,7 @@
 """What `fit` and `em` maximise: the log-likelihood plus any log-prior, as a function of z."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal
 
@@ -13,6 +13,7 @@ from jax import Array
 from sigmajax._linalg import positive_part
 from sigmajax._model.checks import check_option
 from sigmajax._model.state_space import LinearInParameters, Model
+from sigmajax._model.stepping import Integration
 from sigmajax._problem.arguments import cast
 from sigmajax._problem.model import trace_prior
 from sigmajax._problem.problem import Problem
@@ -55,16 +56,33 @@ class Objective:
         constraints: Any,
         fixed: Any,
         log_prior: Any,
+        *,
+        scoring: bool = False,
+        layout: Layout | None = None,
     ) -> "Objective":
-        """Validate the arguments that `fit` and `em` share."""
-        problem, params = pose_gradient(model, params, ys, inputs, rule)
+        """Validate the arguments that `fit`, `em` and `profile` share.
+
+        For `scoring` in a bare call, the count of substeps is made an argument of the compiled
+        code, which can then halve them too.
+        """
+        asked = Integration(adjustable=scoring and is_bare((params, ys, inputs)))
+        problem, params = pose_gradient(model, params, ys, inputs, rule, asked)
         implied = None
         if isinstance(model, LinearInParameters):
             implied = dict.fromkeys(("Q", "R", "P0"), covariance)
-        layout = Layout(params, [implied, constraints], fixed)
-        layout.check_start(params)
+        if layout is None:
+            layout = Layout(params, [implied, constraints], fixed)
+            layout.check_start(params)
         prior = trace_prior(log_prior, params, problem.series.ys.dtype)
-        return cls(problem.inside(), params, layout, prior)
+        objective = cls(problem.inside(), params, layout, prior)
+        if asked.used and asked.adjustable and not objective.suits_scoring():
+            return replace(objective, problem=objective.problem.retraced(params, Integration()))
+        return objective
+
+    def halved(self) -> "Objective":
+        """The same with twice the substeps in its differential equations."""
+        asked = Integration(2, self.problem.model.source.adjustable)
+        return replace(self, problem=self.problem.retraced(self.start, asked))
 
     @property
     def given(self) -> Array:

@@ -66,6 +66,7 @@ class Fit:
     # Results stored by version 0.1 lack these.
     _verdict: Verdict | None = None
     _ends: Ends | None = None
+    _halving: Array | None = None
     _z: Array | None = None
     """Near a bound, or a singular covariance, it cannot be recovered from `params`."""
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from sigmajax.estimation._status import Status
 from sigmajax.estimation.uncertainty._frame import Flag
+from sigmajax.estimation.uncertainty._halving import integration_caveat
 from sigmajax.inference._report import Report, report
 
 _CAVEATS = {
@@ -72,7 +73,11 @@ def summarize(fit: Any, level: float) -> Report:
         f"{int(fit.iterations)} iterations, {k} free parameters, {count} measurements.",
         f"Log-likelihood {value:.5f}, AIC {aic:.3f}, BIC {bic:.3f}.",
     ]
-    return report(heading, table, _caveats(fit, values, shown) + _starts(fit))
+    return report(
+        heading,
+        table,
+        integration_caveat(fit._halving) + _caveats(fit, values, shown) + _starts(fit),
+    )
 
 
 def _caveats(fit: Any, values: np.ndarray, shown: list[int]) -> list[str]:

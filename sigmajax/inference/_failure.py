@@ -4,16 +4,19 @@ import sys
 import warnings
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from sigmajax._linalg import Gaussian
+from sigmajax._problem.model import CheckedModel
 from sigmajax._problem.problem import Problem
 from sigmajax._problem.series import Datum, Series
 from sigmajax._problem.system import Row
 from sigmajax._xla import compiled, known, to_host
 from sigmajax.inference._steps import Step, filter_step
+from sigmajax.rules._base import Rule
 
 _NOT_A_COVARIANCE = (
     "{} is not a covariance: it has a negative variance, or is asymmetric, indefinite or not "
@@ -36,6 +39,11 @@ _CAUSES = {
     "density. The likelihood needs the inverse of S: give R or Q some variance. {remedy}",
     "updated": "the updated covariance is indefinite or has overflowed. {remedy}",
 }
+_OF_THE_DYNAMICS = "Q", "f", "predicted", "h", "S", "updated"
+_STIFF = (
+    "Runge-Kutta overflows if a step is long for the drift's fastest rate: give discretize more "
+    "substeps, or a max_step"
+)
 
 
 def warn(message: str) -> None:
@@ -57,6 +65,7 @@ def first(flags: Array) -> Array:
 
 
 def cause(
+    rule: Rule,
     state: Gaussian,
     Q: Array | None = None,
     predicted: Gaussian | None = None,
@@ -70,7 +79,9 @@ def cause(
         row, step = update
         suspects |= {
             "y": row.y,
-            "R": jnp.where(row.observed[:, None] & row.observed, row.R, 0),
+            "R": jnp.where(
+                row.observed[:, None] & row.observed, row.R.mean(rule, step.predicted), 0
+            ),
             "h": jnp.where(row.observed, step.measurement.mean, 0),
             "S": jnp.where(step.S.singular(), jnp.nan, 0),
             "updated": step.log_likelihood,
@@ -78,44 +89,48 @@ def cause(
     return first(jnp.stack([~jnp.isfinite(suspects.get(name, 0.0)).all() for name in _CAUSES]))
 
 
-def describe(index: int, negative_weights: bool) -> str:
-    """A cause and its usual remedy."""
+def describe(index: int, rule: Rule, model: CheckedModel, params: Any, u: Any) -> str:
+    """A cause and its usual remedy, at a row with the inputs u."""
+    name, text = list(_CAUSES.items())[index]
     remedy = (
         "The rule has negative weights, which can do this: try symmetric(3) or gauss_hermite(3)"
-        if negative_weights
+        if rule._has_negative_weights(model.n)
         else "If the model is stable, compute in float64"
     )
-    return list(_CAUSES.values())[index].format(remedy=remedy)
+    reason = text.format(remedy=remedy)
+    if model.source.integrates and name in _OF_THE_DYNAMICS:
+        return next(iter(model.faults_of_step(params, u)), f"{reason}. {_STIFF}")
+    return reason
 
 
 @compiled
-def _causes(problem: Problem, params: Any) -> tuple[Array, Array]:
+def _causes(problem: Problem, params: Any) -> Array:
     system = problem.system(params)
 
     def step(state: Gaussian, datum: Datum) -> tuple[Gaussian, Array]:
         row = system.row(datum)
         result = filter_step(problem.rule, row, state)
-        return result.state, cause(
-            state, jnp.where(row.active, row.Q, 0), result.predicted, (row, result)
-        )
+        Q = jnp.where(row.active, row.Q.mean(problem.rule, state), 0)
+        return result.state, cause(problem.rule, state, Q, result.predicted, (row, result))
 
     def causes(series: Series) -> Array:
         found = series.scan(step, system.prior, predict_tail=True)[1]
         return jnp.where(jnp.arange(len(found)) < series.rows(), found, -1)
 
-    negative = problem.rule._has_negative_weights(len(system.prior.mean))
-    return problem.series.each(causes), jnp.asarray(negative)
+    return problem.series.each(causes)
 
 
 def explain(problem: Problem, params: Any, log_likelihood: Array) -> bool:
     """Outside `jit`, warn of the reason for a log-likelihood of -inf. Says whether it did."""
     if not known(to_host(log_likelihood) == -np.inf):
         return False
-    causes, negative_weights = to_host(_causes(*lax.stop_gradient((problem, params))))
+    problem, params = lax.stop_gradient((problem, params))
+    causes = np.asarray(_causes(problem, params))
     failures = np.argwhere(causes >= 0)
     if len(failures):
         *series, row = where = tuple(failures[0])
         place = f"row {row}" + "".join(f" of series {i}" for i in series)
-        reason = describe(int(causes[where]), bool(negative_weights))
+        u = jax.tree.map(lambda x: x[where], to_host(problem.series.inputs))
+        reason = describe(causes[where], problem.rule, problem.model, params, u)
         warn(f"the filter failed at {place}, so the log-likelihood is -inf: {reason}.")
     return len(failures) > 0

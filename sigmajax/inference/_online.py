@@ -51,7 +51,7 @@ def _predict(model: CheckedModel, u: Any, *, rule: Rule) -> tuple[Gaussian, Arra
     system = System.of(model, None)
     f, Q = system.transition(u)
     predicted = _steps.predict(rule, f, Q, system.prior)
-    return predicted, cause(state=system.prior, Q=Q, predicted=predicted)
+    return predicted, cause(rule, system.prior, Q.mean(rule, system.prior), predicted)
 
 
 @compiled
@@ -61,14 +61,13 @@ def _update(model: CheckedModel, y: Array, u: Any, *, rule: Rule) -> tuple[Gauss
         raise ValueError(f"y must have shape ({system.d},), as h returns, got {y.shape}.")
     row = system.row(Datum(jnp.atleast_1d(y).astype(system.prior.mean.dtype), u))
     step = _steps.update(rule, row, system.prior)
-    failure = cause(state=system.prior, update=(row, step))
+    failure = cause(rule, system.prior, update=(row, step))
     return step.state, minus_infinity_if_failed(step.log_likelihood), failure
 
 
-def _report(name: str, failure: Array, rule: Rule, n: int) -> None:
+def _report(name: str, failure: Array, rule: Rule, model: CheckedModel, u: Any) -> None:
     if known(to_host(failure) >= 0):
-        negative_weights = rule._has_negative_weights(n)
-        warn(f"{name} failed: {describe(int(failure), negative_weights)}.")
+        warn(f"{name} failed: {describe(int(failure), rule, model, None, u)}.")
 
 
 def predict(
@@ -82,7 +81,7 @@ def predict(
     """
     model, u = _starting_at(system, state, u, h=_same, R=0.0, observation_angles=())
     predicted, failure = _predict(model, u, rule=check_rule(rule))
-    _report("predict", failure, rule, model.n)
+    _report("predict", failure, rule, model, u)
     return predicted
 
 
@@ -101,5 +100,5 @@ def update(
     """
     model, u = _starting_at(system, state, u, f=_same, Q=0.0)
     updated, value, failure = _update(model, as_array("y", y), u, rule=check_rule(rule))
-    _report("update", failure, rule, model.n)
+    _report("update", failure, rule, model, u)
     return updated, value

@@ -9,6 +9,7 @@ from jax import Array
 from sigmajax._linalg import Gaussian, cholesky, wrap
 from sigmajax._model.checks import check_count, check_option
 from sigmajax._model.state_space import Model
+from sigmajax._problem.covariance import Covariance
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, pose
 from sigmajax._problem.series import Datum
 from sigmajax._problem.system import Row
@@ -27,8 +28,9 @@ def _propose(rule: Rule, row: Row, mean: Array, root: Array, z: Array) -> tuple[
     which leaves the estimate unbiased.
     """
     h = Integrand(lambda e: row.h(mean + root @ e), row.h.angles, interior=True)
+    R = Covariance(row.R.at(mean), row.R.size)
     unit = Gaussian(jnp.zeros_like(z), jnp.eye(len(z), dtype=z.dtype))
-    m, P = update(rule, row._replace(f=Integrand(lambda e: e), h=h), unit).state
+    m, P = update(rule, row._replace(f=Integrand(lambda e: e), h=h, R=R), unit).state
     q = Factored.of(P)
     e = m + q.L @ z
     log_ratio = Factored(unit.cov, unit.cov).log_density(e, 0) - q.log_density(e - m, 0)
@@ -60,24 +62,24 @@ def _estimate(
         key, xs, total, singular = carry
         key, noise_key, resampling_key = jax.random.split(key, 3)
         row = system.row(datum)
-        root, R = cholesky(row.Q), Factored.of(observed_block(row.R, row.observed))
 
-        def move(x: Array, e: Array) -> tuple[Array, Array]:
-            mean, log_ratio = row.f(x), jnp.zeros((), x.dtype)
+        def move(x: Array, e: Array) -> tuple[tuple[Array, Array], Array]:
+            mean, root, log_ratio = row.f(x), cholesky(row.Q.at(x)), jnp.zeros((), x.dtype)
             if proposal == "gaussian":
                 e, log_ratio = _propose(problem.rule, row, mean, root, e)
             x = wrap(mean + root @ e, system.state_angles)
             v = jnp.where(row.observed, wrap(row.y - row.h(x), row.h.angles), 0)
-            return x, log_ratio + R.log_density(v, row.observed.sum())
+            R = Factored.of(observed_block(row.R.at(x), row.observed))
+            return (x, log_ratio + R.log_density(v, row.observed.sum())), R.singular()
 
-        moved = jax.vmap(move)(xs, normal(noise_key))
+        moved, exact = jax.vmap(move)(xs, normal(noise_key))
         xs, log_weights = choose(row.active, moved, (xs, jnp.zeros_like(moved[1])))
         total += jax.nn.logsumexp(log_weights) - jnp.log(jnp.asarray(particles, total.dtype))
         return (
             key,
             xs[_resample(resampling_key, log_weights)],
             total,
-            singular | R.singular(),
+            singular | exact.any(),
         ), None
 
     key, initial_key = jax.random.split(key)

@@ -41,8 +41,8 @@ def _simulate(key: Array, problem: Problem, params: Any) -> tuple[Simulation, Ar
 
     def step(x: Array, row: Any) -> tuple[Array, tuple[Array, Array]]:
         u, (q, r) = row
-        x = wrap(system.f(x, u) + cholesky(system.Q(u)) @ q, system.state_angles)
-        y = wrap(system.h(x, u) + cholesky(system.R(u)) @ r, system.observation_angles)
+        x = wrap(system.f(x, u) + cholesky(system.Q(u).at(x)) @ q, system.state_angles)
+        y = wrap(system.h(x, u) + cholesky(system.R(u).at(x)) @ r, system.observation_angles)
         return x, (x, y)
 
     x0 = wrap(m0 + cholesky(P0) @ z0, system.state_angles)

@@ -42,6 +42,9 @@ class Pairs(NamedTuple):
     G: Array
     """Given x_k, x_{k-1} has mean earlier.mean + G (x_k - later.mean) and covariance `spread`."""
     spread: Array
+    filtered: Gaussian
+    """The filter's x_{k-1} and its prediction of x_k, under which it averaged Q and R."""
+    predicted: Gaussian
 
 
 class _Learned(NamedTuple):
@@ -79,8 +82,8 @@ def smooth_series(
 
     def back(carry: Any, datum: Datum, filtered: Gaussian, KL: Array) -> tuple[Any, Pairs]:
         (later, learned), (m, P) = carry, filtered
-        f, Q = system.transition(datum.u)
-        ahead = rule._moments(f, filtered)
+        f, noise = system.transition(datum.u)
+        ahead, Q = rule._moments(f, filtered), noise.mean(rule, filtered)
         predicted = Factored.of(ahead.cov + Q)
 
         G = predicted.divide(ahead.cross)
@@ -90,8 +93,17 @@ def smooth_series(
 
         learned = _learned_earlier(*lax.stop_gradient((learned, KL, P, ahead.slope, predicted.W)))
         earlier = Gaussian(mean, _most_accurate(cov, P, learned))
-        pair = Pairs(earlier, later, later.cov @ G.T, G, spread)
-        held = Pairs(later, later, later.cov, jnp.eye(len(m), dtype=m.dtype), jnp.zeros_like(P))
+        beliefs = filtered, Gaussian(wrap(ahead.mean, angles), ahead.cov + Q)
+        pair = Pairs(earlier, later, later.cov @ G.T, G, spread, *beliefs)
+        held = Pairs(
+            later,
+            later,
+            later.cov,
+            jnp.eye(len(m), dtype=m.dtype),
+            jnp.zeros_like(P),
+            filtered,
+            filtered,
+        )
         return choose(datum.active, ((earlier, learned), pair), (carry, held))
 
     total, (states, KL, failed) = sweep(system, rule, series, keep, predict_tail=predict_tail)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sigmajax._linalg import Gaussian, checked, wrap
+from sigmajax._problem.covariance import Covariance
 from sigmajax._problem.system import Row
 from sigmajax._xla import choose
 from sigmajax.inference._conditioning import (
@@ -33,18 +34,18 @@ class Step(NamedTuple):
     """This row's term. It is not finite if anything failed."""
 
 
-def predict(rule: Rule, f: Integrand, Q: Array, state: Gaussian) -> Gaussian:
-    """m = E[f(x)] and P = Cov[f(x)] + Q."""
+def predict(rule: Rule, f: Integrand, Q: Covariance, state: Gaussian) -> Gaussian:
+    """m = E[f(x)] and P = Cov[f(x)] + E[Q(x)]."""
     x = rule._moments(f, state)
-    m, P = x.mean, x.cov + Q
+    m, P = x.mean, x.cov + Q.mean(rule, state)
     return Gaussian(wrap(m, f.angles), _guarded(rule, P))
 
 
 def update(rule: Rule, row: Row, predicted: Gaussian) -> Step:
-    """With S = Cov[h(x)] + R and K = Cov[x, h(x)] S^-1, m gains K v and P loses K S K'."""
+    """With S = Cov[h(x)] + E[R(x)] and K = Cov[x, h(x)] S^-1, m gains K v and P loses K S K'."""
     m, P = predicted
-    full = rule._moments(row.h, predicted)
-    y, R = observed_moments(full, row.observed), observed_block(row.R, row.observed)
+    full, noise = rule._moments(row.h, predicted), row.R.mean(rule, predicted)
+    y, R = observed_moments(full, row.observed), observed_block(noise, row.observed)
 
     v = wrap(row.y - y.mean, row.h.angles)
     S = Factored.of(y.cov + R)
@@ -54,7 +55,7 @@ def update(rule: Rule, row: Row, predicted: Gaussian) -> Step:
 
     finite = jnp.isfinite(m.sum() + P.sum())
     log_likelihood = jnp.where(finite, S.log_density(v, row.observed.sum()), jnp.nan)
-    measurement = Gaussian(full.mean, full.cov + row.R)
+    measurement = Gaussian(full.mean, full.cov + noise)
     return Step(predicted, measurement, v, S, K, Gaussian(m, P), log_likelihood)
 
 

@@ -74,6 +74,10 @@ class Rule(abc.ABC):
     def _moments(self, g: Integrand, x: Gaussian) -> Moments:
         """The moments of g(x)."""
 
+    def _mean(self, g: Integrand, x: Gaussian) -> Array:
+        """The mean alone."""
+        return self._moments(g, x).mean
+
     def _expectations(self) -> "Rule":
         """The rule whose covariances are plain expectations, made with the weights of the mean."""
         return self

@@ -61,6 +61,10 @@ class SigmaPointRule(Rule):
         scatter = _scatter(dY, slope, xi, wc)
         return Moments(origin + mean, cov + edge.cov, cross + edge.cross, L, slope, scatter)
 
+    def _mean(self, g: Integrand, x: Gaussian) -> Array:
+        (_, wm, _), _, origin, Y, _ = self._place(g, x)
+        return origin + Y @ wm
+
     def _place(self, g: Integrand, x: Gaussian) -> _Placed:
         """g(m + L xi), with three refinements that leave the sums as they are.
 

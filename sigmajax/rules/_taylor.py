@@ -5,6 +5,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from sigmajax._linalg import Gaussian, cholesky, symmetrize
 from sigmajax.rules._base import Integrand, Moments, Rule
@@ -16,6 +17,9 @@ class Taylor(Rule):
 
     def __repr__(self) -> str:
         return "taylor()"
+
+    def _mean(self, g: Integrand, x: Gaussian) -> Array:
+        return g(x.mean)
 
     def _moments(self, g: Integrand, x: Gaussian) -> Moments:
         leading, closure = g.trace(x.mean)

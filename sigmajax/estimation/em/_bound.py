@@ -108,8 +108,10 @@ def bound(problem: Problem, params: Any, pairs: Pairs, pairwise: str) -> Array:
             transition_residual(rule, row, pair, pairwise),
             measurement_residual(rule, row, pair),
         )
-        total += jnp.where(row.active, _expected_log_density(moved, row.Q, states), 0)
-        return total + _expected_log_density(seen, row.R, row.observed), None
+        # Noise that depends on the state is what the filter took it to be.
+        Q, R = row.Q.mean(rule, pair.filtered), row.R.mean(rule, pair.predicted)
+        total += jnp.where(row.active, _expected_log_density(moved, Q, states), 0)
+        return total + _expected_log_density(seen, R, row.observed), None
 
     def run(series: Series, pairs: Pairs) -> Array:
         initial = _expected_log_density(initial_residual(system, pairs), system.prior.cov, states)

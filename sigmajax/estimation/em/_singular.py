@@ -20,15 +20,21 @@ _Term = Callable[[System, Array], tuple[Array, Array]]
 """The mean, given a state, and the covariance of one factor of p(states, ys)."""
 
 
+def _arbitrary(x: Array) -> Array:
+    return (jnp.abs(x) + 1) * np.random.default_rng(x.size).uniform(0.05, 0.1, x.shape).astype(
+        x.dtype
+    )
+
+
 def _anywhere(problem: Problem, test: Callable[[_Term], Array]) -> Array:
     def step(found: Array, datum: Datum) -> tuple[Array, None]:
         def transition(system: System, x: Array) -> tuple[Array, Array]:
             row = system.row(datum)
-            return row.f(x), row.Q
+            return row.f(x), row.Q.at(x)
 
         def measurement(system: System, x: Array) -> tuple[Array, Array]:
             row = system.row(datum)
-            return row.h(x), observed_block(row.R, row.observed)
+            return row.h(x), observed_block(row.R.at(x), row.observed)
 
         return found | datum.active & jnp.stack([False, test(transition), test(measurement)]), None
 
@@ -40,9 +46,8 @@ def singular(problem: Problem, params: Any) -> Array:
     """Which covariances are singular in some row."""
     problem, params = lax.stop_gradient((problem, params))
     system = problem.system(params)
-    return _anywhere(
-        problem, lambda term: Factored.of(term(system, system.prior.mean)[1]).singular()
-    )
+    x = _arbitrary(system.prior.mean) + system.prior.mean
+    return _anywhere(problem, lambda term: Factored.of(term(system, x)[1]).singular())
 
 
 def blocked(problem: Problem, to_params: Callable[[Array], Any], z: Array) -> Array:
@@ -51,14 +56,9 @@ def blocked(problem: Problem, to_params: Callable[[Array], Any], z: Array) -> Ar
     A direction without noise does no harm while the model stays put in it. One arbitrary change of
     z, at one arbitrary state, shows whether it does.
     """
-    generator = np.random.default_rng(0)
-
-    def arbitrary(x: Array) -> Array:
-        return (jnp.abs(x) + 1) * generator.uniform(0.05, 0.1, x.shape).astype(x.dtype)
-
-    params, dparams = jax.jvp(to_params, (z,), (arbitrary(z),))
+    params, dparams = jax.jvp(to_params, (z,), (_arbitrary(z),))
     m0 = problem.system(params).prior.mean
-    x = m0 + arbitrary(m0)
+    x = m0 + _arbitrary(m0)
 
     def leaks(term: _Term) -> Array:
         (_, noise), changes = jax.jvp(lambda p: term(problem.system(p), x), (params,), (dparams,))

@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from sigmajax._model.checks import check_option
 from sigmajax._model.state_space import Model
+from sigmajax._model.stepping import Integration
 from sigmajax._problem.arguments import thaw
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, pose
 from sigmajax._problem.series import Series
@@ -80,10 +81,15 @@ def run_score(problem: Problem, params: Any, *, method: str) -> tuple[Any, Array
 
 
 def pose_gradient(
-    model: Model, params: Any, ys: Any, inputs: Any, rule: Rule
+    model: Model,
+    params: Any,
+    ys: Any,
+    inputs: Any,
+    rule: Rule,
+    integration: Integration | None = None,
 ) -> tuple[Problem, Any]:
     """`pose`, for a function that needs parameters."""
-    problem, params = pose(model, params, ys, inputs, rule, pooled=True)
+    problem, params = pose(model, params, ys, inputs, rule, pooled=True, integration=integration)
     if not jax.tree.leaves(params):
         raise ValueError(f"params must hold at least one number, got {thaw(params)!r}.")
     return problem, params

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from sigmajax._linalg import Gaussian, cholesky, diagonal, whitener
+from sigmajax._problem.covariance import Covariance
 from sigmajax._problem.problem import Problem
 from sigmajax._problem.series import Datum, Series
 from sigmajax._problem.system import Row
@@ -83,6 +84,13 @@ def _d_moments(rule: Rule, *args: Any) -> tuple[Array, Array, Array]:
     )
 
 
+def _d_noise(rule: Rule, noise: Covariance, d: _Tangent, x: Gaussian, dx: Gaussian) -> Array:
+    """The derivative of E[Q(x)] or E[R(x)]. If it varies, that is a dmean like any other."""
+    if noise.varies is None:
+        return d(x.mean, dx.mean)
+    return noise.unflatten(_d_moments(rule, noise.varies, d, x, dx)[0], x.mean, check=False)
+
+
 def _d_step(
     rule: Rule, row: Row, drow: Any, state: Gaussian, dstate: Gaussian, step: Step
 ) -> tuple[Gaussian, Array, Array]:
@@ -91,11 +99,13 @@ def _d_step(
     v, W, K = step.v, step.S.W, step.K
 
     dm, dP, _ = _d_moments(rule, row.f, df, state, dstate)
-    dm, dP = choose(row.active, Gaussian(dm, dP + dQ), dstate)
+    dP += _d_noise(rule, row.Q, dQ, state, dstate)
+    dm, dP = choose(row.active, Gaussian(dm, dP), dstate)
 
     dmu, dS, dC = _d_moments(rule, row.h, dh, step.predicted, Gaussian(dm, dP))
+    dS += _d_noise(rule, row.R, dR, step.predicted, Gaussian(dm, dP))
     dv = jnp.where(row.observed, -dmu, 0)
-    dS = jnp.where(row.observed[:, None] & row.observed, dS + dR, 0)
+    dS = jnp.where(row.observed[:, None] & row.observed, dS, 0)
     dC = jnp.where(row.observed, dC, 0)
 
     dK = step.S.divide(dC - K @ dS)
@@ -104,21 +114,27 @@ def _d_step(
     return Gaussian(dm, dP), W @ dv, W @ dS @ W.T
 
 
+def _value_of(name: str, row: Row, x: Array) -> Array:
+    part = getattr(row, name)
+    if isinstance(part, Covariance):
+        return part.value if part.varies is None else part.varies(x)
+    return part(x)
+
+
 def sensitivity(problem: Problem, to_params: Callable[[Array], Any], z: Array) -> Point:
     """The log-likelihood at `to_params(z)`, with its gradient and expected information in z."""
     params, directions = to_params(z), jax.jacfwd(to_params)(z)
     directions = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), directions)
     system = problem.system(params)
 
-    def along(dparams: Any, datum: Datum) -> tuple[_Tangent, Array, _Tangent, Array]:
-        def d(part: Callable[..., Array], x: Any = None, dx: Any = None) -> Array:
+    def along(dparams: Any, datum: Datum) -> list[_Tangent]:
+        def d(part: Callable[..., Array], x: Array, dx: Array) -> Array:
             def function(params: Any, x: Any) -> Array:
                 return part(problem.system(params).row(datum), x)
 
             return jax.jvp(function, (params, x), (dparams, dx))[1]
 
-        df, dh = partial(d, lambda row, x: row.f(x)), partial(d, lambda row, x: row.h(x))
-        return df, d(lambda row, _: row.Q), dh, d(lambda row, _: row.R)
+        return [partial(d, partial(_value_of, name)) for name in "fQhR"]
 
     def advance(carry: Any, datum: Datum) -> tuple[Any, None]:
         state, dstates, value, gradient, information = carry

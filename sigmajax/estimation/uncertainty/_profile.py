@@ -19,7 +19,6 @@ from jax import Array
 from sigmajax._linalg import unit_scale
 from sigmajax._model.state_space import Model
 from sigmajax._problem.arguments import thaw
-from sigmajax._problem.model import trace_prior
 from sigmajax._problem.problem import DEFAULT_RULE
 from sigmajax._xla import (
     assign,
@@ -36,7 +35,6 @@ from sigmajax.estimation._objective import Objective, solved
 from sigmajax.estimation._result import Fit
 from sigmajax.estimation._status import Status
 from sigmajax.estimation._summary import entries, normal_quantile
-from sigmajax.estimation.gradients._score import pose_gradient
 from sigmajax.estimation.optimizers._run import Point, Run, drive
 from sigmajax.estimation.optimizers._scoring import Scoring
 from sigmajax.estimation.uncertainty._verdict import GAIN
@@ -275,15 +273,14 @@ def profile(
     if np.ndim(fit._status):
         raise ValueError("fit must be one fit: call profile inside jax.vmap for a batch.")
     normal_quantile(level)
-    problem, params = pose_gradient(model, fit.params, ys, inputs, rule)
-    prior = trace_prior(log_prior, params, problem.series.ys.dtype)
-    objective = Objective(problem.inside(), params, fit._layout, prior)
+    shared = model, fit.params, ys, inputs, rule, None, None, log_prior
+    objective = Objective.of(*shared, scoring=True, layout=fit._layout)
     z = _estimate(objective, fit)
     ends, *rest = solved(_profile, objective, z, level=level)
     result = Profile(*thaw(ends), fit, *rest, level)  # type: ignore[call-arg]
     if is_bare(result):
         for caveat in result._caveat():
-            warn(caveat[0].lower() + caveat[1:])
+            warn(caveat)
     return result
 
 

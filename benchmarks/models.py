@@ -1,0 +1,73 @@
+"""What each kind of model costs, as a ratio to a plainer one in the same run."""
+
+import argparse
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import sigmajax as sj
+from benchmarks import harness
+
+DRIFTS = {
+    "Logistic, 1 state": (lambda x, a: a * x * (1 - x), [1.0]),
+    "Pendulum, 2 states": (lambda x, a: jnp.array([x[1], -a * jnp.sin(x[0])]), [1.0, 0.0]),
+    "Lorenz, 3 states": (
+        lambda x, a: (
+            a * jnp.array([10 * (x[1] - x[0]), x[0] * (28 - x[2]) - x[1], x[0] * x[1] - x[2]])
+        ),
+        [1.0, 1.0, 20.0],
+    ),
+}
+
+
+def _timed(model, ys, gradient=False, **options):
+    def value(a, ys):
+        return sj.log_likelihood(model, a, ys, **options)
+
+    return jax.jit(jax.value_and_grad(value) if gradient else value), (1.0, ys)
+
+
+def _equation(name, fixed):
+    drift, m0 = DRIFTS[name]
+
+    def model(a):
+        reference = m0 if fixed else None
+        f, Q = sj.discretize(lambda x, u: drift(x, a), 0.01, 0.05, substeps=4, reference=reference)
+        return sj.StateSpace(f, lambda x, u: x[0], Q, 0.1, m0, 0.01)
+
+    return _timed(model, sj.simulate(jax.random.key(0), model, 1.0, 1000).observations)
+
+
+def _gap(longest):
+    def model(a):
+        f, Q = sj.discretize(lambda x, u: -a * jnp.tanh(x), 1.0, lambda u: u, max_step=0.1)
+        return sj.StateSpace(f, lambda x, u: x, Q, 0.1, 0.0, 1.0)
+
+    dts = np.where(np.arange(1000) == 500, longest, 0.1)
+    return _timed(model, np.random.default_rng(0).normal(size=1000), True, inputs=dts)
+
+
+def _ratio(title, build, plain, other):
+    first, second = harness.compare(build, {0: plain, 1: other}).values()
+    harness.row(
+        title, harness.cell(first), harness.cell(second), f"{second.seconds / first.seconds:.1f}x"
+    )
+
+
+def equations():
+    harness.header("Drift", "With `reference`", "Along the path", "Ratio")
+    for name in DRIFTS:
+        _ratio(name, _equation, (name, True), (name, False))
+    harness.header("Under `max_step`", "1,000 rows of 1 substep", "One of them has 1,000", "Ratio")
+    _ratio("Value and gradient", _gap, (0.1,), (100.0,))
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (equations,)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    chosen = parser.parse_args().parts
+    print(harness.machine())
+    for name in chosen:
+        parts[name]()

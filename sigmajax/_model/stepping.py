@@ -1,0 +1,98 @@
+"""How a row's `dt` is cut into substeps, and how the library asks for them to be halved."""
+
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sigmajax._xla import by_jacobian, is_traced, vary_together
+
+_T = TypeVar("_T")
+
+MOST_SUBSTEPS = 100_000
+"""For one row under `max_step`. More is taken for a mistake of units, and refused."""
+
+
+@dataclass
+class Integration:
+    """What the library asks of every `discretize` in a model that it runs, and what they reply."""
+
+    refinement: int = 1
+    adjustable: bool = False
+    """Make the count of substeps an argument of the compiled code, which rules out reverse mode."""
+    used: bool = False
+    faults: list[str] = field(default_factory=list)
+
+    @contextlib.contextmanager
+    def applied(self) -> Iterator["Integration"]:
+        """In this context."""
+        token = _CURRENT.set(self)
+        try:
+            yield self
+        finally:
+            _CURRENT.reset(token)
+
+
+_CURRENT: contextvars.ContextVar[Integration | None] = contextvars.ContextVar(
+    "integration", default=None
+)
+
+
+def fault_of(dt: Any, max_step: Any) -> str | None:
+    """What is wrong with a step, if its length is known."""
+    if is_traced(dt) or is_traced(max_step):
+        return None
+    if not 0 <= dt < np.inf:
+        return f"dt must be finite and not negative, got {float(dt):g}. Sort the rows by time"
+    if max_step is not None and dt > MOST_SUBSTEPS * max_step:
+        return (
+            f"dt = {float(dt):g} needs more than {MOST_SUBSTEPS:,} substeps of max_step = "
+            f"{float(max_step):g}. Raise max_step, or put missing rows in the gap"
+        )
+    return None
+
+
+class Steps(NamedTuple):
+    """`count` substeps of length h, which is NaN if the row's `dt` is not valid."""
+
+    h: Array
+    count: Any
+    reversible: bool
+
+    @classmethod
+    def of(cls, dt: Array, substeps: int, max_step: Any) -> "Steps":
+        """At least `substeps`, and none longer than `max_step`."""
+        asked = _CURRENT.get() or Integration()
+        asked.used = True
+        asked.faults += filter(None, [fault_of(dt, max_step)])
+        valid, count = (dt >= 0) & (dt < np.inf), substeps
+        if max_step is not None:
+            # A dt that is a whole number of steps, but for rounding, takes no more than those.
+            needed = jnp.ceil(lax.stop_gradient(dt / max_step) * (1 - 4 * jnp.finfo(dt.dtype).eps))
+            valid &= (needed <= MOST_SUBSTEPS) & (max_step > 0)
+            count = jnp.maximum(jnp.where(valid, needed, 1).astype(np.int32), substeps)  # type: ignore[assignment]
+        count *= (
+            jnp.sum(np.int32([asked.refinement]), dtype=np.int32)
+            if asked.adjustable
+            else asked.refinement
+        )  # type: ignore[assignment]
+        return cls(jnp.where(valid, dt, jnp.nan) / count, count, not asked.adjustable)
+
+    def repeat(self, step: Callable[[Any, _T], _T], start: _T) -> _T:
+        """`step(i, state)` for each substep i."""
+        if isinstance(self.count, int) and self.count == 1:
+            return step(0, start)
+
+        def loop(start: _T) -> _T:
+            return lax.fori_loop(0, self.count, step, vary_together((self.h, start))[1])
+
+        return (
+            by_jacobian(loop, start)
+            if self.reversible and not isinstance(self.count, int)
+            else loop(start)
+        )

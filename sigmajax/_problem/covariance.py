@@ -1,0 +1,49 @@
+"""Q or R at one row, which may depend on the state."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from sigmajax._linalg import Gaussian, as_matrix
+from sigmajax.noise._gaussian import StateDependent
+from sigmajax.rules._base import Integrand, Rule
+
+
+class Covariance(NamedTuple):
+    """A covariance matrix of this `size`. If it `varies`, `value` is a function of the state."""
+
+    value: Any
+    size: int
+    varies: Integrand | None = None
+    """The same function, with its result flattened for a rule."""
+
+    @classmethod
+    def of(cls, noise: Any, size: int, interior: bool) -> Callable[[Any], "Covariance"]:
+        """The function from a row's inputs to its covariance, for a checked Q or R."""
+
+        def of_state(u: Any) -> Covariance:
+            flat = Integrand(lambda x: noise.cov(x, u).ravel(), interior=interior)
+            return cls(lambda x: noise.cov(x, u), size, flat)
+
+        if isinstance(noise, StateDependent):
+            return of_state
+        if callable(noise):
+            return lambda u: cls(as_matrix(noise(u), size), size)
+        constant = cls(as_matrix(noise, size), size)
+        return lambda u: constant
+
+    def at(self, x: Array) -> Array:
+        """Its value at a state, or NaN if that is not a covariance."""
+        return self.value if self.varies is None else as_matrix(self.value(x), self.size)
+
+    def mean(self, rule: Rule, x: Gaussian) -> Array:
+        """Its expectation, by the rule. Only that need be a covariance, not each point's value."""
+        if self.varies is None:
+            return self.value
+        return self.unflatten(rule._mean(self.varies, x), x.mean)
+
+    def unflatten(self, flat: Array, x: Array, check: bool = True) -> Array:
+        """The matrix for a vector like those of `varies`."""
+        return as_matrix(flat.reshape(jax.eval_shape(self.value, x).shape), self.size, check)

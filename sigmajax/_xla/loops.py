@@ -1,0 +1,43 @@
+"""A loop whose length is only known at run time, and which can be differentiated in any mode."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from sigmajax._xla.tracing import Traced, merge, pick
+
+
+def by_jacobian(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, which may hold a `while_loop`, with derivatives from its Jacobian.
+
+    The Jacobian is found in forward mode, for the numbers that have a derivative, closed-over ones
+    included. Reverse mode then has only a product to transpose, and needs no bound on the loop.
+    """
+    traced, closure = Traced.of(function, *args)
+
+    @jax.custom_jvp
+    def run(*operands: Array) -> list[Array]:
+        return traced.flat(*operands)
+
+    def derivative(operands: Any, tangents: Any) -> Any:
+        moving = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
+
+        def with_jacobians(chosen: list[Array]) -> Any:
+            twice = lambda chosen: (traced.flat(*merge(chosen, operands, moving)),) * 2  # noqa: E731
+            return jax.jacfwd(twice, has_aux=True)(chosen)
+
+        jacobians, results = by_jacobian(with_jacobians, pick(operands, moving))
+        return results, [
+            sum(
+                jnp.tensordot(J, d, d.ndim)
+                for J, d in zip(row, pick(tangents, moving), strict=True)
+            ).astype(y.dtype)  # type: ignore[union-attr]
+            for y, row in zip(results, jacobians, strict=True)
+        ]
+
+    run.defjvp(derivative, symbolic_zeros=True)
+    return jax.tree.unflatten(traced.structure, run(*closure, *jax.tree.leaves(args)))

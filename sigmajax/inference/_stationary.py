@@ -1,0 +1,84 @@
+"""The distribution that a stable model settles into."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sigmajax._linalg import Gaussian, symmetrize
+from sigmajax._model.checks import as_array, float_type
+from sigmajax._model.state_space import Function, StateSpace
+from sigmajax._problem.arguments import shape_of
+from sigmajax._problem.data import as_inputs
+from sigmajax._problem.model import CheckedModel
+from sigmajax._problem.system import System
+from sigmajax._xla import compiled, is_bare
+
+_DOUBLINGS = 64
+
+
+def _fixed_point(f: Callable[[Array], Array], guess: Array) -> Array:
+    """Newton's method, which halves its step until that brings x nearer. NaN if it finds none."""
+    eps, identity = jnp.finfo(guess.dtype).eps, np.eye(len(guess), dtype=guess.dtype)
+    shares = 0.5 ** np.arange(12, dtype=guess.dtype)
+
+    def solve(gap: Callable[[Array], Array], x: Array) -> Array:
+        def improve(x: Array, _: None) -> tuple[Array, Array]:
+            inverse = jnp.linalg.inv(jax.jacfwd(gap)(x))
+            step = -inverse @ gap(x)
+            left = jax.vmap(lambda share: jnp.abs(inverse @ gap(x + share * step)).max())(shares)
+            return x + jnp.asarray(shares)[jnp.argmax(left <= jnp.abs(step).max())] * step, step
+
+        x, steps = lax.scan(improve, x, length=60)
+        size = jnp.maximum(jnp.abs(x), jnp.abs(steps[0])).max()
+        return jnp.where(jnp.abs(steps[-1]).max() <= eps**0.5 * size, x, jnp.nan)
+
+    def solve_tangent(linear: Callable[[Array], Array], b: Array) -> Array:
+        return jnp.linalg.solve(jax.vmap(linear, out_axes=1)(identity), b)
+
+    return lax.custom_root(lambda x: f(x) - x, guess, solve, solve_tangent)
+
+
+@compiled
+def _stationary(model: CheckedModel, u: Any) -> tuple[Gaussian, Array]:
+    system = System.of(model, None)
+    f, Q = system.transition(u)
+    mean = _fixed_point(f, system.prior.mean)
+
+    def double(both: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        F, P = both  # Smith's method: from the sum of k terms F^i Q F^i' to that of 2k.
+        return (F @ F, P + F @ P @ F.T), None
+
+    F = jax.jacfwd(f)(mean)
+    power, cov = lax.scan(double, (F, Q.at(mean)), length=_DOUBLINGS)[0]
+    return Gaussian(mean, jnp.where((power == 0).all(), symmetrize(cov), jnp.nan)), F
+
+
+def stationary(f: Function, Q: Any, guess: Any, u: Any = None) -> Gaussian:
+    """The Gaussian at the fixed point of `f` near `guess` (n,), for use as `m0` and `P0`.
+
+    Its covariance solves P = F P F' + Q, with the Jacobian F of f and with Q taken at that point,
+    and at the inputs `u`. An unstable model raises or, where its numbers are traced, gives NaN.
+
+    >>> mean, cov = sj.stationary(lambda x, u: 0.5 * x + 1, 3.0, guess=0.0)
+    >>> print(mean, cov)
+    [2.] [[4.]]
+    """
+    guess, u = as_array("guess", guess), as_inputs(u, "u")
+    space = StateSpace(f, lambda x, u: x, Q, 0.0, guess, 0.0)
+    model = CheckedModel.of(space, None, jax.tree.map(shape_of, u), float_type(guess))
+    result, F = _stationary(model, u)
+    if is_bare(result) and not np.isfinite(result.cov).all():
+        radius = np.abs(np.linalg.eigvals(F)).max() if np.isfinite(F).all() else np.nan
+        if np.isnan(radius):
+            raise ValueError("f has no stable fixed point that could be found from guess.")
+        if radius < 1:
+            raise ValueError("Q must be a covariance at the fixed point of f.")
+        raise ValueError(
+            f"f is unstable at its fixed point {np.asarray(result.mean)}, where its Jacobian has "
+            f"an eigenvalue of size {radius:.6g}, so there is no stationary distribution."
+        )
+    return result

@@ -1,0 +1,35 @@
+"""What all noise models share."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+
+
+def split_functions(parts: Sequence[Any]) -> tuple[list[Any], tuple[Any, ...]]:
+    """Two lists with None in the gaps: what JAX can trace, and the plain functions."""
+    static = tuple(p if callable(p) and jax.tree_util.all_leaves([p]) else None for p in parts)
+    return [p if s is None else None for p, s in zip(parts, static, strict=True)], static
+
+
+def join_functions(children: Sequence[Any], static: Sequence[Any]) -> list[Any]:
+    """The inverse of `split_functions`."""
+    return [p if s is None else s for p, s in zip(children, static, strict=True)]
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """A dataclass that is a pytree, with its arrays as leaves and its plain functions static."""
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node(
+            cls,
+            lambda noise: split_functions(list(noise.arguments().values())),
+            lambda static, children: cls(*join_functions(children, static)),  # type: ignore[arg-type]
+        )
+
+    def arguments(self) -> dict[str, Any]:
+        """The fields, by name."""
+        return {part.name: getattr(self, part.name) for part in dataclasses.fields(self)}
