@@ -8,6 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sigmajax._linalg import symmetrize
+from sigmajax._xla import product
+
 # Five Gauss-Legendre nodes on [-1, 1] integrate the square of a quartic exactly.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 
@@ -55,16 +58,16 @@ def path_noise(
     )
     identity = np.eye(len(x), dtype=x.dtype)
 
-    K2 = J2 + h / 2 * J2 @ J1
-    K3 = J3 + h / 2 * J3 @ K2
-    F = identity + h / 6 * (J1 + 2 * K2 + 2 * K3 + J4 + h * J4 @ K3)
+    K2 = J2 + h / 2 * product(J2, J1)
+    K3 = J3 + h / 2 * product(J3, K2)
+    F = identity + h / 6 * (J1 + 2 * K2 + 2 * K3 + J4 + h * product(J4, K3))
 
     middle = (J2 + J3) / 2  # From here to the end, by Kutta's method of third order.
     late = (6 * middle + 3 * J4 - J1) / 8
-    late += h / 4 * late @ middle
-    G = identity + h / 12 * (middle + 4 * late + J4 + h / 2 * J4 @ (2 * late - middle))
+    late += h / 4 * product(late, middle)
+    G = identity + h / 12 * (middle + 4 * late + J4 + h / 2 * product(J4, 2 * late - middle))
 
     D1 = diffusion(x1, 0.0, Q)
-    growth = J1 @ Q + Q @ J1.T + D1
+    growth = 2 * symmetrize(J1 @ Q) + D1
     D2, D3 = diffusion((x2 + x3) / 2, 0.5, Q + h / 2 * growth), diffusion(end, 1.0, Q + h * growth)
-    return end, F @ (Q + h / 6 * D1) @ F.T + 2 * h / 3 * G @ D2 @ G.T + h / 6 * D3
+    return end, product(F, Q + h / 6 * D1, F.T) + 2 * h / 3 * product(G, D2, G.T) + h / 6 * D3

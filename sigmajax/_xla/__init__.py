@@ -20,6 +20,7 @@ from sigmajax._xla.host import (
     while_loop,
 )
 from sigmajax._xla.loops import by_jacobian
+from sigmajax._xla.rewrites import product
 from sigmajax._xla.sharding import vary_together
 from sigmajax._xla.tracing import Traced, depends_on
 
@@ -41,6 +42,7 @@ __all__ = [
     "known",
     "namespace",
     "or_nan",
+    "product",
     "recomputed",
     "snapshot",
     "staging",

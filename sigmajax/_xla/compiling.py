@@ -3,12 +3,12 @@
 import contextlib
 import functools
 import gc
-import math
 from collections.abc import Callable, Hashable, Iterator
 from functools import partial
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from sigmajax._xla.fusion import as_written
@@ -22,30 +22,33 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 CAPACITY = 32
 """Programs kept. Each holds megabytes, and memory maps of which a process has a limited number."""
 
-_LITTLE_WORK, _MUCH_WORK = 8e6, 3e8
-"""In operations on single numbers. Unoptimised code does the first in a few milliseconds."""
+_RUNS_TO_REPAY = 3e4
+"""Optimising an operation takes as long as it saves when that is done on so many numbers."""
+
+_MUCH_WORK = 1e9
+"""For so many operations on single numbers, even XLA's dearest passes are cheap."""
 
 
-def _work(jaxpr: Jaxpr) -> float:
-    """A rough count of operations."""
-    total = 0.0
+def _work(jaxpr: Jaxpr) -> np.ndarray:
+    """Rough counts of the operations that are written, and of those done on single numbers."""
+    total = np.zeros(2)
     for equation in jaxpr.eqns:
         params = equation.params
         bodies = [params["traced"].jaxpr] if "traced" in params else list(jaxprs_in_params(params))
-        trips = 10 if equation.primitive.name == "while" else params.get("length", 1)
+        trips = 4 if equation.primitive.name == "while" else params.get("length", 1)
         for mapped in params.get("levels", ()):
             trips *= equation.invars[mapped.index(True)].aval.shape[0]  # type: ignore[attr-defined]
         elements = max(map(size, (*equation.invars, *equation.outvars)), default=0)
-        total += trips * sum(map(_work, bodies)) if bodies else elements
+        total += np.array([1, trips]) * sum(map(_work, bodies)) if bodies else (1, elements)
     return total
 
 
-def _options(work: float) -> dict[str, Any] | None:
+def _options(work: float, little: bool) -> dict[str, Any] | None:
     """XLA's options. Optimising doubles the time to compile, and divides that to run by four."""
     if not TESTED or jax.default_backend() != "cpu" or work > _MUCH_WORK:
         return None
     options: dict[str, Any] = {"xla_llvm_disable_expensive_passes": True}
-    options["xla_backend_optimization_level"] = int(work > _LITTLE_WORK)
+    options["xla_backend_optimization_level"] = int(not little)
     if jax.__version_info__[:2] == (0, 10):
         options["xla_cpu_use_fusion_emitters"] = False
     return options
@@ -88,9 +91,10 @@ def compiled(function: _F, *, repeats: int = 1) -> _F:
         if slot:
             return slot[0](*leaves)
         with _collector_paused():
-            work = repeats * _work(jax.jit(body).trace(*leaves).jaxpr.jaxpr) if bare else math.inf
-            slot.append(jax.jit(body, compiler_options=_options(work)))
-            with as_written(work <= _LITTLE_WORK and jax.default_backend() == "cpu"):
+            written, done = _work(jax.jit(body).trace(*leaves).jaxpr.jaxpr) if bare else (0, np.inf)
+            little = repeats * done <= _RUNS_TO_REPAY * written and jax.default_backend() == "cpu"
+            slot.append(jax.jit(body, compiler_options=_options(repeats * done, little)))
+            with as_written(little):
                 return slot[0](*leaves)
 
     return run  # type: ignore[return-value]

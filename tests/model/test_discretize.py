@@ -1,9 +1,12 @@
 """Differential equations against their exact solutions."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
+import scipy.integrate
 import scipy.linalg
-from reference import close, random_cov
+from reference import close, differences, random_cov
 
 import sigmajax as sj
 
@@ -61,3 +64,156 @@ def test_irregular_sampling_of_an_ornstein_uhlenbeck_process():
         np.array([0.5, 0.0, 1.0, 0.1]),
     )
     close(*(sj.score(model, *args, inputs=dts) for model in (discretized, closed_form)), 1e-7)
+
+
+def one_step(drift, diffusion, x, dt=1.0, u=None, **options):
+    f, Q = sj.discretize(drift, diffusion, dt, **options)
+    x = np.atleast_1d(x)
+    return sj.predict(sj.StateSpace(f, lambda x, u: x, Q, 1.0, x, 0.0), sj.Gaussian(x, 0.0), u)
+
+
+def test_the_moments_of_the_square_root_diffusion_and_of_geometric_brownian_motion():
+    k, level, s2, x, e = 1.5, 0.8, 0.3, 0.2, np.exp(-1.5)
+    noise = sj.noise.gaussian(lambda x, u: s2 * x)
+    mean, cov = one_step(lambda x, u: k * (level - x), noise, x, max_step=0.02)
+    variance = x * s2 / k * (e - e**2) + level * s2 / (2 * k) * (1 - e) ** 2
+    close([mean[0], cov[0, 0]], [level + (x - level) * e, variance], 1e-6)
+
+    noise = sj.noise.gaussian(lambda x, u: s2 * x**2)
+    mean, cov = one_step(lambda x, u: 0.4 * x, noise, 2.0, max_step=0.02)
+    close([mean[0], cov[0, 0]], [2 * np.exp(0.4), 4 * np.exp(0.8) * np.expm1(s2)], 1e-5)
+
+
+def swing(x, u):
+    return jnp.array([x[1], x[2] - 3 * jnp.sin(x[0]), -jnp.sqrt(x[2]) * x[0]])
+
+
+def test_the_noise_follows_the_path_at_fourth_order_and_stays_semi_definite():
+    x, D, jacobian = np.array([2.0, 0.0, 1.0]), np.diag([0, 0, 1e-3]), jax.jit(jax.jacfwd(swing))
+
+    def rates(t, both):
+        JQ = jacobian(both[:3], None) @ both[3:].reshape(3, 3)
+        return np.append(swing(both[:3], None), JQ + JQ.T + D)
+
+    exact = scipy.integrate.solve_ivp(rates, (0, 0.5), np.append(x, 0 * D), rtol=1e-12, atol=1e-16)
+    covs = [one_step(swing, D, x, 0.5, max_step=0.5 / count).cov for count in (1, 16, 32)]
+    assert np.linalg.eigvalsh(covs[0]).min() > -1e-18
+    _, coarse, fine = (np.abs(cov.ravel() - exact.y[3:, -1]).max() for cov in covs)
+    assert coarse / fine == pytest.approx(16, rel=0.15)
+
+
+def test_a_fit_to_a_fine_simulation_of_logistic_growth():
+    rng, x, ys = np.random.default_rng(0), 10.0, []
+    for kicks in 0.05 * rng.normal(size=(600, 100)):
+        for kick in kicks:
+            x += 0.01 * x * (1 - x / 10) + kick
+        ys.append(x + 0.1 * rng.normal())
+
+    def model(p):
+        f, Q = sj.discretize(lambda x, u: p["r"] * x * (1 - x / 10), p["q"], 1.0, substeps=8)
+        return sj.StateSpace(f, lambda x, u: x, Q, 0.01, 10.0, 0.1)
+
+    result = sj.fit(model, {"r": 2.0, "q": 1.0}, ys, constraints=sj.positive)
+    for name, truth in {"r": 1.0, "q": 0.25}.items():
+        assert abs(result.params[name] - truth) < 2.5 * result.standard_errors[name] < 0.4 * truth
+
+
+GAPS = np.where(np.arange(200) % 40 == 39, 14.0, 0.2)
+
+
+def decay(**options):
+    def model(p):
+        f, Q = sj.discretize(lambda x, u: -p[0] * x, p[1], lambda u: u, **options)
+        return sj.StateSpace(f, lambda x, u: x, Q, 0.01, 0.0, 1.0)
+
+    return model
+
+
+def exact_decay(p):
+    def Q(u):
+        return p[1] * -jnp.expm1(-2 * p[0] * u) / (2 * p[0])
+
+    return sj.StateSpace(lambda x, u: jnp.exp(-p[0] * u) * x, lambda x, u: x, Q, 0.01, 0.0, 1.0)
+
+
+def test_long_gaps_are_right_with_max_step_and_named_without():
+    ys = sj.simulate(jax.random.key(0), exact_decay, np.ones(2), 200, inputs=GAPS).observations
+
+    def fit(model):
+        return sj.fit(model, np.ones(2), ys, inputs=GAPS, constraints=sj.positive)
+
+    ours, exact = fit(decay(max_step=0.05)), fit(exact_decay)
+    close([ours.params, ours.standard_errors], [exact.params, exact.standard_errors], 1e-5)
+    with pytest.warns(RuntimeWarning, match="half the step.*substeps, or a max_step"):
+        assert "too coarse" in fit(decay()).summary()
+
+
+@pytest.mark.parametrize("rule", [sj.rules.symmetric(3), sj.rules.taylor()], ids=str)
+def test_max_step_under_jit_vmap_and_reverse_mode(rule):
+    def value(z, gaps):
+        def model(z):
+            drift = lambda x, u: z[0] - z[1] * x - z[2] * x**3  # noqa: E731
+            f, Q = sj.discretize(drift, z[3], lambda u: u, max_step=0.1)
+            return sj.StateSpace(f, lambda x, u: x, Q, 0.1, 0.0, 0.5)
+
+        return sj.log_likelihood(model, z, np.array([0.3, -0.2, 0.5]), inputs=gaps, rule=rule)
+
+    z, gaps = np.array([0.1, 0.5, 0.3, 0.4]), np.array([[0.1, 0.0, 3.0], [25.0, 0.35, 0.2]])
+    gradients = jax.jit(jax.vmap(jax.grad(value), (None, 0)))(z, gaps)
+    close(gradients, np.stack([differences(lambda z, g=g: value(z, g), z) for g in gaps]), 1e-7)
+
+
+def test_inputs_that_are_linear_between_samples():
+    def ramp(u, s):
+        return u[0] + s * (u[1] - u[0])
+
+    noise = sj.noise.gaussian(lambda x, u: u**2)
+    options = {"u": np.array([1.0, 3.0]), "interpolate": ramp, "substeps": 3}
+    close(
+        one_step(lambda x, u: u * jnp.ones(1), noise, 0.0, **options),
+        sj.Gaussian(np.array([2.0]), np.array([[13 / 3]])),
+    )
+
+
+@pytest.mark.parametrize(
+    ("diffusion", "dt", "message"),
+    [
+        (0.0, -1.0, "dt must be finite and not negative, got -1"),
+        (1.0, -1.0, "dt must be finite and not negative, got -1"),
+        (1.0, 1e6, "more than 100,000 substeps"),
+        (1.0, 900.0, "more substeps, or a max_step"),
+    ],
+)
+def test_a_step_that_cannot_be_taken_is_named(diffusion, dt, message):
+    f, Q = sj.discretize(lambda x, u: -5 * x, diffusion, lambda u: u, max_step=1.0)
+    system = sj.StateSpace(f, lambda x, u: x, Q, 1.0, 1.0, 1.0)
+    with pytest.warns(RuntimeWarning, match=f"row 2.*{message}"):
+        assert sj.log_likelihood(system, None, np.ones(3), inputs=[0.1, 0.1, dt]) == -np.inf
+
+
+def test_a_constant_step_is_refused_at_once():
+    with pytest.raises(ValueError, match="not negative"):
+        sj.discretize(swing, 0.0, -1.0)
+    with pytest.raises(ValueError, match="max_step must be a positive"):
+        sj.discretize(swing, 0.0, 1.0, max_step=0)
+
+
+def test_the_stationary_distribution_and_its_derivatives():
+    def moments(z):
+        def drift(x, u):
+            return jnp.array([x[1], z[0] - x[0] ** 3 - z[1] * x[1]])
+
+        f, Q = sj.discretize(drift, jnp.array([0.0, 2.0]), 0.1, substeps=20)
+        mean, cov = sj.stationary(f, Q, guess=[5.0, 1.0])
+        return jnp.append(mean, cov)
+
+    def closed_form(z):
+        x = z[0] ** (1 / 3)
+        return jnp.array([x, 0, 1 / (3 * x**2 * z[1]), 0, 0, 1 / z[1]])
+
+    z = np.array([8.0, 0.5])
+    close([moments(z), jax.jacrev(moments)(z)], [closed_form(z), jax.jacrev(closed_form)(z)], 1e-6)
+    with pytest.raises(ValueError, match=r"unstable.*1\.5"):
+        sj.stationary(lambda x, u: 1.5 * x, 1.0, 0.3)
+    with pytest.raises(ValueError, match="no stable fixed point"):
+        sj.stationary(lambda x, u: x + 1, 1.0, 0.3)
