@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import sigmajax as sj
-from benchmarks import harness
+from benchmarks import harness, problems
 
 DRIFTS = {
     "Logistic, 1 state": (lambda x, a: a * x * (1 - x), [1.0]),
@@ -18,6 +18,13 @@ DRIFTS = {
         ),
         [1.0, 1.0, 20.0],
     ),
+}
+NOISES = {
+    "`poisson`": sj.noise.poisson(),
+    "`negative_binomial`": sj.noise.negative_binomial(5.0),
+    "`binomial`": sj.noise.binomial(20),
+    "`censored`": sj.noise.censored(0.1, high=1.3),
+    "`student_t`": sj.noise.student_t(4.0, 0.3),
 }
 
 
@@ -63,8 +70,26 @@ def equations():
     _ratio("Value and gradient", _gap, (0.1,), (100.0,))
 
 
+def _measured(name):
+    if name == "Gaussian":
+        return _timed(lambda a: problems.turn().model(0.05 * a), problems.tracks(1, 1000)[0])
+
+    def model(a):
+        return sj.StateSpace(
+            lambda x, u: 0.8 * a * x, lambda x, u: x + 1, 0.16, NOISES[name], 0.0, 0.4
+        )
+
+    return _timed(model, sj.simulate(jax.random.key(0), model, 1.0, 1000).observations)
+
+
+def measurements():
+    harness.header("1,000 steps", "Gaussian, five states", "This, one state", "Ratio")
+    for name in NOISES:
+        _ratio(name, _measured, ("Gaussian",), (name,))
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (equations,)}
+    parts = {part.__name__: part for part in (equations, measurements)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     chosen = parser.parse_args().parts

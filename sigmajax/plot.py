@@ -15,9 +15,10 @@ from sigmajax._model.state_space import Model
 from sigmajax._problem.data import as_measurements
 from sigmajax._problem.problem import DEFAULT_RULE
 from sigmajax.estimation._layout import Layout
-from sigmajax.estimation._summary import entries, normal_quantile
+from sigmajax.estimation._summary import entries
 from sigmajax.estimation.gradients._score import pose_gradient
 from sigmajax.inference._filter import total_log_likelihood
+from sigmajax.inference._report import normal_quantile
 from sigmajax.rules._base import Rule
 
 try:
@@ -43,13 +44,9 @@ def _times(times: Any, rows: int) -> np.ndarray:
     return times
 
 
-def _band(
-    ax: Axes, times: Any, means: Any, covs: Any, index: int, level: float, label: str
-) -> None:
-    mean = np.asarray(means)[:, index]
-    reach = normal_quantile(level) * np.sqrt(np.maximum(np.asarray(covs)[:, index, index], 0))
+def _band(ax: Axes, times: Any, mean: Any, low: Any, high: Any, level: float, label: str) -> None:
     (line,) = ax.plot(times, mean, label=f"{label}, {100 * level:g}% band")
-    ax.fill_between(times, mean - reach, mean + reach, color=line.get_color(), alpha=0.25, lw=0)
+    ax.fill_between(times, low, high, color=line.get_color(), alpha=0.25, lw=0)
 
 
 def _data(ax: Axes, times: Any, ys: Any, index: int) -> None:
@@ -87,7 +84,9 @@ def states(
     >>> ax = sj.plot.states(smoothed, ys, times=years)
     """
     ax, when = _axes(ax), _times(times, len(result.means))
-    _band(ax, when, result.means, result.covs, index, level, "state")
+    mean, variance = np.asarray(result.means)[:, index], np.asarray(result.covs)[:, index, index]
+    reach = normal_quantile(level) * np.sqrt(np.maximum(variance, 0))
+    _band(ax, when, mean, mean - reach, mean + reach, level, "state")
     if ys is not None:
         _data(ax, when, ys, index)
     ax.set(xlabel="row" if times is None else "time", ylabel=f"x[{index}]")
@@ -117,9 +116,10 @@ def forecast(
         times = np.asarray(times)
         times = np.append(times, times[-1] + (times[-1] - times[-2]) * np.arange(1, steps + 1))
     when = _times(times, past + steps)
-    _band(
-        ax, when[past:], result.observation_means, result.observation_covs, index, level, "forecast"
+    mean, low, high = (
+        np.asarray(x)[:, index] for x in (result.observation_means, *result.interval(level))
     )
+    _band(ax, when[past:], mean, low, high, level, "forecast")
     if ys is not None:
         _data(ax, when[:past], ys, index)
     ax.set(xlabel="row" if times is None else "time", ylabel=f"y[{index}]")

@@ -18,7 +18,10 @@ from sigmajax._model.checks import as_array, call, covariance_shaped, vector_val
 from sigmajax._model.state_space import StateSpace
 from sigmajax._model.stepping import Integration
 from sigmajax._problem.arguments import thaw
+from sigmajax._problem.densities import Mixed, check_density, entry_models
 from sigmajax._xla import Closure, depends_on, snapshot, staging
+from sigmajax.noise._custom import Custom
+from sigmajax.noise._density import Density
 from sigmajax.noise._gaussian import StateDependent
 
 Hold: TypeAlias = Callable[..., Callable[..., Any]]
@@ -45,6 +48,9 @@ class CheckedModel:
     source: Source = field(metadata={"static": True})
     n: int = field(metadata={"static": True})
     d: int = field(metadata={"static": True})
+    kinds: tuple[type[Density], ...] = field(metadata={"static": True})
+    """The classes of its measurements that are not Gaussian."""
+    can_draw: bool = field(metadata={"static": True})
     forward: bool = field(metadata={"static": True})
     """Whether it allows forward-mode derivatives, and `reverse` the same for reverse mode."""
     reverse: bool = field(metadata={"static": True})
@@ -68,15 +74,32 @@ class CheckedModel:
         with (integration or Integration()).applied() as integration:
             closure = Closure.of(partial(parts, hold=Closure.of), params)
         is_closure = lambda x: isinstance(x, Closure)  # noqa: E731
-        inner = [x for x in jax.tree.leaves(closure.traced.result(), is_closure) if is_closure(x)]
+        space = closure.traced.result()
+        models = [m for m in space.R.models if m] if isinstance(space.R, Mixed) else []
+        samplers = [m.sample for m in models if isinstance(m, Custom)]  # Never differentiated.
+        inner = [
+            x
+            for x in jax.tree.leaves(space, is_closure)
+            if is_closure(x) and not any(x is s for s in samplers)
+        ]
         code = [part.traced for part in (closure, *inner)]
         return cls(
             Partial(lambda p: parts(p, snapshot)) if staging() else closure,
             Source(model, integration.used, integration.adjustable),
+            kinds=tuple(map(type, models)),
+            can_draw=all(sampler is not None for sampler in samplers),
             forward=all(part.forward_differentiable() for part in code),
             reverse=all(part.reversible() for part in code),
             **sizes,
         )
+
+    def require_draws(self, name: str) -> None:
+        """Refuse a `noise.custom` that cannot be drawn from."""
+        if not self.can_draw:
+            raise ValueError(
+                f"{name} needs to draw measurements, but noise.custom was given no `sample`. Pass "
+                "it a function sample(key, signal, u)."
+            )
 
     def faults_of_step(self, params: Any, u: Any) -> list[str]:
         """What `discretize` has to say of the known inputs u."""
@@ -127,7 +150,14 @@ def _checked(space: StateSpace, u: Any, dtype: np.dtype, hold: Hold) -> tuple[St
             return at(None) if u is None else hold(at, u)
         return hold(at, u) if callable(value) and u is not None else at(None)
 
-    Q, R = noise("Q", space.Q, n), noise("R", space.R, d)
+    if isinstance(space.Q, Density):
+        raise TypeError("Q must be Gaussian: of sj.noise, only `gaussian` can stand for it.")
+    cov, models = entry_models(space.R, d)
+    Q, R = noise("Q", space.Q, n), noise("R", cov, d)
+    if models:
+        R = Mixed(
+            R, tuple(m and check_density(m, d // len(models), u, dtype, hold) for m in models)
+        )
     P0 = covariance_shaped("P0", space.P0, n, dtype)
     angles = (
         _indices("state_angles", space.state_angles, n),

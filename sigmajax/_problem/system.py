@@ -11,8 +11,10 @@ from jax import Array, lax
 
 from sigmajax._linalg import Gaussian, as_matrix, diagonal
 from sigmajax._problem.covariance import Covariance
+from sigmajax._problem.densities import Densities, Mixed
 from sigmajax._problem.model import CheckedModel
 from sigmajax._problem.series import Datum
+from sigmajax.noise._density import Density
 from sigmajax.noise._gaussian import StateDependent
 from sigmajax.rules._base import Integrand
 
@@ -30,6 +32,8 @@ class Row(NamedTuple):
     """Those that f and h were given."""
     active: Array | bool
     """False in padding, where the state is to stay as it is."""
+    densities: Densities | None
+    """If some measurement is not Gaussian. R then holds the variances of those that are."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,7 @@ class System:
     R: Callable[[Any], Covariance]
     variances: Callable[[Array, Any], Array]
     """Unchecked, so each is NaN only if it reads an input that is."""
+    models: tuple[Density | None, ...]
     prior: Gaussian
     d: int
     state_angles: tuple[int, ...]
@@ -52,11 +57,12 @@ class System:
     def of(cls, model: CheckedModel, params: Any, interior: bool = False) -> "System":
         """The model at these parameters. For `interior` see `Integrand`."""
         space, n, d = model.parts(params), model.n, model.d
-        Q, R = Covariance.of(space.Q, n, interior), Covariance.of(space.R, d, interior)
+        cov, models = (space.R.cov, space.R.models) if isinstance(space.R, Mixed) else (space.R, ())
+        Q, R = Covariance.of(space.Q, n, interior), Covariance.of(cov, d, interior)
         prior = Gaussian(space.m0, as_matrix(space.P0, n))
         angles = space.state_angles, space.observation_angles
         return cls(
-            space.f, space.h, Q, R, partial(_variances, space.R, d), prior, d, *angles, interior
+            space.f, space.h, Q, R, partial(_variances, cov, d), models, prior, d, *angles, interior
         )
 
     def transition(self, u: Any) -> tuple[Integrand, Covariance]:
@@ -68,13 +74,25 @@ class System:
         h = Integrand(lambda x: self.h(x, u), self.observation_angles, False, self.interior)
         return h, self.R(u)
 
+    def densities(self, u: Any) -> Densities | None:
+        """The measurements' models at the inputs u, if some are not Gaussian."""
+        return Densities(tuple(m and m.at(u) for m in self.models), self.d) if self.models else None
+
     def row(self, datum: Datum) -> Row:
         """The model at one row."""
         observed = ~jnp.isnan(datum.y)
         u = self._measured_inputs(datum, observed)
         (f, Q), (h, R) = self.transition(datum.u), self.measurement(u)
         return Row(
-            f, Q, h, R, jnp.where(observed, datum.y, 0), observed, (datum.u, u), datum.active
+            f,
+            Q,
+            h,
+            R,
+            jnp.where(observed, datum.y, 0),
+            observed,
+            (datum.u, u),
+            datum.active,
+            self.densities(u),
         )
 
     def _measured_inputs(self, datum: Datum, observed: Array) -> Any:
@@ -82,7 +100,12 @@ class System:
         if not any(jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(datum.spare)):
             return datum.u
         variances = self.variances(self.prior.mean, datum.u)
-        probe = lax.stop_gradient(self.h(self.prior.mean, datum.u) + variances)
+        signal = self.h(self.prior.mean, datum.u)
+        probe = signal + variances
+        if densities := self.densities(datum.u):
+            known = densities.with_variances(jnp.diag(variances))
+            probe += known.map(lambda model, *entry: model.reads(*entry), datum.y, signal)
+        probe = lax.stop_gradient(probe)
         harmless = ~jnp.any(observed & jnp.isnan(probe))
         return jax.tree.map(
             lambda u, s: jnp.where(harmless & jnp.isnan(u), s, u), datum.u, datum.spare

@@ -19,7 +19,7 @@ from sigmajax._xla.host import (
     together,
     while_loop,
 )
-from sigmajax._xla.loops import by_jacobian
+from sigmajax._xla.loops import as_constant, by_jacobian
 from sigmajax._xla.rewrites import product
 from sigmajax._xla.sharding import vary_together
 from sigmajax._xla.tracing import Traced, depends_on
@@ -28,6 +28,7 @@ __all__ = [
     "CAPACITY",
     "Closure",
     "Traced",
+    "as_constant",
     "assign",
     "branch",
     "by_jacobian",

@@ -31,11 +31,11 @@ _STRUCTURE = """
     dynamic_slice empty2 jit remat2 reshape scan squeeze stop_gradient transpose while
 """.split()
 _ARITHMETIC = """
-    abs add add_any and atan atan2 ceil clamp concatenate convert_element_type copy cos div
-    dynamic_update_slice eq erf exp exp2 expm1 floor gather ge gt integer_pow iota is_finite le log
-    log1p logistic lt max min mul ne neg not or pad polynomial pow pvary reduce_and reduce_max
-    reduce_min reduce_or reduce_precision reduce_sum rem rev rewritten round rsqrt select_n sign sin
-    slice split sqrt square stack sub tan tanh tile unstack
+    abs add add_any and atan atan2 ceil clamp concatenate convert_element_type copy cos digamma div
+    erfc lgamma dynamic_update_slice eq erf exp exp2 expm1 floor gather ge gt integer_pow iota
+    is_finite le log log1p logistic lt max min mul ne neg not or pad polynomial pow pvary reduce_and
+    reduce_max reduce_min reduce_or reduce_precision reduce_sum rem rev rewritten round rsqrt
+    select_n sign sin slice split sqrt square stack sub tan tanh tile unstack
 """.split()
 
 

@@ -1,11 +1,11 @@
-"""A loop whose length is only known at run time, and which can be differentiated in any mode."""
+"""Loops whose length is only known at run time, inside code that reverse mode differentiates."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from sigmajax._xla.tracing import Traced, merge, pick
@@ -41,3 +41,15 @@ def by_jacobian(function: Callable[..., Any], *args: Any) -> Any:
 
     run.defjvp(derivative, symbolic_zeros=True)
     return jax.tree.unflatten(traced.structure, run(*closure, *jax.tree.leaves(args)))
+
+
+def as_constant(function: Callable[[], Any]) -> Any:
+    """`function()`, which may hold a `while_loop`, with no derivative in any mode."""
+    traced, closure = Traced.of(function)
+
+    @jax.custom_jvp
+    def run(closure: list[Array]) -> Any:
+        return traced(closure)
+
+    run.defjvp(lambda operands, _: (result := run(*operands), jax.tree.map(jnp.zeros_like, result)))
+    return lax.stop_gradient(run(lax.stop_gradient(closure)))

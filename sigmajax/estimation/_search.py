@@ -119,7 +119,7 @@ def search(
     none = unjudged(objective, start, xp.int32(Status.BAD_START))
     if settings.information or settings.optimizer is None:
         blank = xp.zeros((len(none.flags), len(start)), start.dtype)
-        none = none._replace(root=blank, flat=blank)
+        none = none._replace(root=blank, flat=xp.hstack([blank, blank]))
     nowhere = Outcome(start, xp.full_like(start[0], -np.inf), none)
     plan = Plan.first(start)
     run = Run.begin(start, settings.max_iterations)

@@ -2,7 +2,6 @@
 
 import collections
 import math
-from statistics import NormalDist
 from typing import Any
 
 import jax
@@ -11,7 +10,7 @@ import numpy as np
 from sigmajax.estimation._status import Status
 from sigmajax.estimation.uncertainty._frame import Flag
 from sigmajax.estimation.uncertainty._halving import integration_caveat
-from sigmajax.inference._report import Report, report
+from sigmajax.inference._report import Report, normal_quantile, report
 
 _CAVEATS = {
     Flag.BOUNDARY: "At the boundary of a constraint, where no standard error applies: {}.",
@@ -27,13 +26,6 @@ def entries(tree: Any, leading: tuple[int, ...] = ()) -> np.ndarray:
     """The numbers in a pytree, side by side after the `leading` axes."""
     arrays = [np.asarray(x) for x in jax.tree.leaves(tree) if hasattr(x, "shape")]
     return np.concatenate([x.reshape(*leading, -1) for x in arrays], axis=-1)
-
-
-def normal_quantile(level: float) -> float:
-    """The half-width, in standard deviations, of a central interval."""
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, got {level!r}.")
-    return NormalDist().inv_cdf((1 + level) / 2)
 
 
 def _interval(value: float, reach: float, low: float, high: float) -> np.ndarray:

@@ -16,6 +16,7 @@ from sigmajax._problem.problem import DEFAULT_RULE, pose
 from sigmajax._xla import compiled
 from sigmajax.inference._failure import explain
 from sigmajax.inference._filter import run_filter
+from sigmajax.inference._predictive import quantile_residuals
 from sigmajax.inference._report import Report, report
 from sigmajax.rules._base import Rule
 
@@ -138,7 +139,8 @@ def diagnose(
     `burn` rows are left out, as suits a diffuse P0. The other arguments are those of `filter`.
 
     Returns:
-        `standardized_innovations` (T, d), whitened by the Cholesky factor of their covariance;
+        `standardized_innovations` (T, d), whitened by the Cholesky factor of their covariance, or
+        quantile residuals if y is not Gaussian;
         `nis` (T,), their sum of squares, and `nis_band` (T, 2), its central 95% interval;
         `autocorrelations` (lags, d); three tests with a `statistic` and a `p_value`, namely
         `mean_nis` (two-sided, near 1 when right), `ljung_box` (d,) and `normality` (d,), which is
@@ -154,7 +156,10 @@ def diagnose(
     lags = max(1, min(10, rows // 5)) if lags is None else check_count("lags", lags)
     if lags >= rows:
         raise ValueError(f"lags must be fewer than the {rows} rows left after burn, got {lags}.")
+    problem.model.require_draws("diagnose")
     filtered, total, _ = run_filter(problem, params)
     explain(problem, params, total)
-    result = _diagnose(filtered.standardized, total, burn, problem.series.rows(), lags=lags)
+    z = filtered.standardized
+    z = quantile_residuals(problem, params, z) if problem.model.kinds else z
+    result = _diagnose(z, total, burn, problem.series.rows(), lags=lags)
     return Diagnostics(*trim(problem.series, result[:3]), *result[3:])

@@ -35,8 +35,11 @@ _CAUSES = {
     "y": "ys holds inf. Mark a missing value with NaN",
     "R": _NOT_A_COVARIANCE.format("R"),
     "h": _NOT_FINITE.format("h"),
+    "impossible": "ys holds a value that cannot occur, or R a value out of range: {needs}",
     "S": "the innovation covariance S is singular or indefinite, so the measurement has no "
     "density. The likelihood needs the inverse of S: give R or Q some variance. {remedy}",
+    "density": "the measurement's log density is -inf or NaN wherever the signal is likely to be. "
+    "Check that row of ys, and that h returns the logarithm or logit that the noise model expects",
     "updated": "the updated covariance is indefinite or has overflowed. {remedy}",
 }
 _OF_THE_DYNAMICS = "Q", "f", "predicted", "h", "S", "updated"
@@ -83,9 +86,14 @@ def cause(
                 row.observed[:, None] & row.observed, row.R.mean(rule, step.predicted), 0
             ),
             "h": jnp.where(row.observed, step.measurement.mean, 0),
-            "S": jnp.where(step.S.singular(), jnp.nan, 0),
             "updated": step.log_likelihood,
         }
+        if step.entries is None or row.densities is None:
+            suspects["S"] = jnp.where(step.S.singular(), jnp.nan, 0)
+        else:
+            densities = row.densities.with_variances(step.entries.R)
+            suspects["impossible"] = densities.where_observed(lambda _, y: y, row.y, row.observed)
+            suspects["density"] = step.entries.tilted.log_mass
     return first(jnp.stack([~jnp.isfinite(suspects.get(name, 0.0)).all() for name in _CAUSES]))
 
 
@@ -97,7 +105,9 @@ def describe(index: int, rule: Rule, model: CheckedModel, params: Any, u: Any) -
         if rule._has_negative_weights(model.n)
         else "If the model is stable, compute in float64"
     )
-    reason = text.format(remedy=remedy)
+    reason = text.format(
+        remedy=remedy, needs="; ".join(dict.fromkeys(kind.needs for kind in model.kinds))
+    )
     if model.source.integrates and name in _OF_THE_DYNAMICS:
         return next(iter(model.faults_of_step(params, u)), f"{reason}. {_STIFF}")
     return reason

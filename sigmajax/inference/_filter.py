@@ -14,6 +14,7 @@ from sigmajax._problem.series import Datum, Series
 from sigmajax._problem.system import Row, System
 from sigmajax._xla import compiled, fuse
 from sigmajax.inference._failure import explain, first, minus_infinity_if_failed
+from sigmajax.inference._predictive import data_moments
 from sigmajax.inference._steps import Step, filter_step
 from sigmajax.rules._base import Rule
 
@@ -74,7 +75,9 @@ class Rows(NamedTuple):
     predicted: Gaussian
     measurement: Gaussian
     innovations: Array
-    standardized: Array
+    standardized: Any
+    """Or, if y is not Gaussian, each entry's prior for `quantile_residuals`."""
+    signal: Gaussian | None
 
 
 @compiled
@@ -85,9 +88,14 @@ def run_filter(problem: Problem, params: Any) -> tuple[Rows, Array, Array]:
     def keep(row: Row, step: Step) -> tuple[Rows, Array]:
         failed = ~jnp.isfinite(step.log_likelihood)
         state = Gaussian(*(jnp.where(failed, jnp.nan, part) for part in step.state))
-        measurement = Gaussian(wrap(step.measurement.mean, row.h.angles), step.measurement.cov)
-        v, z = (jnp.where(row.observed, x, jnp.nan) for x in (step.v, step.S.W @ step.v))
-        return Rows(state, step.predicted, measurement, v, z), failed
+        y, v, signal = step.measurement, step.v, None
+        z: Any = jnp.where(row.observed, step.S.W @ v, jnp.nan)
+        if step.entries is not None and row.densities is not None:
+            signal, z = y, (step.entries.mu, step.entries.S, step.entries.R)
+            y = data_moments(row.densities.with_variances(step.entries.R), signal)
+            v = wrap(row.y - y.mean, row.h.angles)
+        y, v = Gaussian(wrap(y.mean, row.h.angles), y.cov), jnp.where(row.observed, v, jnp.nan)
+        return Rows(state, step.predicted, y, v, z, signal), failed
 
     run = fuse(lambda series: sweep(system, problem.rule, series, keep, predict_tail=True))
     total, (rows, failed) = run(problem.series)

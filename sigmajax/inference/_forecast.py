@@ -1,8 +1,10 @@
 """Predictions past the end of the data."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,8 +15,10 @@ from sigmajax._problem.padding import trim
 from sigmajax._problem.problem import DEFAULT_RULE, pose
 from sigmajax._problem.series import Series
 from sigmajax._xla import known, namespace, to_host
-from sigmajax.inference._failure import explain
+from sigmajax.inference._failure import explain, warn
 from sigmajax.inference._filter import run_filter
+from sigmajax.inference._predictive import Prediction, prediction, quantiles
+from sigmajax.inference._report import normal_quantile
 from sigmajax.rules._base import Rule
 
 
@@ -25,6 +29,36 @@ class Forecast(NamedTuple):
     covs: Array
     observation_means: Array
     observation_covs: Array
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """The ends (steps, d) of each measurement's central interval."""
+        reach = normal_quantile(level) * jnp.sqrt(
+            jnp.maximum(jnp.diagonal(self.observation_covs, 0, -2, -1), 0)
+        )
+        return self.observation_means - reach, self.observation_means + reach
+
+
+@jax.tree_util.register_pytree_node_class
+class _NonGaussianForecast(Forecast):
+    """The same four fields, and beside them what its intervals need."""
+
+    _prediction: Prediction
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        normal_quantile(level)
+        shape = self.observation_means.shape
+        rows = jax.tree.map(lambda x: x.reshape(-1, *x.shape[len(shape) - 1 :]), self._prediction)
+        ends = quantiles(rows, np.array([1 - level, 1 + level], rows.mu.dtype) / 2)
+        return ends[0].reshape(shape), ends[1].reshape(shape)
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
+        return (*self, self._prediction), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Any) -> "_NonGaussianForecast":
+        result = cls(*children[:-1])
+        result._prediction = children[-1]
+        return result
 
 
 def _extended(series: Series, steps: int, future_inputs: Any) -> Series:
@@ -55,7 +89,8 @@ def forecast(
 
     Returns:
         `means` (steps, n) and `covs` (steps, n, n) of the states, and `observation_means`
-        (steps, d) and `observation_covs` (steps, d, d), which include R.
+        (steps, d) and `observation_covs` (steps, d, d), which include the noise and are on the
+        scale of the data; and `interval(level)`, whose ends are quantiles.
 
     >>> params, ys = {"q": 1469.1, "r": 15099}, sj.datasets.nile().ys
     >>> ahead = sj.forecast(sj.models.local_level, params, ys, steps=5)
@@ -80,4 +115,11 @@ def forecast(
     problem, params = pose(model, params, series.ys, series.inputs, rule)
     rows, total, _ = run_filter(problem, params)
     explain(problem, params, total)
-    return Forecast(*trim(problem.series, (*rows.state, *rows.measurement), len(series.ys) - steps))
+    ahead = partial(trim, problem.series, start=series.ys.shape[-2] - steps)
+    if not problem.model.kinds:
+        return Forecast(*ahead((*rows.state, *rows.measurement)))
+    if not problem.model.can_draw:
+        warn("the forecast of y is NaN, since noise.custom was given no `sample`.")
+    future = ahead((problem.series.inputs, rows.signal, rows.standardized[2]))
+    predicted, y = prediction(problem, params, *future)
+    return _NonGaussianForecast.tree_unflatten(None, (*ahead(rows.state), *y, predicted))

@@ -38,6 +38,21 @@ def _propose(rule: Rule, row: Row, mean: Array, root: Array, z: Array) -> tuple[
     return jnp.where(usable, e, z), jnp.where(usable, log_ratio, 0)
 
 
+def _log_density(row: Row, x: Array) -> tuple[Array, Array]:
+    """log p(y | x), and whether R lacks the inverse that this needs."""
+    signal, R = row.h(x), row.R.at(x)
+    v = jnp.where(row.observed, wrap(row.y - signal, row.h.angles), 0)
+    if row.densities is None:
+        factored = Factored.of(observed_block(R, row.observed))
+        return factored.log_density(v, row.observed.sum()), factored.singular()
+    signal = row.y - v if row.h.angles else signal
+    densities = row.densities.with_variances(R)
+    terms = densities.where_observed(
+        lambda m, y, s: m.log_density(y, s), row.y, row.observed, signal
+    )
+    return terms.sum(), jnp.bool(False)
+
+
 def _resample(key: Array, log_weights: Array) -> Array:
     """Systematic resampling: one random offset for a regular grid over the weights."""
     count = len(log_weights)
@@ -68,9 +83,8 @@ def _estimate(
             if proposal == "gaussian":
                 e, log_ratio = _propose(problem.rule, row, mean, root, e)
             x = wrap(mean + root @ e, system.state_angles)
-            v = jnp.where(row.observed, wrap(row.y - row.h(x), row.h.angles), 0)
-            R = Factored.of(observed_block(row.R.at(x), row.observed))
-            return (x, log_ratio + R.log_density(v, row.observed.sum())), R.singular()
+            log_density, singular = _log_density(row, x)
+            return (x, log_ratio + log_density), singular
 
         moved, exact = jax.vmap(move)(xs, normal(noise_key))
         xs, log_weights = choose(row.active, moved, (xs, jnp.zeros_like(moved[1])))

@@ -2,6 +2,7 @@
 
 import html
 from collections.abc import Sequence
+from statistics import NormalDist
 
 
 class Report(str):
@@ -38,3 +39,10 @@ def report(
     body = f"{paragraph(above)}<table>{rows}</table>{paragraph(below)}"
     result._html = f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
     return result
+
+
+def normal_quantile(level: float) -> float:
+    """The half-width, in standard deviations, of a central interval."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, got {level!r}.")
+    return NormalDist().inv_cdf((1 + level) / 2)

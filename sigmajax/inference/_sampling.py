@@ -15,6 +15,7 @@ from sigmajax._problem.series import Datum
 from sigmajax._xla import compiled, fuse, known, to_host
 from sigmajax.inference._failure import explain, first, warn
 from sigmajax.inference._smoother import Pairs, smooth_series
+from sigmajax.noise._density import Density
 from sigmajax.rules._base import Rule
 
 
@@ -32,6 +33,10 @@ def _for_drawing(key: Array, problem: Problem) -> Problem:
     return problem if default else problem.unpadded()
 
 
+def _draw(model: Density, key: Array, signal: Array) -> Array:
+    return jnp.where(model.is_valid() & ~jnp.isnan(signal), model.draw(key, signal), jnp.nan)
+
+
 @compiled
 def _simulate(key: Array, problem: Problem, params: Any) -> tuple[Simulation, Array]:
     system, (blank, inputs, _) = problem.system(params), problem.series
@@ -40,13 +45,18 @@ def _simulate(key: Array, problem: Problem, params: Any) -> tuple[Simulation, Ar
     z0, *noise = (jax.random.normal(k, s, m0.dtype) for k, s in zip(keys, shapes, strict=True))
 
     def step(x: Array, row: Any) -> tuple[Array, tuple[Array, Array]]:
-        u, (q, r) = row
+        u, (q, r), k = row
         x = wrap(system.f(x, u) + cholesky(system.Q(u).at(x)) @ q, system.state_angles)
-        y = wrap(system.h(x, u) + cholesky(system.R(u).at(x)) @ r, system.observation_angles)
-        return x, (x, y)
+        signal, R = system.h(x, u), system.R(u).at(x)
+        if densities := system.densities(u):
+            own = jax.random.split(jax.random.fold_in(keys[2], k), system.d)
+            y = densities.with_variances(R).map(_draw, own, signal)
+        else:
+            y = signal + cholesky(R) @ r
+        return x, (x, wrap(y, system.observation_angles))
 
     x0 = wrap(m0 + cholesky(P0) @ z0, system.state_angles)
-    xs, ys = lax.scan(step, x0, (inputs, noise))[1]
+    xs, ys = lax.scan(step, x0, (inputs, noise, jnp.arange(len(blank))))[1]
     failed = ~jnp.isfinite(jnp.hstack([xs, ys])).all(1) & (
         jnp.arange(len(xs)) < problem.series.rows()
     )
@@ -67,6 +77,7 @@ def simulate(
     """
     problem, params = pose_without_data(model, params, check_count("steps", steps), inputs)
     problem = _for_drawing(key, problem)
+    problem.model.require_draws("simulate")
     path, failed = _simulate(key, problem, params)
     if known(to_host(failed) >= 0):
         warn(

@@ -54,14 +54,24 @@ class _Learned(NamedTuple):
     share: Array
 
 
-def _learned_earlier(later: _Learned, KL: Array, P: Array, slope: Array, W: Array) -> _Learned:
+def _taught(step: Step) -> tuple[Array, Array | None]:
+    """What an update took from the covariance, as KL share KL'. None stands for the identity."""
+    if step.entries is None:
+        return step.K @ step.S.L, None
+    left = step.S.W @ step.entries.signal.cov @ step.S.W.T
+    return step.K @ step.S.L, jnp.eye(len(left), dtype=left.dtype) - left
+
+
+def _learned_earlier(later: _Learned, taught: Any, P: Array, slope: Array, W: Array) -> _Learned:
     """Carry what the data have taught back one row, in whitened coordinates.
 
     When a direction's variance dies out, as it does with Q = 0, G amplifies the rounding error of
     a covariance without bound. These factors are contractions, and do not.
     """
+    KL, share = taught
     U, V, B = W @ later.L, W @ KL, W @ jnp.pad(slope, ((0, 0), (0, len(P) - slope.shape[1])))
-    return _Learned(cholesky(P), B.T @ (V @ V.T + U @ later.share @ U.T) @ B)
+    own = V @ V.T if share is None else V @ share @ V.T
+    return _Learned(cholesky(P), B.T @ (own + U @ later.share @ U.T) @ B)
 
 
 def _most_accurate(cov: Array, P: Array, learned: _Learned) -> Array:
@@ -77,10 +87,10 @@ def smooth_series(
     """Smooth one series. Returns the pairs, the log-likelihood and which rows failed."""
     angles = system.state_angles
 
-    def keep(row: Row, step: Step) -> tuple[Gaussian, Array, Array]:
-        return step.state, step.K @ step.S.L, ~jnp.isfinite(step.log_likelihood)
+    def keep(row: Row, step: Step) -> tuple[Gaussian, Any, Array]:
+        return step.state, _taught(step), ~jnp.isfinite(step.log_likelihood)
 
-    def back(carry: Any, datum: Datum, filtered: Gaussian, KL: Array) -> tuple[Any, Pairs]:
+    def back(carry: Any, datum: Datum, filtered: Gaussian, taught: Any) -> tuple[Any, Pairs]:
         (later, learned), (m, P) = carry, filtered
         f, noise = system.transition(datum.u)
         ahead, Q = rule._moments(f, filtered), noise.mean(rule, filtered)
@@ -91,7 +101,9 @@ def smooth_series(
         spread = conditional_cov(P, G, ahead, Q)
         cov = spread + G @ later.cov @ G.T
 
-        learned = _learned_earlier(*lax.stop_gradient((learned, KL, P, ahead.slope, predicted.W)))
+        learned = _learned_earlier(
+            *lax.stop_gradient((learned, taught, P, ahead.slope, predicted.W))
+        )
         earlier = Gaussian(mean, _most_accurate(cov, P, learned))
         beliefs = filtered, Gaussian(wrap(ahead.mean, angles), ahead.cov + Q)
         pair = Pairs(earlier, later, later.cov @ G.T, G, spread, *beliefs)
@@ -106,12 +118,12 @@ def smooth_series(
         )
         return choose(datum.active, ((earlier, learned), pair), (carry, held))
 
-    total, (states, KL, failed) = sweep(system, rule, series, keep, predict_tail=predict_tail)
+    total, (states, taught, failed) = sweep(system, rule, series, keep, predict_tail=predict_tail)
     last = jax.tree.map(lambda x: x[series.rows() - 1], states)
     before = jax.tree.map(lambda x0, x: jnp.concatenate([x0[None], x[:-1]]), system.prior, states)
     nothing = _Learned(cholesky(lax.stop_gradient(last.cov)), jnp.zeros_like(last.cov))
     _, pairs = series.scan(
-        back, (last, nothing), before, KL, predict_tail=predict_tail, reverse=True
+        back, (last, nothing), before, taught, predict_tail=predict_tail, reverse=True
     )
     return jax.tree.map(lambda x: jnp.where(failed.any(), jnp.nan, x), pairs), total, failed
 

@@ -72,9 +72,9 @@ def stationary(f: Function, Q: Any, guess: Any, u: Any = None) -> Gaussian:
     model = CheckedModel.of(space, None, jax.tree.map(shape_of, u), float_type(guess))
     result, F = _stationary(model, u)
     if is_bare(result) and not np.isfinite(result.cov).all():
-        radius = np.abs(np.linalg.eigvals(F)).max() if np.isfinite(F).all() else np.nan
-        if np.isnan(radius):
+        if not np.isfinite(np.append(result.mean, F)).all():
             raise ValueError("f has no stable fixed point that could be found from guess.")
+        radius = np.abs(np.linalg.eigvals(F)).max()
         if radius < 1:
             raise ValueError("Q must be a covariance at the fixed point of f.")
         raise ValueError(

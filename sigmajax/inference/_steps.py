@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from sigmajax._linalg import Gaussian, checked, wrap
 from sigmajax._problem.covariance import Covariance
@@ -15,7 +15,8 @@ from sigmajax.inference._conditioning import (
     observed_block,
     observed_moments,
 )
-from sigmajax.rules._base import Integrand, Rule
+from sigmajax.inference._entries import Entries, take_in
+from sigmajax.rules._base import Integrand, Moments, Rule
 
 
 class Step(NamedTuple):
@@ -32,6 +33,19 @@ class Step(NamedTuple):
     state: Gaussian
     log_likelihood: Array
     """This row's term. It is not finite if anything failed."""
+    entries: Entries | None = None
+    """If some measurement is not Gaussian. Then `measurement`, v, S and K concern the signal."""
+
+    def features(self, observed: Array) -> Array:
+        """Numbers whose derivatives' products sum to the expected information of this row.
+
+        That is dv' S^-1 dv + tr(S^-1 dS S^-1 dS) / 2 for Gaussian measurements.
+        """
+        if self.entries is not None:
+            return self.entries.features(self.entries.mu, self.entries.tilted.log_mass)
+        W, S = lax.stop_gradient(self.S.W), self.measurement.cov
+        S = jnp.where(observed[:, None] & observed, S, 0)
+        return jnp.concatenate([W @ self.v, (W @ S @ W.T).ravel() * 0.5**0.5])
 
 
 def predict(rule: Rule, f: Integrand, Q: Covariance, state: Gaussian) -> Gaussian:
@@ -45,6 +59,8 @@ def update(rule: Rule, row: Row, predicted: Gaussian) -> Step:
     """With S = Cov[h(x)] + E[R(x)] and K = Cov[x, h(x)] S^-1, m gains K v and P loses K S K'."""
     m, P = predicted
     full, noise = rule._moments(row.h, predicted), row.R.mean(rule, predicted)
+    if row.densities is not None:
+        return _update_by_entries(rule, row, predicted, full, noise)
     y, R = observed_moments(full, row.observed), observed_block(noise, row.observed)
 
     v = wrap(row.y - y.mean, row.h.angles)
@@ -57,6 +73,16 @@ def update(rule: Rule, row: Row, predicted: Gaussian) -> Step:
     log_likelihood = jnp.where(finite, S.log_density(v, row.observed.sum()), jnp.nan)
     measurement = Gaussian(full.mean, full.cov + noise)
     return Step(predicted, measurement, v, S, K, Gaussian(m, P), log_likelihood)
+
+
+def _update_by_entries(rule: Rule, row: Row, predicted: Gaussian, full: Moments, R: Array) -> Step:
+    y = observed_moments(full, row.observed)
+    (m, P), S, K, entries = take_in(row, predicted, y, R)
+    state = Gaussian(wrap(m, row.f.angles), _guarded(rule, P))
+    finite = jnp.isfinite(m.sum() + state.cov.sum())
+    log_likelihood = jnp.where(finite, entries.tilted.log_mass.sum(), jnp.nan)
+    signal, v = Gaussian(full.mean, full.cov), entries.signal.mean - y.mean
+    return Step(predicted, signal, v, S, K, state, log_likelihood, entries)
 
 
 def filter_step(rule: Rule, row: Row, state: Gaussian) -> Step:

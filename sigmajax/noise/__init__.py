@@ -1,5 +1,20 @@
-"""Noise models, to stand as the `Q` or `R` of a `StateSpace`."""
+"""Noise models, to stand as the `Q` or `R` of a `StateSpace`.
 
+Each argument is a scalar, one value for each measurement, or a function of u, and may be traced. A
+tuple of noise models and variances, as `R`, gives each entry of y its own.
+"""
+
+from sigmajax.noise._continuous import censored, student_t
+from sigmajax.noise._counts import binomial, negative_binomial, poisson
+from sigmajax.noise._custom import custom
 from sigmajax.noise._gaussian import gaussian
 
-__all__ = ["gaussian"]
+__all__ = [
+    "binomial",
+    "censored",
+    "custom",
+    "gaussian",
+    "negative_binomial",
+    "poisson",
+    "student_t",
+]

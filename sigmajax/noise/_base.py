@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import numpy as np
+from jax import Array
 
 
 def split_functions(parts: Sequence[Any]) -> tuple[list[Any], tuple[Any, ...]]:
@@ -33,3 +35,12 @@ class Noise:
     def arguments(self) -> dict[str, Any]:
         """The fields, by name."""
         return {part.name: getattr(self, part.name) for part in dataclasses.fields(self)}
+
+
+def as_default_key(key: Array) -> Array:
+    """A typed key of JAX's default kind, from a key of any kind. A sampler is traced for those."""
+    return (
+        jax.random.key(jax.random.bits(key, dtype=np.uint32))
+        if key.dtype != jax.eval_shape(jax.random.key, 0).dtype
+        else key
+    )

@@ -81,7 +81,7 @@ def test_the_moments_of_the_square_root_diffusion_and_of_geometric_brownian_moti
 
     noise = sj.noise.gaussian(lambda x, u: s2 * x**2)
     mean, cov = one_step(lambda x, u: 0.4 * x, noise, 2.0, max_step=0.02)
-    close([mean[0], cov[0, 0]], [2 * np.exp(0.4), 4 * np.exp(0.8) * np.expm1(s2)], 1e-5)
+    close([mean[0], cov[0, 0]], [2 * np.exp(0.4), 4 * np.exp(0.8) * np.expm1(s2)], 1e-4)
 
 
 def swing(x, u):

@@ -1,6 +1,7 @@
 """The E-step: expectations under the smoother, and the function Q(theta, theta_n) they make up."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sigmajax._linalg import Gaussian, log_det, wrap
+from sigmajax._linalg import Gaussian, diagonal, log_det, wrap
 from sigmajax._model.checks import check_option
 from sigmajax._model.state_space import Function, Model
 from sigmajax._problem.arguments import as_params, cast
@@ -20,6 +21,7 @@ from sigmajax.estimation.em._singular import singular, warn_of_singular
 from sigmajax.inference._conditioning import Factored, observed_block
 from sigmajax.inference._failure import explain, minus_infinity_if_failed, warn
 from sigmajax.inference._smoother import Pairs, smooth_series
+from sigmajax.noise._density import Density
 from sigmajax.rules._base import Integrand, Rule
 
 Pairwise = Literal["conditional", "joint"]
@@ -97,6 +99,22 @@ def _expected_log_density(residual: Gaussian, noise: Array, counted: Array) -> A
     return -(constant + log_det(S.L) + squares) / 2
 
 
+def _expected_log_densities(rule: Rule, row: Row, pair: Pairs, R: Array) -> Array:
+    """E log p(y | signal) for entries that are not Gaussian, by Gauss-Hermite in each signal."""
+    assert row.densities is not None
+    nodes, weights = (x.astype(R.dtype) for x in np.polynomial.hermite_e.hermegauss(32))
+    v = measurement_residual(rule, row, pair)
+
+    def expected(model: Density, y: Array, mu: Array, S: Array) -> Array:
+        sd = jnp.where(S > 0, jnp.sqrt(jnp.where(S > 0, S, 1)), 0)
+        return jax.vmap(partial(model.log_density, y))(mu + sd * nodes) @ (weights / weights.sum())
+
+    signal = row.y - v.mean, diagonal(v.cov)
+    return (
+        row.densities.with_variances(R).where_observed(expected, row.y, row.observed, *signal).sum()
+    )
+
+
 def bound(problem: Problem, params: Any, pairs: Pairs, pairwise: str) -> Array:
     """Q(params, theta_n), for the `pairs` that were smoothed at theta_n."""
     system, rule = problem.system(params), problem.rule
@@ -104,13 +122,13 @@ def bound(problem: Problem, params: Any, pairs: Pairs, pairwise: str) -> Array:
 
     def add(total: Array, datum: Datum, pair: Pairs) -> tuple[Array, None]:
         row = system.row(datum)
-        moved, seen = (
-            transition_residual(rule, row, pair, pairwise),
-            measurement_residual(rule, row, pair),
-        )
+        moved = transition_residual(rule, row, pair, pairwise)
         # Noise that depends on the state is what the filter took it to be.
         Q, R = row.Q.mean(rule, pair.filtered), row.R.mean(rule, pair.predicted)
         total += jnp.where(row.active, _expected_log_density(moved, Q, states), 0)
+        if row.densities is not None:
+            return total + _expected_log_densities(rule, row, pair, R), None
+        seen = measurement_residual(rule, row, pair)
         return total + _expected_log_density(seen, R, row.observed), None
 
     def run(series: Series, pairs: Pairs) -> Array:

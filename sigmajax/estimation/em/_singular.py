@@ -34,7 +34,10 @@ def _anywhere(problem: Problem, test: Callable[[_Term], Array]) -> Array:
 
         def measurement(system: System, x: Array) -> tuple[Array, Array]:
             row = system.row(datum)
-            return row.h(x), observed_block(row.R.at(x), row.observed)
+            gaussian = np.array(
+                [m is None for m in row.densities.models] if row.densities else [True]
+            )
+            return row.h(x), observed_block(row.R.at(x), row.observed & gaussian)
 
         return found | datum.active & jnp.stack([False, test(transition), test(measurement)]), None
 

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from sigmajax._model.checks import check_option
@@ -38,19 +38,17 @@ def autodiff(problem: Problem, to_params: ToParams, z: Array) -> Point:
 
 
 def forward_mode(problem: Problem, to_params: ToParams, z: Array) -> Point:
-    """Those, and the expected information: the sum of dv' S^-1 dv + tr(S^-1 dS S^-1 dS) / 2."""
+    """Those, and the expected information."""
 
-    def whitened(row: Row, step: Step) -> Array:
-        W, S = lax.stop_gradient(step.S.W), step.measurement.cov
-        S = jnp.where(row.observed[:, None] & row.observed, S, 0)
-        return jnp.concatenate([W @ step.v, (W @ S @ W.T).ravel() * 0.5**0.5])
+    def features(row: Row, step: Step) -> Array:
+        return step.features(row.observed)
 
     def run(series: Series) -> tuple[Array, Array, Array]:
         def filtered(z: Array) -> tuple[Any, Array]:
             system = problem.system(to_params(z))
             # With a derivative from the first row on, JAX transforms the step once and not twice.
             system = replace(system, prior=jax.tree.map(lambda x: x + 0 * z[0], system.prior))
-            value, rows = sweep(system, problem.rule, series, whitened)
+            value, rows = sweep(system, problem.rule, series, features)
             return (value, rows), value
 
         (gradient, J), value = jax.jacfwd(filtered, has_aux=True)(z)

@@ -1,7 +1,8 @@
 """The sensitivity equations: the filter differentiated by hand. `docs/gradients.md` derives them.
 
 A name that starts with d is a derivative along one direction in the parameters. Autodiff supplies
-the derivatives of the user's f, h, Q, R, m0 and P0, and nothing else.
+the derivatives of the user's f, h, Q, R, m0 and P0 and, for a measurement that is not Gaussian, of
+its one-dimensional integral.
 """
 
 from collections.abc import Callable
@@ -11,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from sigmajax._linalg import Gaussian, cholesky, diagonal, whitener
 from sigmajax._problem.covariance import Covariance
@@ -20,8 +21,11 @@ from sigmajax._problem.series import Datum, Series
 from sigmajax._problem.system import Row
 from sigmajax._xla import Traced, choose, fuse, when_any
 from sigmajax.estimation.optimizers._run import Point
+from sigmajax.inference._conditioning import observed_moments
+from sigmajax.inference._entries import Entries, joint_of, measured, tilt_entry
 from sigmajax.inference._failure import minus_infinity_if_failed
 from sigmajax.inference._steps import Step, filter_step
+from sigmajax.noise._quadrature import Tilted
 from sigmajax.rules._base import Integrand, Rule
 from sigmajax.rules._edge import remainder_terms
 from sigmajax.rules._sigma import SigmaPointRule
@@ -91,27 +95,68 @@ def _d_noise(rule: Rule, noise: Covariance, d: _Tangent, x: Gaussian, dx: Gaussi
     return noise.unflatten(_d_moments(rule, noise.varies, d, x, dx)[0], x.mean, check=False)
 
 
-def _d_step(
-    rule: Rule, row: Row, drow: Any, state: Gaussian, dstate: Gaussian, step: Step
+def _d_update(
+    step: Step, observed: Array, dx: Gaussian, dy: Any, dR: Array
 ) -> tuple[Gaussian, Array, Array]:
-    """The derivative of the new state, and dv and dS whitened by S."""
-    df, dQ, dh, dR = drow
-    v, W, K = step.v, step.S.W, step.K
-
-    dm, dP, _ = _d_moments(rule, row.f, df, state, dstate)
-    dP += _d_noise(rule, row.Q, dQ, state, dstate)
-    dm, dP = choose(row.active, Gaussian(dm, dP), dstate)
-
-    dmu, dS, dC = _d_moments(rule, row.h, dh, step.predicted, Gaussian(dm, dP))
-    dS += _d_noise(rule, row.R, dR, step.predicted, Gaussian(dm, dP))
-    dv = jnp.where(row.observed, -dmu, 0)
-    dS = jnp.where(row.observed[:, None] & row.observed, dS, 0)
-    dC = jnp.where(row.observed, dC, 0)
+    """The derivatives of the new state, of the row's log-likelihood and of `Step.features`."""
+    (dm, dP), (dmu, dS, dC), v, W, K = dx, dy, step.v, step.S.W, step.K
+    dv, dS = -dmu, dS + jnp.where(observed[:, None] & observed, dR, 0)
 
     dK = step.S.divide(dC - K @ dS)
     dm += dK @ v + K @ dv
     dP += _plus_transpose(K @ dS @ K.T / 2 - dC @ K.T)
-    return Gaussian(dm, dP), W @ dv, W @ dS @ W.T
+
+    z, dz, dS = W @ v, W @ dv, W @ dS @ W.T
+    return (
+        Gaussian(dm, dP),
+        (z @ dS @ z - jnp.trace(dS)) / 2 - z @ dz,
+        jnp.append(dz, dS * 0.5**0.5),
+    )
+
+
+def _d_entries(
+    joint: Gaussian, djoint: Gaussian, entries: Entries, dtilt: Any, dR: Array
+) -> tuple[Gaussian, Array, Array]:
+    """The same for measurements that are not Gaussian, whose products `dtilt` differentiates."""
+    d = len(entries.mu)
+    n, zero, one = len(joint.mean) - d, jnp.zeros_like(entries.mu), jnp.ones_like(entries.mu)
+    at = entries.mu, entries.S, entries.R
+    direct = dtilt(at, (zero, zero, dR))
+    by_mu, by_S = (
+        jax.tree.map(jnp.subtract, dtilt(at, (*way, dR)), direct)
+        for way in ((one, zero), (zero, one))
+    )
+
+    def absorb(carry: Any, entry: Any) -> tuple[Any, Any]:
+        (cov, dmean, dcov), (j, tilted, *parts) = carry, entry
+        C, dC = cov[j], dcov[j]
+        dt = jax.tree.map(lambda own, a, b: own + a * dmean[j] + b * dC[j], *parts)
+        new_dmean = dmean + dC * tilted.pull + C * dt.pull
+        dcov += _plus_transpose(jnp.outer(dC, C)) * tilted.bend + jnp.outer(C, C) * dt.bend
+        return (cov + jnp.outer(C, C) * tilted.bend, new_dmean, dcov), (dmean[j], dt.log_mass)
+
+    rows = n + jnp.arange(d), entries.tilted, direct, by_mu, by_S
+    (_, dmean, dcov), (dmu, dlog_mass) = lax.scan(absorb, (joint.cov, *djoint), rows)
+    return Gaussian(dmean[:n], dcov[:n, :n]), dlog_mass.sum(), entries.features(dmu, dlog_mass)
+
+
+def _d_step(
+    rule: Rule, row: Row, drow: Any, state: Gaussian, dstate: Gaussian, step: Step
+) -> tuple[Gaussian, Array, Array]:
+    """The derivatives of the prediction and the signal's moments, and then of the update."""
+    (df, dQ, dh, dR, dtilt), x, seen = drow, step.predicted, row.observed
+
+    dm, dP, _ = _d_moments(rule, row.f, df, state, dstate)
+    dP += _d_noise(rule, row.Q, dQ, state, dstate)
+    dx = choose(row.active, Gaussian(dm, dP), dstate)
+
+    dmu, dS, dC = _d_moments(rule, row.h, dh, x, dx)
+    dy = jnp.where(seen, dmu, 0), jnp.where(seen[:, None] & seen, dS, 0), jnp.where(seen, dC, 0)
+    dR = _d_noise(rule, row.R, dR, x, dx)
+    if step.entries is None:
+        return _d_update(step, seen, dx, dy, dR)
+    y = observed_moments(rule._moments(row.h, x), seen)
+    return _d_entries(joint_of(x, *y[:3]), joint_of(dx, *dy), step.entries, dtilt, dR)
 
 
 def _value_of(name: str, row: Row, x: Array) -> Array:
@@ -119,6 +164,12 @@ def _value_of(name: str, row: Row, x: Array) -> Array:
     if isinstance(part, Covariance):
         return part.value if part.varies is None else part.varies(x)
     return part(x)
+
+
+def _tilts(row: Row, priors: Any) -> Tilted:
+    assert row.densities is not None
+    mu, S, R = priors
+    return row.densities.with_variances(R).map(tilt_entry, *measured(row), mu, S)
 
 
 def sensitivity(problem: Problem, to_params: Callable[[Array], Any], z: Array) -> Point:
@@ -134,7 +185,9 @@ def sensitivity(problem: Problem, to_params: Callable[[Array], Any], z: Array) -
 
             return jax.jvp(function, (params, x), (dparams, dx))[1]
 
-        return [partial(d, partial(_value_of, name)) for name in "fQhR"]
+        return [
+            partial(d, part) for part in (*(partial(_value_of, name) for name in "fQhR"), _tilts)
+        ]
 
     def advance(carry: Any, datum: Datum) -> tuple[Any, None]:
         state, dstates, value, gradient, information = carry
@@ -144,10 +197,8 @@ def sensitivity(problem: Problem, to_params: Callable[[Array], Any], z: Array) -
         def differentiate(dparams: Any, dstate: Gaussian) -> tuple[Gaussian, Array, Array]:
             return _d_step(problem.rule, row, along(dparams, datum), state, dstate, step)
 
-        dstates, dv, dS = jax.vmap(differentiate)(directions, dstates)
-        v = step.S.W @ step.v
-        gradient += (dS @ v @ v - jnp.trace(dS, axis1=1, axis2=2)) / 2 - dv @ v
-        information += dv @ dv.T + jnp.einsum("aij,bij->ab", dS, dS) / 2
+        dstates, slopes, features = jax.vmap(differentiate)(directions, dstates)
+        gradient, information = gradient + slopes, information + features @ features.T
         return (step.state, dstates, value + step.log_likelihood, gradient, information), None
 
     def dprior(dparams: Any) -> Gaussian:

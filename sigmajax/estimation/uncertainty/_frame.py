@@ -79,8 +79,7 @@ def on_flat(rows: Array, root: Array, flat: Array) -> Array:
     return xp.abs(rows @ flat).max(-1) > least * xp.abs(rows @ root).max(-1)
 
 
-def leaning_on(rows: Array, axes: Array, which: Array) -> Array:
-    """Which linear functions of z owe a tenth of their variance to these of the axes."""
-    loadings = namespace(rows, axes).abs(rows @ axes)
-    shares = (loadings / loadings.max(1)[:, None]) ** 2
-    return (shares * which).sum(1) > 0.1 * shares.sum(1)
+def leaning_on(rows: Array, some: Array, root: Array) -> Array:
+    """Which linear functions of z get a tenth as much variance from `some` as from `root`."""
+    xp = namespace(rows, root)
+    return xp.abs(rows @ some).max(1) > 0.1**0.5 * xp.abs(rows @ root).max(1)

@@ -34,12 +34,12 @@ from sigmajax._xla import (
 from sigmajax.estimation._objective import Objective, solved
 from sigmajax.estimation._result import Fit
 from sigmajax.estimation._status import Status
-from sigmajax.estimation._summary import entries, normal_quantile
+from sigmajax.estimation._summary import entries
 from sigmajax.estimation.optimizers._run import Point, Run, drive
 from sigmajax.estimation.optimizers._scoring import Scoring
 from sigmajax.estimation.uncertainty._verdict import GAIN
 from sigmajax.inference._failure import warn
-from sigmajax.inference._report import Report, report
+from sigmajax.inference._report import Report, normal_quantile, report
 from sigmajax.rules._base import Rule
 
 _MOST_POINTS = 40

@@ -29,7 +29,7 @@ class Verdict(NamedTuple):
     root: Array
     """(entries, p). Times its transpose, it is the covariance with the flat directions held."""
     flat: Array
-    """(entries, p), the flat directions."""
+    """(entries, 2p), the flat directions and zeros."""
     at_bound: Array
     """(p,), which entries of z are held at a bound."""
     lost: Array
@@ -92,11 +92,12 @@ def _misjudged(falls: Array, curved: Array) -> tuple[Array, Array]:
 
 
 class _Findings(NamedTuple):
-    """What a survey says of the point at its centre. `level` and `skewed` are for each axis."""
+    """What a survey says of the point at its centre. `skewed` is for each axis."""
 
     root: Array
     """Of the covariance of z, without the level axes."""
     level: Array
+    """Directions in z along which the likelihood does not fall as the information says."""
     skewed: Array
     smooth: Array
     concave: Array
@@ -119,14 +120,17 @@ def _examine(
 
     H = observed_information(found, point, axes, objective.layout.bend(z))
     (level, steep), smooth = _misjudged(found.falls, axes.any(0)), found.smooth().all()
-    L = or_nan("cholesky", xp.where(level[:, None] | level, identity, H))
-    concave = xp.isfinite(L).all()
-    L = xp.where(concave & observed, L, identity)
+    values, vectors = or_nan("eigh", xp.where(level[:, None] | level, identity, H))
+    # The differences have an error, within which a direction is flat.
+    blur = xp.where(smooth, float(np.finfo(z.dtype).eps) ** 0.3, 0)
+    weak, concave = xp.abs(values) < blur, (values > -blur).all()
+    inverse_root = xp.where(weak, 0, vectors / xp.sqrt(xp.abs(values)))
+    inverse_root = xp.where(concave & (observed | weak.any()), inverse_root, identity)
 
     slopes = (
         xp.vstack([(point.gradient @ axes)[None], found.gradients.reshape(-1, len(z))]) * ~level
     )
-    newton = or_nan("solve", L, slopes[0])
+    newton = slopes[0] @ inverse_root
     at_top = branch(smooth, lambda: newton @ newton, lambda: _least_slope(slopes)) < 10 * GAIN
     ripple = at_top & (steep.any() | (found.far_fall < 2).any())
     jagged = (~found.smooth() | ~axes.any(0)).all() & (steep.any() | ~concave)
@@ -134,11 +138,11 @@ def _examine(
     top = xp.argmax(found.best_value)
     gains = found.best_value[top] > point.value + xp.maximum(GAIN, objective.noise())
     # At a saddle, the way on is the direction that curves upwards.
-    uphill = axes @ or_nan("eigh", H)[1][:, 0]
+    uphill = axes @ vectors[:, 0]
     uphill = xp.where(concave, np.nan, z + uphill / xp.maximum(xp.abs(uphill / size).max(), 1))
     return _Findings(
-        root=or_nan("solve", L, xp.where(level, 0, frame.axes).T).T,
-        level=level,
+        root=(frame.axes * ~level) @ inverse_root,
+        level=frame.axes * level + frame.axes @ (vectors * weak) / xp.where(smooth, blur, 1) ** 0.5,
         skewed=axes.any(0) & found.skewed(),
         smooth=smooth,
         concave=concave,
@@ -180,7 +184,7 @@ def judge(
         return ((jacobian != 0) & which).any(1)
 
     loose = on_flat(jacobian, frame.axes, frame.flat) | leaning_on(
-        jacobian, frame.axes, found.level
+        jacobian, found.level, found.root
     )
     pressing = _pressing(objective, point, status, found.smooth)
     doubts = {
@@ -202,7 +206,7 @@ def judge(
         Flag.BOUNDARY: reaches(frame.at_bound),
         Flag.MOVING: reaches(moving) & (status > Status.UNIDENTIFIED),
         Flag.UNIDENTIFIED: loose,
-        Flag.SKEWED: leaning_on(jacobian, frame.axes, found.skewed) | reaches(wide),
+        Flag.SKEWED: leaning_on(jacobian, frame.axes * found.skewed, frame.axes) | reaches(wide),
     }
     # A run that is stuck on a slope would only creep on from a better point.
     worth_resuming = exact & (found.at_top | ~stuck | ~found.smooth)
@@ -210,7 +214,7 @@ def judge(
         status=status,
         flags=xp.select(list(kinds.values()), [flag.value for flag in kinds]),
         root=jacobian @ found.root,
-        flat=jacobian @ xp.where(found.level, frame.axes, frame.flat),
+        flat=jacobian @ xp.hstack([frame.flat, found.level]),
         at_bound=frame.at_bound,
         lost=faint | (frame.lost & loose[objective.layout.free]) | trail.fading,
         better=xp.where(worth_resuming, found.better, np.nan),
