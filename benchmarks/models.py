@@ -1,10 +1,12 @@
 """What each kind of model costs, as a ratio to a plainer one in the same run."""
 
 import argparse
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import special, stats
 
 import sigmajax as sj
 from benchmarks import harness, problems
@@ -26,6 +28,21 @@ NOISES = {
     "`censored`": sj.noise.censored(0.1, high=1.3),
     "`student_t`": sj.noise.student_t(4.0, 0.3),
 }
+DENSITIES = {
+    "`poisson`": lambda y, s: stats.poisson.logpmf(y, np.exp(s)),
+    "`negative_binomial`": lambda y, s: stats.nbinom.logpmf(y, 5, 5 / (5 + np.exp(s))),
+    "`binomial`": lambda y, s: stats.binom.logpmf(y, 20, special.expit(s)),
+    "`censored`": lambda y, s: (stats.norm.logsf if y >= 1.3 else stats.norm.logpdf)(
+        y, s, 0.1**0.5
+    ),
+    "`student_t`": lambda y, s: stats.t.logpdf(y, 4, s, 0.3),
+}
+
+
+def _autoregression(name):
+    return lambda a: sj.StateSpace(
+        lambda x, u: 0.8 * a * x, lambda x, u: x + 1, 0.16, NOISES[name], 0.0, 0.4
+    )
 
 
 def _timed(model, ys, gradient=False, **options):
@@ -74,10 +91,7 @@ def _measured(name):
     if name == "Gaussian":
         return _timed(lambda a: problems.turn().model(0.05 * a), problems.tracks(1, 1000)[0])
 
-    def model(a):
-        return sj.StateSpace(
-            lambda x, u: 0.8 * a * x, lambda x, u: x + 1, 0.16, NOISES[name], 0.0, 0.4
-        )
+    model = _autoregression(name)
 
     return _timed(model, sj.simulate(jax.random.key(0), model, 1.0, 1000).observations)
 
@@ -88,8 +102,66 @@ def measurements():
         _ratio(name, _measured, ("Gaussian",), (name,))
 
 
+def _by_grid(log_density, ys):
+    x, dx = np.linspace(-6, 6, 600, retstep=True)
+    move, p, total = (
+        stats.norm.pdf(x[:, None], 0.8 * x, 0.4) * dx,
+        stats.norm.pdf(x, 0, 0.4**0.5) * dx,
+        0.0,
+    )
+    for y in ys:
+        p = move @ p * np.exp(log_density(y, x + 1))
+        total, p = total + np.log(p.sum()), p / p.sum()
+    return total
+
+
+def accuracy():
+    """The filter's log-likelihood of 200 rows against the exact one, over 20 data sets."""
+    harness.header("Noise", "Median error", "Worst")
+    for name, log_density in DENSITIES.items():
+        model, errors = _autoregression(name), []
+        for seed in range(20):
+            ys = np.asarray(sj.simulate(jax.random.key(seed), model, 1.0, 200).observations[:, 0])
+            errors.append(abs(sj.log_likelihood(model, 1.0, ys) - _by_grid(log_density, ys)))
+        harness.row(name, f"{np.median(errors):.3f}", f"{max(errors):.3f}")
+
+
+def iterating():
+    """The smoother's root mean square error on the paper's models, over 100 data sets."""
+    harness.header("Model", "Rule", "Median", "Mean", "Failed")
+    keys = jax.random.split(jax.random.key(0), 100)
+    for model, inputs, rows, shown in [
+        (sj.models.growth, np.arange(100.0), 100, 1),
+        (sj.models.coordinated_turn, None, 50, 2),
+    ]:
+        paths = jax.vmap(partial(sj.simulate, model=model, params={}, steps=rows, inputs=inputs))(
+            keys
+        )
+        for rule in (sj.rules.symmetric(3), sj.rules.iterated()):
+            means = jax.vmap(partial(sj.smooth, model, {}, inputs=inputs, rule=rule))(
+                paths[1]
+            ).means
+            errors = np.sqrt(((means - paths.states)[..., :shown] ** 2).sum(2).mean(1))
+            cells = (
+                f"{np.nanmedian(errors):.4f}",
+                f"{np.nanmean(errors):.4f}",
+                np.isnan(errors).sum(),
+            )
+            harness.row(model.__name__, f"`{rule}`", *cells)
+    harness.header("Coordinated turn, 1,000 steps", "`smooth`", "Iterated likelihood", "Ratio")
+    for count in (10, 40):
+        _ratio(f"{count} iterations", _iterated, (0,), (count,))
+
+
+def _iterated(count):
+    model, ys = problems.turn().model, problems.tracks(1, 1000)[0]
+    if not count:
+        return jax.jit(partial(sj.smooth, model)), (0.05, ys)
+    return _timed(lambda a: model(0.05 * a), ys, rule=sj.rules.iterated(iterations=count))
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (equations, measurements)}
+    parts = {part.__name__: part for part in (equations, measurements, accuracy, iterating)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     chosen = parser.parse_args().parts

@@ -16,6 +16,7 @@ from sigmajax.estimation.em._em import em
 from sigmajax.estimation.gradients._check import check_gradients
 from sigmajax.estimation.gradients._score import score
 from sigmajax.estimation.uncertainty._profile import profile
+from sigmajax.inference._check import check_likelihood
 from sigmajax.inference._diagnostics import diagnose
 from sigmajax.inference._filter import filter, log_likelihood
 from sigmajax.inference._forecast import forecast
@@ -31,6 +32,7 @@ __all__ = [
     "StateSpace",
     "Status",
     "check_gradients",
+    "check_likelihood",
     "covariance",
     "datasets",
     "diagnose",

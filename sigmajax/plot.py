@@ -44,13 +44,19 @@ def _times(times: Any, rows: int) -> np.ndarray:
     return times
 
 
+def _of_one_series(rows: Any) -> np.ndarray:
+    if np.ndim(rows) != 2:
+        raise ValueError("result must be that of one series: pass one series' ys to make it.")
+    return np.asarray(rows)
+
+
 def _band(ax: Axes, times: Any, mean: Any, low: Any, high: Any, level: float, label: str) -> None:
     (line,) = ax.plot(times, mean, label=f"{label}, {100 * level:g}% band")
     ax.fill_between(times, low, high, color=line.get_color(), alpha=0.25, lw=0)
 
 
 def _data(ax: Axes, times: Any, ys: Any, index: int) -> None:
-    ys = np.asarray(as_measurements(ys, pooled=False))
+    ys = np.asarray(as_measurements(ys))
     label = None if "data" in ax.get_legend_handles_labels()[1] else "data"
     ax.plot(times, ys[:, index if ys.shape[1] > 1 else 0], "k.", markersize=4, label=label)
 
@@ -83,7 +89,7 @@ def states(
     >>> smoothed = sj.smooth(sj.models.local_level, {"q": 1469.1, "r": 15099}, ys)
     >>> ax = sj.plot.states(smoothed, ys, times=years)
     """
-    ax, when = _axes(ax), _times(times, len(result.means))
+    ax, when = _axes(ax), _times(times, len(_of_one_series(result.means)))
     mean, variance = np.asarray(result.means)[:, index], np.asarray(result.covs)[:, index, index]
     reach = normal_quantile(level) * np.sqrt(np.maximum(variance, 0))
     _band(ax, when, mean, mean - reach, mean + reach, level, "state")
@@ -111,7 +117,7 @@ def forecast(
     >>> ahead = sj.forecast(sj.models.local_level, {"q": 1469.1, "r": 15099}, ys, steps=5)
     >>> ax = sj.plot.forecast(ahead, ys, times=years)
     """
-    ax, past, steps = _axes(ax), 0 if ys is None else len(ys), len(result.means)
+    ax, past, steps = _axes(ax), 0 if ys is None else len(ys), len(_of_one_series(result.means))
     if times is not None and len(times) == past > 1:
         times = np.asarray(times)
         times = np.append(times, times[-1] + (times[-1] - times[-2]) * np.arange(1, steps + 1))
@@ -144,7 +150,7 @@ def diagnostics(result: Any, *, times: Any = None, ax: Any = None) -> np.ndarray
         raise ValueError(f"ax must hold four axes, got {np.size(ax)}.")
     series, squares, memory, quantiles = np.ravel(ax)
     z, correlations = (
-        np.asarray(result.standardized_innovations),
+        _of_one_series(result.standardized_innovations),
         np.asarray(result.autocorrelations),
     )
     when, reach, grey = _times(times, len(z)), normal_quantile(0.95), {"color": "0.9", "zorder": 0}

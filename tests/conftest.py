@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -5,8 +6,8 @@ import matplotlib
 import pytest
 
 matplotlib.use("Agg")
-
 jax.config.update("jax_enable_x64", True)
+gc.set_threshold(100_000)  # Tracing makes many objects, and collecting would take a fifth of it.
 
 # Most tests compile for far longer than they run, and unoptimised machine code halves that.
 QUICK_COMPILE = not os.environ.get("SIGMAJAX_OPTIMIZE")

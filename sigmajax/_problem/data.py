@@ -24,13 +24,11 @@ def check_rows(inputs: Any, rows: tuple[int, ...], of: str, name: str = "inputs"
             )
 
 
-def as_measurements(ys: Any, pooled: bool) -> Array:
-    """Measurements of shape (T, d), or (B, T, d) where pooling is allowed."""
+def as_measurements(ys: Any) -> Array:
+    """Measurements of shape (T, d) or (B, T, d)."""
     ys = as_array("ys", ys)
-    if not 1 <= ys.ndim <= 2 + pooled:
-        expected = "(T,), (T, d) or (B, T, d)" if pooled else "(T,) or (T, d)"
-        advice = "" if pooled else " Use jax.vmap for several series."
-        raise ValueError(f"ys must have shape {expected}, got {ys.shape}.{advice}")
+    if not 1 <= ys.ndim <= 3:
+        raise ValueError(f"ys must have shape (T,), (T, d) or (B, T, d), got {ys.shape}.")
     if ys.size == 0:
         raise ValueError(f"ys must have at least one row and column, got shape {ys.shape}.")
     return ys[:, None] if ys.ndim == 1 else ys

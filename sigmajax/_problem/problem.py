@@ -73,11 +73,10 @@ def pose(
     inputs: Any,
     rule: Rule,
     *,
-    pooled: bool = False,
     integration: Integration | None = None,
 ) -> tuple[Problem, Any]:
     """Convert, check and trace the common arguments. Returns the problem and the parameters."""
-    measurements, inputs = as_measurements(ys, pooled), as_inputs(inputs)
+    measurements, inputs = as_measurements(ys), as_inputs(inputs)
     check_rows(inputs, measurements.shape[:-1], "row of ys (which has time first)")
     params, dtype = as_params(params, None if isinstance(ys, list | tuple) else measurements)
     series, rule = Series(cast(measurements, dtype), inputs), check_rule(rule)

@@ -22,6 +22,7 @@ class Datum(NamedTuple):
     """Inputs free of NaN, to evaluate the model where its result is not going to be used."""
     active: Array | bool = True
     """False in the padding at the end of a series."""
+    about: Any = None
 
 
 class Series(NamedTuple):
@@ -31,6 +32,8 @@ class Series(NamedTuple):
     inputs: Any
     length: Any = None
     """The number of rows before those that `padding.pad` added, if it added any."""
+    about: Any = None
+    """Under `rules.iterated`, the Gaussians of x_{k-1} and x_k at which to linearise each row."""
 
     def rows(self) -> Any:
         """The number of rows that the user gave."""
@@ -43,8 +46,12 @@ class Series(NamedTuple):
     def each(self, function: Callable[..., Any], *more: Any) -> Any:
         """Stack `function(series, *more)` over pooled series, or just call it on a single one."""
         if self.ys.ndim == 3:
-            function = jax.vmap(function, (Series(0, 0, None), *[0] * len(more)))  # type: ignore[arg-type]
+            function = jax.vmap(function, (Series(0, 0, None, 0), *[0] * len(more)))  # type: ignore[arg-type]
         return function(self, *more)
+
+    def keys(self, key: Array) -> Array:
+        """A random key for each series."""
+        return jax.random.split(key, len(self.ys)) if self.ys.ndim == 3 else key
 
     def total(self, function: Callable[..., Any], *more: Any) -> Any:
         """As `each`, but summed over the series."""
@@ -70,8 +77,8 @@ class Series(NamedTuple):
         spare = jax.tree.map(lambda x: jnp.where(jnp.isnan(x), jnp.ones_like(x), x), last)
 
         def at(carry: Any, row: Any) -> tuple[Any, Any]:
-            active, (y, u, rest) = row
-            return step(carry, Datum(y, choose(active, u, spare), spare, active), *rest)
+            active, (y, u, about, rest) = row
+            return step(carry, Datum(y, choose(active, u, spare), spare, active, about), *rest)
 
         def body(counted: tuple[Array, Any], row: Any) -> tuple[Any, Any]:
             k, carry = counted
@@ -80,7 +87,7 @@ class Series(NamedTuple):
             return (k - 1 if reverse else k + 1, carry), outputs
 
         _, start = vary_together((end, (jnp.int32(T - 1 if reverse else 0), carry)))
-        rows = self.ys, self.inputs, more
+        rows = self.ys, self.inputs, self.about, more
         body = recomputed(body, carry, T)
         (_, carry), outputs = lax.scan(body, start, rows, reverse=reverse)
         return carry, outputs

@@ -16,7 +16,7 @@ from sigmajax._problem.model import CheckedModel
 from sigmajax._problem.series import Datum
 from sigmajax.noise._density import Density
 from sigmajax.noise._gaussian import StateDependent
-from sigmajax.rules._base import Integrand
+from sigmajax.rules._base import Integrand, Rule
 
 
 class Row(NamedTuple):
@@ -34,6 +34,12 @@ class Row(NamedTuple):
     """False in padding, where the state is to stay as it is."""
     densities: Densities | None
     """If some measurement is not Gaussian. R then holds the variances of those that are."""
+    about: Any
+    """As in `Series`."""
+
+    def rules(self, rule: Rule) -> tuple[Rule, Rule]:
+        """Those for f and for h at this row."""
+        return rule._at(self.about, self.f.angles)
 
 
 @dataclass(frozen=True)
@@ -93,6 +99,7 @@ class System:
             (datum.u, u),
             datum.active,
             self.densities(u),
+            datum.about,
         )
 
     def _measured_inputs(self, datum: Datum, observed: Array) -> Any:

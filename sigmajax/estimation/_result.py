@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 
 from sigmajax._model.checks import call
 from sigmajax._problem.arguments import freeze, thaw
-from sigmajax._xla import compiled, known, namespace, to_host
+from sigmajax._xla import compiled, is_bare, known, namespace, to_host
 from sigmajax.estimation._layout import Layout
 from sigmajax.estimation._objective import Information, Objective
 from sigmajax.estimation._status import Status
@@ -22,7 +22,9 @@ from sigmajax.estimation.optimizers._run import Run
 from sigmajax.estimation.uncertainty._frame import Flag
 from sigmajax.estimation.uncertainty._verdict import Verdict
 from sigmajax.inference._failure import explain, warn
+from sigmajax.inference._iterating import settled
 from sigmajax.inference._report import Report
+from sigmajax.rules._iterated import Iterated
 
 
 class History(NamedTuple):
@@ -171,6 +173,8 @@ def deliver(objective: Objective, result: Fit) -> Fit:
     status = to_host(result._status)
     if known(status == Status.BAD_START):
         explain(objective.problem, objective.start, result.log_likelihood)
+    if isinstance(objective.problem.rule, Iterated) and is_bare(result):
+        settled(objective.problem, result.params)
     if known(status == Status.ROUGH):
         warn(f"{Status.ROUGH}.")
     names = "params", "standard_errors", "history"

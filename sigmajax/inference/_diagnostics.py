@@ -16,6 +16,7 @@ from sigmajax._problem.problem import DEFAULT_RULE, pose
 from sigmajax._xla import compiled
 from sigmajax.inference._failure import explain
 from sigmajax.inference._filter import run_filter
+from sigmajax.inference._iterating import settled
 from sigmajax.inference._predictive import quantile_residuals
 from sigmajax.inference._report import Report, report
 from sigmajax.rules._base import Rule
@@ -41,7 +42,7 @@ class Diagnostics(NamedTuple):
 
     def summary(self) -> Report:
         """A table of the tests, and what those that fail at the 1% level suggest."""
-        if self.nis.ndim > 1:
+        if np.ndim(self.mean_nis.statistic):
             raise ValueError("summary() needs one series: pick it with jax.tree.map first.")
         scale = "small" if self.mean_nis.statistic > 1 else "large"
         tests = [("Mean NIS per entry", *self.mean_nis, f"the predicted variances are too {scale}")]
@@ -62,7 +63,7 @@ class Diagnostics(NamedTuple):
         notes = [f"{name} rejects the model: {why}." for name, _, p, why in tests if p < 0.01]
         if any(np.isnan(p) for _, _, p, _ in tests):
             notes.append("A test is nan where the filter failed or too little was observed.")
-        nis, (low, high) = np.asarray(self.nis), np.asarray(self.nis_band).T
+        nis, (low, high) = np.ravel(self.nis), np.reshape(self.nis_band, (-1, 2)).T
         inside, rows = ((low <= nis) & (nis <= high)).sum(), np.isfinite(nis).sum()
         heading = f"{inside} of {rows} normalized innovations squared (NIS) lie in their 95% band."
         return report([heading], table, notes or ["No test rejects the model at the 1% level."])
@@ -82,16 +83,16 @@ def _chi2_quantile(probability: float, degrees: int) -> float:
 
 
 def _ljung_box(centred: Array, seen: Array, lags: int) -> tuple[Array, Array, Array]:
-    """The autocorrelations, the statistic and its degrees of freedom.
+    """The autocorrelations within the series (B, T, d), the statistic and its degrees of freedom.
 
     Each lag is weighted by the pairs observed at it, after Stoffer and Toloi (1992).
     """
-    count, earlier = seen.sum(0), jnp.arange(lags)[::-1, None] + jnp.arange(len(seen))
+    count, earlier = seen.sum((0, 1)), jnp.arange(lags)[::-1, None] + jnp.arange(seen.shape[1])
 
     def products(x: Array) -> Array:
-        return (x * jnp.pad(x, ((lags, 0), (0, 0)))[earlier]).sum(1)
+        return (x[:, None] * jnp.pad(x, ((0, 0), (lags, 0), (0, 0)))[:, earlier]).sum((0, 2))
 
-    correlations, pairs = products(centred) / (centred**2).sum(0), products(seen)
+    correlations, pairs = products(centred) / (centred**2).sum((0, 1)), products(seen)
     statistic = count * (count + 2) * (correlations**2 / jnp.maximum(pairs, 1)).sum(0)
     return correlations, statistic, (pairs > 0).sum(0).astype(seen.dtype)
 
@@ -105,22 +106,23 @@ def _jarque_bera(centred: Array, count: Array) -> Test:
 @compiled
 def _diagnose(z: Array, total: Array, burn: int, rows: int, *, lags: int) -> Diagnostics:
     """The tests of the standardized innovations z, in which NaN means missing."""
-    k = jnp.arange(len(z))[:, None]
-    z = jnp.where(jnp.isfinite(total) & (burn <= k) & (k < rows), z, jnp.nan)
+    k, (T, d) = jnp.arange(z.shape[-2])[:, None], z.shape[-2:]
+    z = jnp.where(jnp.isfinite(total).all() & (burn <= k) & (k < rows), z, jnp.nan)
     seen, filled = (~jnp.isnan(z)).astype(z.dtype), jnp.where(jnp.isnan(z), 0, z)
 
-    degrees = seen.sum(1).astype(int)
-    nis = jnp.where(degrees > 0, (filled**2).sum(1), jnp.nan)
-    bands = [[_chi2_quantile(p, k + 1) for p in (0.025, 0.975)] for k in range(z.shape[1])]
+    degrees = seen.sum(-1).astype(int)
+    nis = jnp.where(degrees > 0, (filled**2).sum(-1), jnp.nan)
+    bands = [[_chi2_quantile(p, k + 1) for p in (0.025, 0.975)] for k in range(d)]
     band = jnp.array([[np.nan, np.nan], *bands], z.dtype)[degrees]
     squares, entries = (filled**2).sum(), seen.sum()
 
-    centred = seen * (filled - filled.sum(0) / seen.sum(0))
+    seen, filled = seen.reshape(-1, T, d), filled.reshape(-1, T, d)
+    centred = seen * (filled - filled.sum((0, 1)) / seen.sum((0, 1)))
     correlations, statistic, lags_seen = _ljung_box(centred, seen, lags)
     tails = chi2.sf(jnp.append(statistic, squares), jnp.append(lags_seen, entries))
     scale = Test(squares / entries, 2 * jnp.minimum(chi2.cdf(squares, entries), tails[-1]))
-    whiteness, normality = Test(statistic, tails[:-1]), _jarque_bera(centred, seen.sum(0))
-    return Diagnostics(z, nis, band, scale, correlations, whiteness, normality)
+    normality = _jarque_bera(centred.reshape(-1, d), seen.sum((0, 1)))
+    return Diagnostics(z, nis, band, scale, correlations, Test(statistic, tails[:-1]), normality)
 
 
 def diagnose(
@@ -137,6 +139,7 @@ def diagnose(
 
     `lags` is for the Ljung-Box test: by default a fifth of the rows, and at most 10. The first
     `burn` rows are left out, as suits a diffuse P0. The other arguments are those of `filter`.
+    Pooled series are tested together, and the first three results then lead with B.
 
     Returns:
         `standardized_innovations` (T, d), whitened by the Cholesky factor of their covariance, or
@@ -157,6 +160,7 @@ def diagnose(
     if lags >= rows:
         raise ValueError(f"lags must be fewer than the {rows} rows left after burn, got {lags}.")
     problem.model.require_draws("diagnose")
+    problem = settled(problem, params, predict_tail=True)
     filtered, total, _ = run_filter(problem, params)
     explain(problem, params, total)
     z = filtered.standardized

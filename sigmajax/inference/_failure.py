@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from sigmajax._problem.system import Row
 from sigmajax._xla import compiled, known, to_host
 from sigmajax.inference._steps import Step, filter_step
 from sigmajax.rules._base import Rule
+from sigmajax.rules._iterated import Iterated
 
 _NOT_A_COVARIANCE = (
     "{} is not a covariance: it has a negative variance, or is asymmetric, indefinite or not "
@@ -120,8 +122,9 @@ def _causes(problem: Problem, params: Any) -> Array:
     def step(state: Gaussian, datum: Datum) -> tuple[Gaussian, Array]:
         row = system.row(datum)
         result = filter_step(problem.rule, row, state)
-        Q = jnp.where(row.active, row.Q.mean(problem.rule, state), 0)
-        return result.state, cause(problem.rule, state, Q, result.predicted, (row, result))
+        for_f, for_h = row.rules(problem.rule)
+        Q = jnp.where(row.active, row.Q.mean(for_f, state), 0)
+        return result.state, cause(for_h, state, Q, result.predicted, (row, result))
 
     def causes(series: Series) -> Array:
         found = series.scan(step, system.prior, predict_tail=True)[1]
@@ -132,10 +135,12 @@ def _causes(problem: Problem, params: Any) -> Array:
 
 def explain(problem: Problem, params: Any, log_likelihood: Array) -> bool:
     """Outside `jit`, warn of the reason for a log-likelihood of -inf. Says whether it did."""
-    if not known(to_host(log_likelihood) == -np.inf):
+    if not known((to_host(log_likelihood) == -np.inf).any()):
         return False
     problem, params = lax.stop_gradient((problem, params))
-    causes = np.asarray(_causes(problem, params))
+    causes = np.asarray(
+        _causes(replace(problem, series=problem.series._replace(about=None)), params)
+    )
     failures = np.argwhere(causes >= 0)
     if len(failures):
         *series, row = where = tuple(failures[0])
@@ -143,4 +148,9 @@ def explain(problem: Problem, params: Any, log_likelihood: Array) -> bool:
         u = jax.tree.map(lambda x: x[where], to_host(problem.series.inputs))
         reason = describe(causes[where], problem.rule, problem.model, params, u)
         warn(f"the filter failed at {place}, so the log-likelihood is -inf: {reason}.")
-    return len(failures) > 0
+    elif isinstance(problem.rule, Iterated):
+        warn(
+            f"the log-likelihood is -inf, since {problem.rule!r} diverged after a sound first "
+            "pass. Give it another rule, or narrow P0."
+        )
+    return len(failures) > 0 or isinstance(problem.rule, Iterated)

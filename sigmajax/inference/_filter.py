@@ -1,21 +1,22 @@
-"""The filter over a whole series, and its likelihood."""
+"""The states given the data so far, and the likelihood."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from sigmajax._linalg import Gaussian, wrap
 from sigmajax._model.state_space import Model
 from sigmajax._problem.padding import trim
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, pose
-from sigmajax._problem.series import Datum, Series
-from sigmajax._problem.system import Row, System
+from sigmajax._problem.series import Series
+from sigmajax._problem.system import Row
 from sigmajax._xla import compiled, fuse
 from sigmajax.inference._failure import explain, first, minus_infinity_if_failed
+from sigmajax.inference._forward import sweep
+from sigmajax.inference._iterating import linearised, settled
 from sigmajax.inference._predictive import data_moments
-from sigmajax.inference._steps import Step, filter_step
+from sigmajax.inference._steps import Step
 from sigmajax.rules._base import Rule
 
 
@@ -32,40 +33,29 @@ class Filtered(NamedTuple):
     failed_step: Array
 
 
-def sweep(
-    system: System,
-    rule: Rule,
-    series: Series,
-    keep: Callable[[Row, Step], Any] = lambda row, step: None,
-    *,
-    predict_tail: bool = False,
-) -> tuple[Array, Any]:
-    """Filter one series. Returns its log-likelihood, and `keep(row, step)` for every row."""
-
-    def step(carry: tuple[Gaussian, Array, Array], datum: Datum) -> tuple[Any, Any]:
-        state, total, lost = carry
-        row = system.row(datum)
-        result = filter_step(rule, row, state)
-        # Kahan's summation: a long series would otherwise lose the digits an optimiser needs.
-        term = result.log_likelihood - lost
-        new_total = total + term
-        lost = lax.stop_gradient((new_total - total) - term)
-        return (result.state, new_total, lost), keep(row, result)
-
-    start = system.prior, 0 * system.prior.mean[0], jnp.zeros((), series.ys.dtype)
-    (_, total, _), kept = series.scan(step, start, predict_tail=predict_tail)
-    return minus_infinity_if_failed(total), kept
-
-
 @compiled
 def total_log_likelihood(problem: Problem, params: Any) -> Array:
     """The log-likelihood of all the problem's series."""
 
     def one(series: Series) -> Array:
         # The model is built inside, so that `fuse` sees how few the parameters are.
-        return sweep(problem.system(params), problem.rule, series)[0]
+        system = problem.system(params)
+        return sweep(system, problem.rule, linearised(system, problem.rule, series))[0]
 
     return problem.series.total(fuse(one, scalar=True))
+
+
+@compiled
+def row_terms(problem: Problem, params: Any) -> tuple[Array, Array]:
+    """The log-likelihood of each series, and each row's term of it."""
+    system = problem.system(params)
+
+    def run(series: Series) -> tuple[Array, Array]:
+        series = linearised(system, problem.rule, series)
+        total, terms = sweep(system, problem.rule, series, lambda _, step: step.log_likelihood)
+        return total, minus_infinity_if_failed(terms)
+
+    return problem.series.each(fuse(run))
 
 
 class Rows(NamedTuple):
@@ -97,13 +87,22 @@ def run_filter(problem: Problem, params: Any) -> tuple[Rows, Array, Array]:
         y, v = Gaussian(wrap(y.mean, row.h.angles), y.cov), jnp.where(row.observed, v, jnp.nan)
         return Rows(state, step.predicted, y, v, z, signal), failed
 
-    run = fuse(lambda series: sweep(system, problem.rule, series, keep, predict_tail=True))
-    total, (rows, failed) = run(problem.series)
-    return rows, total, first(failed)
+    def run(series: Series) -> tuple[Rows, Array, Array]:
+        series = linearised(system, problem.rule, series, predict_tail=True)
+        total, (rows, failed) = sweep(system, problem.rule, series, keep, predict_tail=True)
+        return rows, total, first(failed)
+
+    return problem.series.each(fuse(run))
 
 
 def log_likelihood(
-    model: Model, params: Any, ys: Any, *, inputs: Any = None, rule: Rule = DEFAULT_RULE
+    model: Model,
+    params: Any,
+    ys: Any,
+    *,
+    inputs: Any = None,
+    rule: Rule = DEFAULT_RULE,
+    per_row: bool = False,
 ) -> Array:
     """The Gaussian filter's approximation to log p(ys | params).
 
@@ -114,6 +113,7 @@ def log_likelihood(
             independent series, padded with NaN.
         inputs: A pytree whose leaves lead with T, or with (B, T). Row k goes with row k of `ys`.
         rule: One of `sj.rules`.
+        per_row: Return each row's term, log p(y_k | earlier rows), of shape (T,) or (B, T).
 
     Returns:
         A scalar. It is -inf if the filter failed, and outside `jit` a warning says why.
@@ -122,10 +122,13 @@ def log_likelihood(
     >>> print(f"{sj.log_likelihood(sj.models.local_level, {'q': 1469.1, 'r': 15099}, ys):.2f}")
     -644.98
     """
-    problem, params = pose(model, params, ys, inputs, rule, pooled=True)
-    value = total_log_likelihood(problem, params)
+    problem, params = pose(model, params, ys, inputs, rule)
+    problem = settled(problem, params)
+    value, terms = (
+        row_terms(problem, params) if per_row else (total_log_likelihood(problem, params), None)
+    )
     explain(problem, params, value)
-    return value
+    return trim(problem.series, terms) if per_row else value
 
 
 def filter(
@@ -133,7 +136,7 @@ def filter(
 ) -> Filtered:
     """The distribution of each state given the measurements up to its row.
 
-    The arguments are those of `log_likelihood`, for one series.
+    The arguments are those of `log_likelihood`. For pooled series, every result leads with B.
 
     Returns:
         `means` (T, n) and `covs` (T, n, n); `predicted_means` and `predicted_covs`, from before
@@ -146,6 +149,7 @@ def filter(
     (100, 1) 798.4
     """
     problem, params = pose(model, params, ys, inputs, rule)
+    problem = settled(problem, params, predict_tail=True)
     rows, total, failed = run_filter(problem, params)
     explain(problem, params, total)
     kept = (*rows.state, *rows.predicted, rows.innovations, rows.measurement.cov)

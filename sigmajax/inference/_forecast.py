@@ -1,6 +1,5 @@
 """Predictions past the end of the data."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +16,7 @@ from sigmajax._problem.series import Series
 from sigmajax._xla import known, namespace, to_host
 from sigmajax.inference._failure import explain, warn
 from sigmajax.inference._filter import run_filter
+from sigmajax.inference._iterating import settled
 from sigmajax.inference._predictive import Prediction, prediction, quantiles
 from sigmajax.inference._report import normal_quantile
 from sigmajax.rules._base import Rule
@@ -61,15 +61,33 @@ class _NonGaussianForecast(Forecast):
         return result
 
 
-def _extended(series: Series, steps: int, future_inputs: Any) -> Series:
-    """A forecast is the filter's output over rows that are all missing."""
-    past = to_host(trim(series, (series.ys, series.inputs)))
-    future = np.full((steps, series.ys.shape[1]), np.nan, series.ys.dtype), to_host(future_inputs)
+def _rows_of(index: Array, tree: Any) -> Any:
+    """The rows `index`, of shape (rows,) or (B, rows), of every array."""
 
-    def join(a: Array, b: Array) -> Array:
-        return namespace(a, b).concatenate([a, b])
+    def take(x: Array) -> Array:
+        spread = index.reshape(index.shape + (1,) * (x.ndim - index.ndim))
+        return namespace(x, index).take_along_axis(x, spread, index.ndim - 1)
 
-    return Series(*jax.tree.map(join, past, future))
+    return jax.tree.map(take, to_host(tree))
+
+
+def _extended(series: Series, steps: int, future_inputs: Any) -> tuple[Any, Array]:
+    """Measurements and inputs with rows added that are all missing, and the places of those.
+
+    They come before any padding, which is told by NaN in its inputs.
+    """
+    ys, inputs = past = to_host(trim(series, series[:2]))
+    xp, (*pool, T, d) = namespace(past, to_host(future_inputs)), ys.shape
+    future = np.full((*pool, steps, d), np.nan, ys.dtype), to_host(future_inputs)
+    both = jax.tree.map(lambda *parts: xp.concatenate(parts, len(pool)), past, future)
+
+    unknown = sum((x != x).reshape(*pool, T, -1).any(-1) for x in jax.tree.leaves(inputs))
+    end = xp.where((ys != ys).all(-1) & (unknown > 0), 0, np.arange(1, T + 1)).max(
+        -1, keepdims=True
+    )
+    k = np.arange(T + steps)
+    order = xp.where(k < end, k, xp.where(k < end + steps, k - end + T, k - steps))
+    return _rows_of(order, both), end + np.arange(steps)
 
 
 def forecast(
@@ -99,27 +117,30 @@ def forecast(
     """
     problem, params = pose(model, params, ys, inputs, rule)
     steps, future_inputs = check_count("steps", steps), as_inputs(future_inputs, "future_inputs")
-    check_rows(future_inputs, (steps,), "of the steps", "future_inputs")
+    leading = (*problem.series.ys.shape[:-2], steps)
+    check_rows(future_inputs, leading, "of the steps", "future_inputs")
     expected, got = (
-        jax.tree.map(lambda x: x.shape[1:], u) for u in (problem.series.inputs, future_inputs)
+        jax.tree.map(lambda x: x.shape[len(leading) :], u)
+        for u in (problem.series.inputs, future_inputs)
     )
     if expected != got:
         raise ValueError(
             f"future_inputs must be laid out as inputs, whose rows have shape {expected}, "
             f"got {got}."
         )
-    if any(known((x != x).any()) for x in jax.tree.leaves(future_inputs)):
+    if any(known((x != x).any()) for x in to_host(jax.tree.leaves(future_inputs))):
         raise ValueError("future_inputs must be known for every step, got NaN.")
-    series = _extended(problem.series, steps, future_inputs)
-    # The future inputs may be of a wider type than the past ones.
-    problem, params = pose(model, params, series.ys, series.inputs, rule)
+
+    # It is posed anew, since the future inputs may be of a wider type than the past ones.
+    extended, places = _extended(problem.series, steps, future_inputs)
+    problem, params = pose(model, params, *extended, rule)
+    problem = settled(problem, params, predict_tail=True)
     rows, total, _ = run_filter(problem, params)
     explain(problem, params, total)
-    ahead = partial(trim, problem.series, start=series.ys.shape[-2] - steps)
+    rows, inputs = jax.device_put(_rows_of(places, (rows, problem.series.inputs)))
     if not problem.model.kinds:
-        return Forecast(*ahead((*rows.state, *rows.measurement)))
+        return Forecast(*rows.state, *rows.measurement)
     if not problem.model.can_draw:
         warn("the forecast of y is NaN, since noise.custom was given no `sample`.")
-    future = ahead((problem.series.inputs, rows.signal, rows.standardized[2]))
-    predicted, y = prediction(problem, params, *future)
-    return _NonGaussianForecast.tree_unflatten(None, (*ahead(rows.state), *y, predicted))
+    predicted, y = prediction(problem, params, inputs, rows.signal, rows.standardized[2])
+    return _NonGaussianForecast.tree_unflatten(None, (*rows.state, *y, predicted))

@@ -20,6 +20,7 @@ from sigmajax._xla import compiled, known, to_host
 from sigmajax.inference import _steps
 from sigmajax.inference._failure import cause, describe, minus_infinity_if_failed, warn
 from sigmajax.rules._base import Rule
+from sigmajax.rules._iterated import Iterated
 
 
 def _starting_at(system: Any, state: Any, u: Any, **unused: Any) -> tuple[CheckedModel, Any]:
@@ -40,6 +41,12 @@ def _starting_at(system: Any, state: Any, u: Any, **unused: Any) -> tuple[Checke
         )
     system, u = dataclasses.replace(system, m0=mean, P0=cov, **unused), as_inputs(u, "u")
     return CheckedModel.of(system, None, jax.tree.map(shape_of, u), float_type(mean, cov)), u
+
+
+def _one_step(rule: Any) -> Rule:
+    if isinstance(rule, Iterated):
+        raise ValueError(f"predict and update cannot use {rule!r}, which needs the whole series.")
+    return check_rule(rule)
 
 
 def _same(x: Array, u: Any) -> Array:
@@ -80,7 +87,7 @@ def predict(
     [[2.]]
     """
     model, u = _starting_at(system, state, u, h=_same, R=0.0, observation_angles=())
-    predicted, failure = _predict(model, u, rule=check_rule(rule))
+    predicted, failure = _predict(model, u, rule=_one_step(rule))
     _report("predict", failure, rule, model, u)
     return predicted
 
@@ -99,6 +106,6 @@ def update(
     1.50 -3.516
     """
     model, u = _starting_at(system, state, u, f=_same, Q=0.0)
-    updated, value, failure = _update(model, as_array("y", y), u, rule=check_rule(rule))
+    updated, value, failure = _update(model, as_array("y", y), u, rule=_one_step(rule))
     _report("update", failure, rule, model, u)
     return updated, value

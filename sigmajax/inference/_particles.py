@@ -1,22 +1,25 @@
 """The particle filter's likelihood, which makes no Gaussian approximation."""
 
-from typing import Any, Literal
+from functools import partial
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from sigmajax._linalg import Gaussian, cholesky, wrap
 from sigmajax._model.checks import check_count, check_option
 from sigmajax._model.state_space import Model
 from sigmajax._problem.covariance import Covariance
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, pose
-from sigmajax._problem.series import Datum
-from sigmajax._problem.system import Row
-from sigmajax._xla import choose, compiled, known, to_host
+from sigmajax._problem.series import Datum, Series
+from sigmajax._problem.system import Row, System
+from sigmajax._xla import choose, compiled, fuse, known, to_host
 from sigmajax.inference._conditioning import Factored, observed_block
 from sigmajax.inference._failure import explain, minus_infinity_if_failed, warn
 from sigmajax.inference._filter import total_log_likelihood
+from sigmajax.inference._guide import Guide, Lookahead, guide
 from sigmajax.inference._steps import update
 from sigmajax.rules._base import Integrand, Rule
 
@@ -63,43 +66,100 @@ def _resample(key: Array, log_weights: Array) -> Array:
     return jnp.minimum(jnp.searchsorted(edges, grid * edges[-1], side="right"), count - 1)
 
 
-@compiled
-def _estimate(
-    key: Array, problem: Problem, params: Any, *, particles: int, proposal: str
-) -> tuple[Array, Array]:
-    system = problem.system(params)
-    m0, P0 = system.prior
+class Estimate(NamedTuple):
+    """What one run of the particle filter over one series gives."""
+
+    terms: Array
+    """(T,). Under the guided proposal only their sum has a meaning."""
+    effective: Array
+    """The least effective number of particles."""
+    singular: Array
+
+
+def _run(
+    system: System,
+    rule: Rule,
+    series: Series,
+    key: Array,
+    psi: Guide | None,
+    particles: int,
+    proposal: str,
+) -> Estimate:
+    (m0, P0), angles = system.prior, system.state_angles
+    even = jnp.full(particles, -np.log(particles), m0.dtype)
 
     def normal(key: Array) -> Array:
         return jax.random.normal(key, (particles, len(m0)), m0.dtype)
 
-    def step(carry: Any, datum: Datum) -> tuple[Any, None]:
-        key, xs, total, singular = carry
+    def place(
+        mean: Array, root: Array, z: Array, towards: Any, row: Row | None
+    ) -> tuple[Array, Array]:
+        """A particle, and the log of its prior density over that of the proposal."""
+        e, log_ratio = z, jnp.zeros((), z.dtype)
+        if towards is not None:
+            e, log_ratio = towards.draw(mean, root, z, angles)
+        elif proposal == "gaussian" and row is not None:
+            e, log_ratio = _propose(rule, row, mean, root, z)
+        return wrap(mean + root @ e, angles), log_ratio
+
+    def looking(ahead: Lookahead | None, xs: Array) -> Array:
+        return jnp.zeros_like(even) if ahead is None else jax.vmap(ahead.log, (0, None))(xs, angles)
+
+    def step(carry: Any, datum: Datum, towards: Any, ahead: Any) -> tuple[Any, Any]:
+        key, xs, log_weights, least, singular = carry
         key, noise_key, resampling_key = jax.random.split(key, 3)
         row = system.row(datum)
 
-        def move(x: Array, e: Array) -> tuple[tuple[Array, Array], Array]:
-            mean, root, log_ratio = row.f(x), cholesky(row.Q.at(x)), jnp.zeros((), x.dtype)
-            if proposal == "gaussian":
-                e, log_ratio = _propose(problem.rule, row, mean, root, e)
-            x = wrap(mean + root @ e, system.state_angles)
+        def move(x: Array, z: Array) -> tuple[Array, Array, Array]:
+            x, log_ratio = place(row.f(x), cholesky(row.Q.at(x)), z, towards, row)
             log_density, singular = _log_density(row, x)
-            return (x, log_ratio + log_density), singular
+            return x, log_ratio + log_density, singular
 
-        moved, exact = jax.vmap(move)(xs, normal(noise_key))
-        xs, log_weights = choose(row.active, moved, (xs, jnp.zeros_like(moved[1])))
-        total += jax.nn.logsumexp(log_weights) - jnp.log(jnp.asarray(particles, total.dtype))
+        moved, gains, exact = jax.vmap(move)(xs, normal(noise_key))
+        xs, gains = choose(row.active, (moved, gains), (xs, jnp.zeros_like(gains)))
+        foresight = looking(ahead, xs)
+        log_weights += gains + foresight
+        term = jax.nn.logsumexp(log_weights)
+        effective = 1 / jnp.exp(2 * (log_weights - term)).sum()
+
+        # Guided weights stay nearly even, and a state that is constant gains nothing by resampling.
+        resamples = (effective < particles / 2) | (psi is None)
+        chosen = jnp.where(resamples, _resample(resampling_key, log_weights), jnp.arange(particles))
+        log_weights = jnp.where(resamples, even, log_weights - term) - foresight[chosen]
         return (
             key,
-            xs[_resample(resampling_key, log_weights)],
-            total,
+            xs[chosen],
+            log_weights,
+            jnp.fmin(least, effective),
             singular | exact.any(),
-        ), None
+        ), term
 
     key, initial_key = jax.random.split(key)
-    start = key, m0 + normal(initial_key) @ cholesky(P0).T, jnp.zeros((), m0.dtype), jnp.bool(False)
-    (_, _, total, singular), _ = problem.series.scan(step, start)
-    return minus_infinity_if_failed(total), singular
+    with_own, ahead, initial = psi or (None, None, None)
+    xs, log_ratios = jax.vmap(lambda z: place(m0, cholesky(P0), z, initial, None))(
+        normal(initial_key)
+    )
+    start = key, xs, even + log_ratios, jnp.asarray(particles, m0.dtype), jnp.bool(False)
+    (*_, least, singular), terms = series.scan(step, start, with_own, ahead)
+    return Estimate(terms, least, singular)
+
+
+def estimates(
+    keys: Array, problem: Problem, params: Any, particles: int, proposal: str
+) -> Estimate:
+    """A run for each key, on each series. The results lead with the keys, and then any B."""
+    system, pool = problem.system(params), problem.series
+    psi = pool.each(fuse(partial(guide, system, problem.rule))) if proposal == "guided" else None
+    run = partial(_run, system, problem.rule, particles=particles, proposal=proposal)
+    return lax.map(lambda key: pool.each(run, pool.keys(key), psi), keys)
+
+
+@compiled
+def _estimate(
+    key: Array, problem: Problem, params: Any, *, particles: int, proposal: str
+) -> tuple[Array, Array]:
+    terms, _, singular = estimates(key[None], problem, params, particles, proposal)
+    return minus_infinity_if_failed(terms.sum()), singular.any()
 
 
 def particle_log_likelihood(
@@ -111,13 +171,14 @@ def particle_log_likelihood(
     inputs: Any = None,
     rule: Rule = DEFAULT_RULE,
     particles: int = 1000,
-    proposal: Literal["bootstrap", "gaussian"] = "bootstrap",
+    proposal: Literal["bootstrap", "gaussian", "guided"] = "bootstrap",
 ) -> Array:
     """A Monte Carlo log-likelihood whose exponential is unbiased, to check `log_likelihood` by.
 
     The "bootstrap" proposal moves particles by the model alone. The "gaussian" one also looks at
-    the measurement, through `rule`, and is the optimal proposal when h is linear. R must be
-    invertible. The other arguments are those of `filter`, and the result is a scalar.
+    the measurement, through `rule`, and is the optimal proposal when h is linear. The "guided"
+    one looks at all the data, through `rules.iterated`, and is exact on a linear Gaussian model. R
+    must be invertible. The other arguments are those of `log_likelihood`. The result is a scalar.
 
     >>> walk = sj.StateSpace(f=lambda x, u: x, h=lambda x, u: x, Q=1.0, R=1.0, m0=0.0, P0=0.0)
     >>> key = jax.random.key(0)
@@ -125,7 +186,7 @@ def particle_log_likelihood(
     >>> print(f"{value:.4f}")
     -1.2655
     """
-    check_option("proposal", proposal, ("bootstrap", "gaussian"))
+    check_option("proposal", proposal, ("bootstrap", "gaussian", "guided"))
     problem, params = pose(model, params, ys, inputs, rule)
     particles = check_count("particles", particles)
     value, singular = _estimate(key, problem, params, particles=particles, proposal=proposal)

@@ -41,12 +41,9 @@ def data_moments(densities: Densities, signal: Gaussian) -> Gaussian:
     return Gaussian(mean, jnp.where(np.eye(len(mu), dtype=bool), variance, cov))
 
 
-def _keys(series: Series) -> Array:
-    """Those of a row do not depend on the number of rows."""
-    T, d = series.ys.shape
-    return jax.vmap(jax.random.fold_in, (None, 0))(
-        jax.random.key(_SEED), jnp.arange(T * d)
-    ).reshape(T, d)
+def _keys(key: Array, T: int, d: int) -> Array:
+    """One for each entry. Those of a row do not depend on the number of rows."""
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(T * d)).reshape(T, d)
 
 
 @compiled
@@ -73,9 +70,10 @@ def quantile_residuals(problem: Problem, params: Any, priors: Any) -> Array:
         )  # type: ignore[union-attr]
         return None, jnp.where(row.observed, z, jnp.nan)
 
-    return problem.series.each(
-        lambda series, priors: series.scan(at, None, _keys(series), priors)[1], priors
-    )
+    def run(series: Series, priors: Any, key: Array) -> Array:
+        return series.scan(at, None, _keys(key, *series.ys.shape), priors)[1]
+
+    return problem.series.each(run, priors, problem.series.keys(jax.random.key(_SEED)))
 
 
 class Prediction(NamedTuple):
@@ -90,7 +88,7 @@ class Prediction(NamedTuple):
 def prediction(
     problem: Problem, params: Any, inputs: Any, signal: Gaussian, R: Array
 ) -> tuple[Prediction, Gaussian]:
-    """For rows with these inputs and signals, with the moments of y. All lead with one axis."""
+    """For rows with these inputs and signals, with the moments of y."""
     system = problem.system(params)
 
     def at(u: Any, signal: Gaussian, R: Array, keys: Array) -> tuple[Prediction, Gaussian]:
@@ -103,7 +101,9 @@ def prediction(
         each_its_own = tuple(jax.tree.map(lambda x: x[None], model) for model in models)
         return Prediction(models, mu, S), data_moments(Densities(each_its_own, system.d), signal)
 
-    return jax.vmap(at)(inputs, signal, R, _keys(Series(signal.mean, None)))
+    keys = _keys(jax.random.key(_SEED), *signal.mean.shape[-2:])
+    rows = lambda *args: jax.vmap(at)(*args, keys)  # noqa: E731
+    return (jax.vmap(rows) if signal.mean.ndim == 3 else rows)(inputs, signal, R)
 
 
 @compiled

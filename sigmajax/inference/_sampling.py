@@ -11,10 +11,11 @@ from sigmajax._model.checks import check_count
 from sigmajax._model.state_space import Model
 from sigmajax._problem.padding import trim
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, pose, pose_without_data
-from sigmajax._problem.series import Datum
+from sigmajax._problem.series import Datum, Series
 from sigmajax._xla import compiled, fuse, known, to_host
+from sigmajax.inference._backward import Pairs, smooth_series
 from sigmajax.inference._failure import explain, first, warn
-from sigmajax.inference._smoother import Pairs, smooth_series
+from sigmajax.inference._iterating import linearised, settled
 from sigmajax.noise._density import Density
 from sigmajax.rules._base import Rule
 
@@ -39,7 +40,7 @@ def _draw(model: Density, key: Array, signal: Array) -> Array:
 
 @compiled
 def _simulate(key: Array, problem: Problem, params: Any) -> tuple[Simulation, Array]:
-    system, (blank, inputs, _) = problem.system(params), problem.series
+    system, (blank, inputs) = problem.system(params), problem.series[:2]
     (m0, P0), keys = system.prior, jax.random.split(key, 3)
     shapes = m0.shape, (len(blank), len(m0)), blank.shape
     z0, *noise = (jax.random.normal(k, s, m0.dtype) for k, s in zip(keys, shapes, strict=True))
@@ -92,17 +93,24 @@ def _sample_states(
     key: Array, problem: Problem, params: Any, *, samples: int
 ) -> tuple[Array, Array]:
     system = problem.system(params)
-    pairs, total, _ = fuse(lambda s: smooth_series(system, problem.rule, s, True))(problem.series)
-    T, n = pairs.later.mean.shape
-    noise = jax.random.normal(key, (T + 1, samples, n), total.dtype)
+
+    def smoothed(series: Series) -> tuple[Pairs, Array]:
+        return smooth_series(
+            system, problem.rule, linearised(system, problem.rule, series, True), True
+        )[:2]
 
     def back(deviations: Array, _: Datum, pair: Pairs, z: Array) -> tuple[Array, Array]:
         return deviations @ pair.G.T + z @ cholesky(pair.spread).T, pair.later.mean + deviations
 
-    rows = problem.series.rows()
-    last = noise[rows] @ cholesky(pairs.later.cov[rows - 1]).T
-    paths = problem.series.scan(back, last, pairs, noise[:-1], reverse=True)[1]
-    return wrap(paths.swapaxes(0, 1), system.state_angles), total
+    def draw(series: Series, key: Array) -> tuple[Array, Array]:
+        (pairs, total), rows = fuse(smoothed)(series), series.rows()
+        T, n = pairs.later.mean.shape
+        noise = jax.random.normal(key, (T + 1, samples, n), total.dtype)
+        last = noise[rows] @ cholesky(pairs.later.cov[rows - 1]).T
+        paths = series.scan(back, last, pairs, noise[:-1], reverse=True)[1]
+        return wrap(paths.swapaxes(0, 1), system.state_angles), total
+
+    return problem.series.each(draw, problem.series.keys(key))
 
 
 def sample_states(
@@ -117,14 +125,14 @@ def sample_states(
 ) -> Array:
     """Draw whole paths, of shape (samples, T, n), from the smoother's Gaussian posterior.
 
-    The other arguments are those of `smooth`.
+    The other arguments are those of `smooth`. Pooled series give (B, samples, T, n).
 
     >>> params, ys = {"q": 1469.1, "r": 15099}, sj.datasets.nile().ys
     >>> sj.sample_states(jax.random.key(0), sj.models.local_level, params, ys, samples=3).shape
     (3, 100, 1)
     """
     problem, params = pose(model, params, ys, inputs, rule)
-    problem = _for_drawing(key, problem)
+    problem = settled(_for_drawing(key, problem), params, predict_tail=True)
     paths, total = _sample_states(key, problem, params, samples=check_count("samples", samples))
     explain(problem, params, total)
     return trim(problem.series, paths, axis=1)

@@ -87,8 +87,9 @@ def _update_by_entries(rule: Rule, row: Row, predicted: Gaussian, full: Moments,
 
 def filter_step(rule: Rule, row: Row, state: Gaussian) -> Step:
     """Predict, then update."""
-    predicted = predict(rule, row.f, row.Q, state)
-    return update(rule, row, choose(row.active, predicted, state))
+    for_f, for_h = row.rules(rule)
+    predicted = predict(for_f, row.f, row.Q, state)
+    return update(for_h, row, choose(row.active, predicted, state))
 
 
 def _guarded(rule: Rule, cov: Array) -> Array:

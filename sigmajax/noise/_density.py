@@ -37,7 +37,7 @@ def hermite_weights(count: int) -> np.ndarray:
 
 
 def rising_excess(k: Array, y: Array) -> Array:
-    """log(Gamma(k + y) / Gamma(k) / k^y). For large k that cancels, so Stirling's series is used."""
+    """log(Gamma(k + y) / Gamma(k) / k^y). For large k that cancels: use Stirling's series."""
     small, large = jnp.minimum(k, 100), jnp.maximum(k, 50)
 
     def remainder(x: Array) -> Array:

@@ -1,6 +1,7 @@
 """Rules for the moments of g(x) under a Gaussian. Each is hashable and fits any dimension."""
 
 from sigmajax.rules._families import custom, gauss_hermite, symmetric, unscented
+from sigmajax.rules._iterated import iterated
 from sigmajax.rules._taylor import taylor
 
-__all__ = ["custom", "gauss_hermite", "symmetric", "taylor", "unscented"]
+__all__ = ["custom", "gauss_hermite", "iterated", "symmetric", "taylor", "unscented"]

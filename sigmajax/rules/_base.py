@@ -3,12 +3,14 @@
 import abc
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sigmajax._linalg import Gaussian, wrap
+from sigmajax._linalg import Gaussian, cholesky, symmetrize, wrap
 from sigmajax._xla import Traced
 
 
@@ -51,6 +53,11 @@ class Leading:
     def __call__(self, closure: list[Array], x: Array) -> Array:
         return self.traced(closure, jnp.pad(x, (0, self.n - self.k)))
 
+    def jacobian(self, closure: list[Array], x: Array) -> Array:
+        """In whichever mode the function allows."""
+        mode = jax.jacrev if self.traced.reversible() else jax.jacfwd
+        return mode(partial(self, closure))(x)
+
 
 class Moments(NamedTuple):
     """The moments of y = g(x), and the same written as a regression of y on unit Gaussians z.
@@ -67,6 +74,13 @@ class Moments(NamedTuple):
     scatter: Array  # (d, d)
 
 
+def affine_moments(mean: Array, A: Array, scatter: Array, P: Array) -> Moments:
+    """Those of A (d, k) times the first k states, plus independent noise, given their `mean`."""
+    k = A.shape[1]
+    L, cross = cholesky(P, k), P[:, :k] @ A.T
+    return Moments(mean, symmetrize(A @ cross[:k]) + scatter, cross, L, A @ L[:k], scatter)
+
+
 class Rule(abc.ABC):
     """A way to approximate Gaussian integrals."""
 
@@ -77,6 +91,10 @@ class Rule(abc.ABC):
     def _mean(self, g: Integrand, x: Gaussian) -> Array:
         """The mean alone."""
         return self._moments(g, x).mean
+
+    def _at(self, about: Any, angles: tuple[int, ...]) -> tuple["Rule", "Rule"]:
+        """The rules for f and for h, at a row whose smoothed states may be known."""
+        return self, self
 
     def _expectations(self) -> "Rule":
         """The rule whose covariances are plain expectations, made with the weights of the mean."""

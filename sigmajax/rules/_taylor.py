@@ -1,14 +1,12 @@
 """First-order linearisation."""
 
 from dataclasses import dataclass
-from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sigmajax._linalg import Gaussian, cholesky, symmetrize
-from sigmajax.rules._base import Integrand, Moments, Rule
+from sigmajax._linalg import Gaussian
+from sigmajax.rules._base import Integrand, Moments, Rule, affine_moments
 
 
 @dataclass(frozen=True)
@@ -23,12 +21,9 @@ class Taylor(Rule):
 
     def _moments(self, g: Integrand, x: Gaussian) -> Moments:
         leading, closure = g.trace(x.mean)
-        k, function = leading.k, partial(leading, closure)
-        jacobian = jax.jacrev if leading.traced.reversible() else jax.jacfwd
-        J = jacobian(function)(x.mean[:k])
-        L, cross = cholesky(x.cov, k), x.cov[:, :k] @ J.T
-        cov = symmetrize(J @ cross[:k])
-        return Moments(function(x.mean[:k]), cov, cross, L, J @ L[:k], jnp.zeros_like(cov))
+        m = x.mean[: leading.k]
+        mean, J = leading(closure, m), leading.jacobian(closure, m)
+        return affine_moments(mean, J, jnp.zeros((len(J), len(J)), J.dtype), x.cov)
 
 
 def taylor() -> Rule:

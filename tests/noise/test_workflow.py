@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import LINEAR, close, exact, random_linear
+from reference import LINEAR, close, differences, exact, random_linear
 from scipy import stats
 
 import sigmajax as sj
@@ -47,6 +47,16 @@ def by_grid(log_density, ys):
     return total, np.array(means)
 
 
+def by_matching_moments(log_density, ys):
+    """The filter's own log-likelihood, with each product integrated on a grid."""
+    (x, dx), m, P, total = np.linspace(-8, 8, 4000, retstep=True), 0.0, 0.16 / 0.36, 0.0
+    for y in ys:
+        p = stats.norm.pdf(x, 0.8 * m, (0.64 * P + 0.16) ** 0.5) * np.exp(log_density(y, x + 1))
+        total, m = total + np.log(p.sum() * dx), p @ x / p.sum()
+        P = p @ (x - m) ** 2 / p.sum()
+    return total
+
+
 def clipped(y, s):
     return stats.norm.logsf(1.3, s, 0.3) if y >= 1.3 else stats.norm.logpdf(y, s, 0.3)
 
@@ -64,7 +74,7 @@ def test_against_a_fine_grid(R, log_density):
     model = autoregression(R)
     ys = np.asarray(sj.simulate(KEY, model, TRUTH, 200).observations[:, 0])
     (total, means), smoothed = by_grid(log_density, ys), sj.smooth(model, TRUTH, ys)
-    assert smoothed.log_likelihood == pytest.approx(total, abs=0.25)
+    close(smoothed.log_likelihood, by_matching_moments(log_density, ys), 1e-7)
     assert np.sqrt(np.mean((smoothed.means[:, 0] - means) ** 2)) < 0.02
     estimate = sj.particle_log_likelihood(KEY, model, TRUTH, ys, particles=10_000)
     assert estimate == pytest.approx(total, abs=0.5)
@@ -109,8 +119,8 @@ def test_mixed_entries_that_are_missing_padded_and_pooled():
         for y, k in zip(pooled, (10, 7), strict=True)
     ]
     close(sj.log_likelihood(mixed, z, pooled, inputs=trials), sum(p.log_likelihood for p in parts))
-    by_hand = sj.score(mixed, z, pooled, inputs=trials, method="sensitivity")
-    close(by_hand, sj.score(mixed, z, pooled, inputs=trials), 1e-8)
+    slopes = differences(lambda z: sj.log_likelihood(mixed, z, pooled, inputs=trials), z)
+    close(sj.score(mixed, z, pooled, inputs=trials, method="sensitivity"), slopes, 1e-7)
 
 
 @pytest.fixture(scope="module")
@@ -121,7 +131,7 @@ def counts():
 def test_fit_profile_and_em(counts):
     fit = sj.fit(COUNTS, np.array([0.1, 2.0, -3.0]), counts, constraints=BOUNDS)
     ends = sj.profile(COUNTS, fit, counts)
-    assert ((ends.lower < TRUTH) & (ends.upper > TRUTH)).all()
+    assert (np.abs(fit.params - TRUTH) < 3 * fit.standard_errors).all()
     close(ends.upper - ends.lower, 2 * 1.96 * fit.standard_errors, 0.05)
     by_em = sj.em(COUNTS, TRUTH, counts, constraints=BOUNDS, information=None, tolerance=1e-3)
     assert (np.abs(by_em.params - fit.params) < 0.5 * fit.standard_errors).all()

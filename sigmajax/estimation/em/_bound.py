@@ -18,9 +18,10 @@ from sigmajax._problem.series import Datum, Series
 from sigmajax._problem.system import Row, System
 from sigmajax._xla import compiled, fuse, known, to_host
 from sigmajax.estimation.em._singular import singular, warn_of_singular
+from sigmajax.inference._backward import Pairs, smooth_series
 from sigmajax.inference._conditioning import Factored, observed_block
 from sigmajax.inference._failure import explain, minus_infinity_if_failed, warn
-from sigmajax.inference._smoother import Pairs, smooth_series
+from sigmajax.inference._iterating import linearised
 from sigmajax.noise._density import Density
 from sigmajax.rules._base import Integrand, Rule
 
@@ -35,7 +36,11 @@ def check_pairwise(pairwise: Any) -> None:
 def posterior(problem: Problem, params: Any) -> tuple[Pairs, Array]:
     """The smoothed pairs of every series, and the total log-likelihood."""
     system = problem.system(params)
-    pairs, value = problem.series.each(fuse(lambda s: smooth_series(system, problem.rule, s)[:2]))
+
+    def run(series: Series) -> tuple[Pairs, Array]:
+        return smooth_series(system, problem.rule, linearised(system, problem.rule, series))[:2]
+
+    pairs, value = problem.series.each(fuse(run))
     return pairs, value.sum()
 
 
@@ -169,7 +174,7 @@ def em_bound(
     True
     """
     check_pairwise(pairwise)
-    problem, params = pose(model, params, ys, inputs, rule, pooled=True)
+    problem, params = pose(model, params, ys, inputs, rule)
     previous = jax.tree.map(
         lambda x: cast(x, problem.series.ys.dtype), as_params(previous_params)[0]
     )

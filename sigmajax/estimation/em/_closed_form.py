@@ -22,8 +22,8 @@ from sigmajax.estimation.em._bound import (
     measurement_residual,
     transition_residual,
 )
+from sigmajax.inference._backward import Pairs
 from sigmajax.inference._conditioning import Factored, observed_block
-from sigmajax.inference._smoother import Pairs
 
 
 class _Rows(NamedTuple):

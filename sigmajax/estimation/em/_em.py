@@ -32,7 +32,7 @@ from sigmajax.estimation.optimizers._first_order import LBFGS, FirstOrder
 from sigmajax.estimation.optimizers._run import Iterate, Point, Run, Trail, drive
 from sigmajax.estimation.optimizers._scoring import Scoring
 from sigmajax.estimation.uncertainty._verdict import judge
-from sigmajax.inference._smoother import Pairs
+from sigmajax.inference._backward import Pairs
 from sigmajax.rules._base import Rule
 
 

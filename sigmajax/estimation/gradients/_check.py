@@ -19,6 +19,7 @@ from sigmajax.inference._failure import explain
 from sigmajax.inference._filter import total_log_likelihood
 from sigmajax.inference._report import Report, report
 from sigmajax.rules._base import Rule
+from sigmajax.rules._iterated import Iterated
 
 
 @jax.tree_util.register_dataclass
@@ -104,7 +105,9 @@ def _difference(value: Any, z: Array, direction: Array, centre: Array) -> tuple[
 @compiled
 def _check(problem: Problem, params: Any) -> tuple[list[Any], Array, Array, Array]:
     z, unravel = ravel_pytree(params)
-    forward = problem.model.forward  # Else only autodiff applies.
+    forward = problem.model.forward and not isinstance(
+        problem.rule, Iterated
+    )  # Else only autodiff applies.
     gradients = [
         run_score(problem, params, method=method)[0]
         if forward or method == "autodiff"
@@ -151,7 +154,7 @@ def check_gradients(
         A comparison that prints as a table. `ok` says whether autodiff and the sensitivity
         equations both match finite differences, within the error that those are seen to have.
         `autodiff`, `sensitivity`, `fisher` and `finite_differences` are shaped like `params`.
-        For a model with a `custom_vjp`, the middle two are NaN and are not judged.
+        With a `custom_vjp` or `rules.iterated`, the middle two are NaN and are not judged.
 
     >>> params, ys = {"q": 1e3, "r": 1e4}, sj.datasets.nile().ys
     >>> check = sj.check_gradients(sj.models.local_level, params, ys)

@@ -22,7 +22,9 @@ from sigmajax.estimation.em._singular import blocked, warn_of_singular
 from sigmajax.estimation.gradients._sensitivity import sensitivity
 from sigmajax.estimation.optimizers._run import Point
 from sigmajax.inference._failure import explain
-from sigmajax.inference._filter import sweep, total_log_likelihood
+from sigmajax.inference._filter import total_log_likelihood
+from sigmajax.inference._forward import sweep
+from sigmajax.inference._iterating import linearised, settled
 from sigmajax.inference._steps import Step
 from sigmajax.rules._base import Rule
 
@@ -48,7 +50,8 @@ def forward_mode(problem: Problem, to_params: ToParams, z: Array) -> Point:
             system = problem.system(to_params(z))
             # With a derivative from the first row on, JAX transforms the step once and not twice.
             system = replace(system, prior=jax.tree.map(lambda x: x + 0 * z[0], system.prior))
-            value, rows = sweep(system, problem.rule, series, features)
+            ready = linearised(system, problem.rule, series)
+            value, rows = sweep(system, problem.rule, ready, features)
             return (value, rows), value
 
         (gradient, J), value = jax.jacfwd(filtered, has_aux=True)(z)
@@ -87,7 +90,7 @@ def pose_gradient(
     integration: Integration | None = None,
 ) -> tuple[Problem, Any]:
     """`pose`, for a function that needs parameters."""
-    problem, params = pose(model, params, ys, inputs, rule, pooled=True, integration=integration)
+    problem, params = pose(model, params, ys, inputs, rule, integration=integration)
     if not jax.tree.leaves(params):
         raise ValueError(f"params must hold at least one number, got {thaw(params)!r}.")
     return problem, params
@@ -117,6 +120,7 @@ def score(
     """
     check_option("method", method, METHODS)
     problem, params = pose_gradient(model, params, ys, inputs, rule)
+    settled(problem, params)
     gradient, value, flags = run_score(problem, params, method=method)
     explain(problem, params, value)
     warn_of_singular("Fisher's identity", flags, "the gradient is NaN. Use another method")

@@ -28,6 +28,7 @@ from sigmajax.inference._steps import Step, filter_step
 from sigmajax.noise._quadrature import Tilted
 from sigmajax.rules._base import Integrand, Rule
 from sigmajax.rules._edge import remainder_terms
+from sigmajax.rules._iterated import Iterated
 from sigmajax.rules._sigma import SigmaPointRule
 
 _Tangent = Callable[[Array, Array], Array]
@@ -174,6 +175,8 @@ def _tilts(row: Row, priors: Any) -> Tilted:
 
 def sensitivity(problem: Problem, to_params: Callable[[Array], Any], z: Array) -> Point:
     """The log-likelihood at `to_params(z)`, with its gradient and expected information in z."""
+    if isinstance(problem.rule, Iterated):
+        raise ValueError('The "sensitivity" equations do not cover rules.iterated. Use "autodiff".')
     params, directions = to_params(z), jax.jacfwd(to_params)(z)
     directions = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), directions)
     system = problem.system(params)

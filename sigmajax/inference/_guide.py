@@ -1,0 +1,116 @@
+"""What the data still to come say of the state, in the affine model of `rules.iterated`.
+
+That is a function psi_k(x_k), the exponential of a quadratic, found by a backward information
+filter. Particles are drawn towards it and resampled by it. It cancels from their final weights, so
+a poor guide costs variance and no bias, and on a linear Gaussian model all the weights are equal.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sigmajax._linalg import cholesky, diagonal, log_det, symmetrize, wrap
+from sigmajax._problem.series import Datum, Series
+from sigmajax._problem.system import Row, System
+from sigmajax._xla import choose
+from sigmajax.inference._conditioning import Factored, observed_block
+from sigmajax.inference._forward import sweep
+from sigmajax.inference._iterating import linearised
+from sigmajax.inference._steps import Step
+from sigmajax.rules._base import Rule
+from sigmajax.rules._iterated import Affine, Iterated, Linearised, iterated
+
+
+class Lookahead(NamedTuple):
+    """log psi(x) = shift' v - v' precision v / 2, where v is x less `centre`."""
+
+    centre: Array
+    shift: Array
+    precision: Array
+
+    def log(self, x: Array, angles: tuple[int, ...]) -> Array:
+        """Its value at x."""
+        v = wrap(x - self.centre, angles)
+        return v @ (self.shift - self.precision @ v / 2)
+
+    def narrowed(self, root: Array) -> Factored:
+        """The precision of the unit noise e in x = mean + root e, once psi is taken in."""
+        return Factored.of(np.eye(len(root), dtype=root.dtype) + root.T @ self.precision @ root)
+
+    def draw(
+        self, mean: Array, root: Array, z: Array, angles: tuple[int, ...]
+    ) -> tuple[Array, Array]:
+        """That noise, from the unit draw z, and log p(e) / q(e)."""
+        M, pull = (
+            self.narrowed(root),
+            self.shift - self.precision @ wrap(mean - self.centre, angles),
+        )
+        e = M.W.T @ (M.W @ (root.T @ pull) + z)
+        return e, (z @ z - e @ e - log_det(M.L)) / 2
+
+
+class Guide(NamedTuple):
+    """For each row, psi with and without its own measurement. And psi of x_0."""
+
+    with_own: Lookahead
+    ahead: Lookahead
+    initial: Lookahead
+
+
+def _widened(part: Affine, n: int) -> Array:
+    return jnp.pad(part.A, ((0, 0), (0, n - part.A.shape[1])))
+
+
+def _evidence(row: Row, step: Step, for_h: Linearised) -> tuple[Array, Array]:
+    """The shift and the precision that this row's measurement adds."""
+    h, n = for_h.regress(row.h), len(step.state.mean)
+    H, mean = (
+        jnp.where(row.observed[:, None], _widened(h, n), 0),
+        jnp.where(row.observed, h.mean, 0),
+    )
+    if step.entries is None:
+        W = Factored.of(observed_block(h.Omega + row.R.mean(for_h, step.predicted), row.observed)).W
+        return (W @ H).T @ (W @ wrap(row.y - mean, row.h.angles)), (W @ H).T @ (W @ H)
+    # Each entry acts as the Gaussian measurement that would have given the same update.
+    mu, S, (_, pull, bend, variance) = step.entries[:3]
+    weight = jnp.maximum(-bend * jnp.where(variance > 0, S / variance, 1), 0)
+    weight /= (blur := 1 + weight * jnp.where(row.observed, diagonal(h.Omega), 0))
+    return H.T @ (pull / blur + weight * (mu + S * pull - mean)), H.T * weight @ H
+
+
+def guide(system: System, rule: Rule, series: Series) -> Guide:
+    """That of one series. Where the smoother fails it is flat, which gives the bootstrap filter."""
+    rule = rule if isinstance(rule, Iterated) else iterated(rule)
+    series, angles, n = (
+        linearised(system, rule, series),
+        system.state_angles,
+        len(system.prior.mean),
+    )
+
+    def keep(row: Row, step: Step) -> Any:
+        for_f, for_h = row.rules(rule)
+        f = for_f.regress(row.f)  # type: ignore[attr-defined]
+        root = cholesky(f.Omega + row.Q.mean(for_f, step.predicted))
+        return f.mean, _widened(f, n), root, _evidence(row, step, for_h)  # type: ignore[arg-type]
+
+    def back(later: Any, datum: Datum, affine: Any) -> tuple[Any, Any]:
+        (mean, A, root, own), centre = affine, datum.about[1].mean
+        ahead = Lookahead(centre, *later)
+        both = Lookahead(centre, later[0] + own[0], later[1] + own[1])
+        spread = both.narrowed(root).W @ root.T
+        B = spread @ both.precision
+        precision = both.precision - B.T @ B
+        shift = both.shift - B.T @ (spread @ both.shift) - precision @ wrap(mean - centre, angles)
+        return choose(datum.active, (A.T @ shift, symmetrize(A.T @ precision @ A)), later), (
+            both,
+            ahead,
+        )
+
+    flat = jax.tree.map(jnp.zeros_like, tuple(system.prior))
+    first, rows = series.scan(back, flat, sweep(system, rule, series, keep)[1], reverse=True)
+    found = Guide(*rows, Lookahead(series.about[0].mean[0], *first))  # type: ignore[call-arg]
+    usable = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(found)]).all()
+    return jax.tree.map(lambda x: jnp.where(usable, x, 0), found)

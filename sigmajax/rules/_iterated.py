@@ -1,0 +1,98 @@
+"""Posterior linearisation: regress f and h on the state where the smoother says that it is."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sigmajax._linalg import Gaussian, diagonal, whitener, wrap
+from sigmajax._model.checks import check_count
+from sigmajax._xla import when_any
+from sigmajax.rules._base import Integrand, Moments, Rule, affine_moments
+from sigmajax.rules._families import symmetric
+
+
+class Affine(NamedTuple):
+    """g(x) = mean + A (x - the mean of `about`) + N(0, Omega), where A reads the leading states."""
+
+    mean: Array
+    A: Array
+    Omega: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Linearised(Rule):
+    """The exact moments of a function's regression, by `rule`, under the Gaussian `about`."""
+
+    rule: Rule
+    about: Gaussian
+    angles: tuple[int, ...]
+
+    def regress(self, g: Integrand) -> Affine:
+        """In a direction where `about` has no spread to speak of, the slope is the tangent's."""
+        y, (leading, closure) = (
+            self.rule._moments(replace(g, interior=True), self.about),
+            g.trace(self.about.mean),
+        )
+        m, L = self.about.mean[: leading.k], y.root[: leading.k]
+        spread = diagonal(L) > jnp.finfo(L.dtype).eps ** 0.5 * jnp.abs(m)
+        L = jnp.where(spread, L, 0)
+        W = whitener(L)
+
+        def tangent(m: Array, rest: Array) -> Array:
+            return jnp.nan_to_num(leading.jacobian(closure, m), posinf=0, neginf=0) @ rest
+
+        rest = np.eye(len(L), dtype=L.dtype) - L @ W
+        return Affine(y.mean, y.slope @ W + when_any(~spread.all(), tangent, m, rest), y.scatter)
+
+    def _moments(self, g: Integrand, x: Gaussian) -> Moments:
+        mean, A, Omega = self.regress(g)
+        offset = wrap(x.mean - self.about.mean, self.angles)[: A.shape[1]]
+        return affine_moments(mean + A @ offset, A, Omega, x.cov)
+
+    def _mean(self, g: Integrand, x: Gaussian) -> Array:
+        return self.rule._mean(g, self.about)
+
+    def _has_negative_weights(self, n: int) -> bool:
+        return self.rule._has_negative_weights(n)
+
+
+@dataclass(frozen=True)
+class Iterated(Rule):
+    """The result of `iterated`. Until there are smoothed states, it is its `rule`."""
+
+    rule: Rule
+    iterations: int
+
+    def __repr__(self) -> str:
+        return f"iterated({self.rule!r}, {self.iterations})"
+
+    def _at(self, about: Any, angles: tuple[int, ...]) -> tuple[Rule, Rule]:
+        if about is None:
+            return self.rule, self.rule
+        return Linearised(self.rule, about[0], angles), Linearised(self.rule, about[1], angles)
+
+    def _moments(self, g: Integrand, x: Gaussian) -> Moments:
+        return self.rule._moments(g, x)
+
+    def _expectations(self) -> Rule:
+        return self.rule._expectations()
+
+    def _has_negative_weights(self, n: int) -> bool:
+        return self.rule._has_negative_weights(n)
+
+
+def iterated(rule: Rule = symmetric(3), iterations: int = 10) -> Rule:  # noqa: B008
+    """Smooth with `rule`, regress f and h on the smoothed states, and repeat with that model.
+
+    It helps where the measurements are far more precise than the prior, as with random effects.
+    The likelihood is the last affine model's. It costs about `iterations` runs of the smoother.
+
+    >>> sj.rules.iterated(sj.rules.symmetric(5))
+    iterated(symmetric(5), 10)
+    """
+    if not isinstance(rule, Rule) or isinstance(rule, Iterated):
+        raise TypeError(f"rule must be a plain rule such as sj.rules.symmetric(3), got {rule!r}.")
+    return Iterated(rule, check_count("iterations", iterations))
