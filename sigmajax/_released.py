@@ -5,7 +5,7 @@ from types import ModuleType
 
 from sigmajax._linalg import Gaussian
 from sigmajax._model.state_space import LinearInParameters, StateSpace
-from sigmajax._problem.arguments import Static
+from sigmajax._xla import Static
 from sigmajax.estimation.gradients._check import GradientCheck
 from sigmajax.inference._report import Report
 

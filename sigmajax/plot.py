@@ -3,6 +3,7 @@
 Install the `plot` extra to use them.
 """
 
+import warnings
 from statistics import NormalDist
 from typing import Any
 
@@ -17,8 +18,8 @@ from sigmajax._problem.problem import DEFAULT_RULE
 from sigmajax.estimation._layout import Layout
 from sigmajax.estimation._summary import entries
 from sigmajax.estimation.gradients._score import pose_gradient
-from sigmajax.inference._filter import total_log_likelihood
 from sigmajax.inference._report import normal_quantile
+from sigmajax.inference._runs import total_log_likelihood
 from sigmajax.rules._base import Rule
 
 try:
@@ -61,6 +62,17 @@ def _data(ax: Axes, times: Any, ys: Any, index: int) -> None:
     ax.plot(times, ys[:, index if ys.shape[1] > 1 else 0], "k.", markersize=4, label=label)
 
 
+def _measuring(ys: Any, means: np.ndarray, index: int) -> int | None:
+    """The column of ys that follows this state as closely as it does any, if there is one."""
+    ys = np.asarray(as_measurements(ys), float)
+    with warnings.catch_warnings(action="ignore"):  # Of a column that is all missing.
+        gaps = np.nanmean((ys[:, :, None] - means[:, None]) ** 2, 0)
+        follows = gaps[:, index] <= np.minimum(
+            1.1 * gaps.min(1), 1.2 * np.nanvar(ys, 0) + 0.01 * np.nanmean(ys, 0) ** 2
+        )
+    return int(np.where(follows, gaps[:, index], np.inf).argmin()) if follows.any() else None
+
+
 def _position(name: str, names: list[str]) -> int:
     if name not in names:
         raise ValueError(f"name must be one of {names}, got {name!r}.")
@@ -83,7 +95,7 @@ def states(
 ) -> Axes:
     """State `index` of a `filter` or `smooth` result, with its band, against `times` (T,).
 
-    `ys`, of shape (T,) or (T, d), is drawn with it: column `index` if there are several.
+    `ys`, of shape (T,) or (T, d), is drawn with it if one of its columns measures that state.
 
     >>> years, ys, *_ = sj.datasets.nile()
     >>> smoothed = sj.smooth(sj.models.local_level, {"q": 1469.1, "r": 15099}, ys)
@@ -93,8 +105,13 @@ def states(
     mean, variance = np.asarray(result.means)[:, index], np.asarray(result.covs)[:, index, index]
     reach = normal_quantile(level) * np.sqrt(np.maximum(variance, 0))
     _band(ax, when, mean, mean - reach, mean + reach, level, "state")
-    if ys is not None:
-        _data(ax, when, ys, index)
+    column = None if ys is None else _measuring(ys, np.asarray(result.means), index)
+    if column is not None:
+        _data(ax, when, ys, column)
+    elif ys is not None:
+        ax.set_title(
+            f"The data do not measure x[{index}] directly, and are not drawn.", size="small"
+        )
     ax.set(xlabel="row" if times is None else "time", ylabel=f"x[{index}]")
     ax.legend()
     return ax

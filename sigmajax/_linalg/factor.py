@@ -4,6 +4,7 @@ A direction without variance gives a zero column in the factor. Every threshold 
 matrix's own diagonal, so none depends on units.
 """
 
+import functools
 from collections.abc import Callable
 from functools import partial
 
@@ -142,3 +143,14 @@ def as_matrix(cov: Array, size: int, check: bool = True) -> Array:
         return checked(cov) if check else cov
     variances = jnp.where((cov >= 0) & (cov < np.inf), cov, jnp.nan) if check else cov
     return jnp.where(np.eye(size, dtype=bool), variances, 0)
+
+
+def product(*matrices: Array) -> Array:
+    """A @ B @ ..., written out for small matrices, since a batch of those is slow as products."""
+
+    def times(A: Array, B: Array) -> Array:
+        if len(B) > 4:
+            return A @ B
+        return (A[:, :, None] * B).sum(1)
+
+    return functools.reduce(times, matrices)

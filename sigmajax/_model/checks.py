@@ -1,6 +1,8 @@
 """Turn what a user wrote into arrays of the right shape, or say what is wrong with it."""
 
 import numbers
+import sys
+import warnings
 from typing import Any
 
 import jax
@@ -8,28 +10,47 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sigmajax._xla import is_traced
+
 _NOT_TRACEABLE = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
 
 
+def _with_nan(value: Any) -> np.ndarray:
+    """A NumPy array, with NaN for what is masked or null at any depth."""
+    if isinstance(value, list | tuple) and not all(isinstance(x, int | float) for x in value):
+        return np.array([_with_nan(item) for item in value])
+    if value is None or type(value).__name__ == "NAType":
+        return np.array(np.nan)
+    array = np.asarray(np.ma.getdata(value) if np.ma.isMaskedArray(value) else value)
+    missing = np.asarray(value.isna()) if hasattr(value, "isna") else np.ma.getmask(value)
+    if array.dtype == object and array.ndim and not np.any(missing):
+        missing = np.vectorize(lambda x: type(x).__name__ == "NAType", otypes=[bool])(array)
+    return (
+        np.where(missing, np.nan, array)
+        if array.dtype.kind not in "mM" and np.any(missing)
+        else array
+    )
+
+
 def as_array(name: str, value: Any) -> Any:
-    """An array from anything array-like. Masked and null entries become NaN."""
-    if isinstance(value, jax.Array):
-        return value
+    """An array of real numbers from anything array-like. Masked and null entries become NaN."""
     try:
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
-            return jnp.asarray(value)
-        if hasattr(value, "isna"):  # pandas
-            missing = np.asarray(value.isna())
-            array = np.asarray(value)
-            array = np.where(missing, np.nan, array) if missing.any() else array
+        if isinstance(value, jax.Array):
+            array: Any = value
+        elif hasattr(value, "__jax_array__"):
+            array = value.__jax_array__()
+        elif any(map(is_traced, jax.tree.leaves(value))):
+            array = jnp.asarray(value)
         else:
-            masked = np.ma.asarray(value)
-            array = np.where(masked.mask, np.nan, masked.data) if masked.mask.any() else masked.data
-        array = array.astype(float) if array.dtype == object else array
+            array = _with_nan(value)
+            array = array.astype(
+                float if array.dtype == object else array.dtype.newbyteorder("="), copy=False
+            )
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from None
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}.")
+    if jnp.iscomplexobj(array) or not (isinstance(array, jax.Array) or array.dtype.kind in "biuf"):
+        advice = " Give its real and imaginary parts." if jnp.iscomplexobj(array) else ""
+        raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}.{advice}")
     return array
 
 
@@ -54,18 +75,32 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def _advice(error: Exception) -> str | None:
+    """What the user can do about an error that came of tracing."""
+    if isinstance(error, ValueError) and "setting an array element" in str(error):
+        return "It fills a NumPy array: build the result with jnp.array([...]) or z.at[i].set(...)."
+    as_size = isinstance(error, TypeError) and "Shapes must be" in str(error)
+    if as_size or isinstance(error, jax.errors.TracerIntegerConversionError):
+        return (
+            "It takes a size, a range or a list's index from a traced number, and every number in "
+            "params, x and u is one. Keep sizes outside params, as plain Python integers."
+        )
+    if isinstance(error, _NOT_TRACEABLE):
+        return "Use jax.numpy in place of NumPy or math, and jnp.where in place of `if`."
+    return None
+
+
 def call(name: str, signature: str, function: Any, *args: Any) -> Any:
     """Call a user's function, and say what to do about the usual ways for that to fail."""
     if not callable(function):
         raise TypeError(f"{name} must be a function {name}{signature}, got {function!r}.")
     try:
         return function(*args)
-    except _NOT_TRACEABLE as error:
-        raise TypeError(
-            f"{name} cannot be traced by JAX. Write it with jax.numpy in place of NumPy or math, "
-            "and with jnp.where in place of `if`."
-        ) from error
-    except TypeError as error:
+    except (TypeError, ValueError) as error:
+        if advice := _advice(error):
+            raise TypeError(f"{name} cannot be traced by JAX. {advice}") from error
+        if not isinstance(error, TypeError):
+            raise
         if error.__traceback__ and error.__traceback__.tb_next is None and "argument" in str(error):
             raise TypeError(
                 f"{name} must take the arguments {signature}, even those it does not use: {error}"
@@ -101,3 +136,11 @@ def covariance_shaped(name: str, value: Any, size: int, dtype: np.dtype) -> Arra
             f"{source}, got {array.shape}."
         )
     return array
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line."""
+    frame, level = sys._getframe(1), 2
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("sigmajax.", "jax.")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(f"sigmajax: {message}", RuntimeWarning, stacklevel=level)

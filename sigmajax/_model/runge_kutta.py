@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sigmajax._linalg import symmetrize
-from sigmajax._xla import product
+from sigmajax._linalg import product, symmetrize
 
 # Five Gauss-Legendre nodes on [-1, 1] integrate the square of a quartic exactly.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)

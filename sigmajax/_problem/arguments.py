@@ -1,6 +1,9 @@
 """Parameters and other pytrees that users pass, as arrays of one type."""
 
+import copy
+import dataclasses
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -9,7 +12,8 @@ import numpy as np
 from jax import Array
 
 from sigmajax._model.checks import as_array, float_type
-from sigmajax._xla import is_traced
+from sigmajax._problem.frames import is_labelled
+from sigmajax._xla import Static, is_traced
 
 
 def is_array_like(value: Any) -> bool:
@@ -41,34 +45,90 @@ def cast(value: Any, dtype: np.dtype) -> Array:
     return np.asarray(value, dtype)  # type: ignore[return-value]
 
 
-@jax.tree_util.register_static
-class Static:
-    """A value that `jit` does not trace. Equal values, or the same object, share a compilation."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-        try:
-            hash(value)
-            self._key = (type(value), value)
-        except TypeError:
-            self._key = (type(value), id(value))
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Static) and self._key == other._key
-
-
 def freeze(tree: Any) -> Any:
     """Hide every leaf that is not a number from JAX."""
     return jax.tree.map(lambda x: x if is_array_like(x) else Static(x), tree)
 
 
 def thaw(tree: Any) -> Any:
-    """The inverse of `freeze`."""
-    is_static = lambda x: isinstance(x, Static)  # noqa: E731
-    return jax.tree.map(lambda x: x.value if is_static(x) else x, tree, is_leaf=is_static)
+    """The inverse of `freeze`, and of `with_fields`."""
+
+    def restore(node: Any) -> Any:
+        return (
+            node.instance()
+            if isinstance(node, _Fields)
+            else node.value
+            if isinstance(node, Static)
+            else node
+        )
+
+    return jax.tree.map(restore, tree, is_leaf=lambda node: isinstance(node, Static | _Fields))
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class _Fields:
+    """A plain dataclass as a pytree. Its whole numbers are static, unless it calls them floats."""
+
+    def __init__(self, template: Static, names: tuple[str, ...], values: Sequence[Any]) -> None:
+        self.template, self.names, self.values = template, names, values
+
+    @classmethod
+    def of(cls, node: Any) -> Any:
+        if not dataclasses.is_dataclass(node) or isinstance(node, type):
+            return node
+        values = {
+            part.name: jax.tree.map(cls.of, getattr(node, part.name))
+            for part in dataclasses.fields(node)
+            if not isinstance(getattr(node, part.name), int) or "float" in str(part.type)
+        }
+        return cls(Static(node), tuple(values), list(values.values()))
+
+    def instance(self) -> Any:
+        new = copy.copy(self.template.value)
+        for name, value in zip(self.names, self.values, strict=True):
+            object.__setattr__(new, name, thaw(value))
+        return new
+
+    def tree_flatten_with_keys(self) -> tuple[list[Any], Any]:
+        keys = map(jax.tree_util.GetAttrKey, self.names)
+        return list(zip(keys, self.values, strict=True)), (self.template, self.names)
+
+    @classmethod
+    def tree_unflatten(cls, fixed: Any, values: Any) -> "_Fields":
+        return cls(*fixed, values)  # type: ignore[call-arg]
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Labelled(dict):
+    """The entries of a pandas Series, by name or as attributes."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(name)
+        return self[name]
+
+    def tree_flatten_with_keys(self) -> tuple[list[Any], Any]:
+        """In the order of the Series."""
+        return [(jax.tree_util.DictKey(name), x) for name, x in self.items()], tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, names: Any, values: Any) -> "Labelled":
+        """The inverse of `tree_flatten_with_keys`."""
+        return cls(zip(names, values, strict=True))
+
+
+def by_label(params: Any) -> Any:
+    """The parameters with each pandas Series of named entries as a mapping, or None without one."""
+    if not any(map(is_labelled, jax.tree.leaves(params))):
+        return None
+    return jax.tree.map(lambda x: Labelled(x.items()) if is_labelled(x) else x, params)
+
+
+def with_fields(params: Any) -> Any:
+    """Parameters to estimate. Without any other number, those of a plain dataclass count."""
+    if any(map(is_array_like, jax.tree.leaves(params))):
+        return params
+    return jax.tree.map(_Fields.of, params)
 
 
 def as_params(params: Any, *others: Any) -> tuple[Any, np.dtype]:
@@ -77,12 +137,12 @@ def as_params(params: Any, *others: Any) -> tuple[Any, np.dtype]:
     def is_leaf(node: Any) -> bool:
         return node is not params and is_number_list(node)
 
-    def convert(leaf: Any) -> Any:
-        return as_array("params", leaf) if hasattr(leaf, "__array__") else leaf
+    def convert(path: Any, leaf: Any) -> Any:
+        is_array = hasattr(leaf, "__array__") or isinstance(leaf, complex)
+        return as_array(f"params{jax.tree_util.keystr(path)}", leaf) if is_array else leaf
 
-    arrays = jax.tree.map(convert, params)
-    dtype = float_type(arrays, others)
-    params = arrays
+    params = jax.tree.map_with_path(convert, params)
+    dtype = float_type(params, others)
 
     def to_float(leaf: Any) -> Any:
         numeric = is_array_like(leaf) or isinstance(leaf, list)

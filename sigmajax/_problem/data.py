@@ -1,17 +1,89 @@
 """Measurements and inputs as users give them, converted and checked."""
 
+import datetime
+from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from sigmajax._model.checks import as_array
+from sigmajax._model.checks import as_array, warn
 from sigmajax._problem.arguments import is_number_list
+from sigmajax._problem.frames import Columns, Unusable, aligned, is_frame, is_labelled, laid_out_as
+from sigmajax._problem.series import Series
+from sigmajax._xla import is_traced, namespace, to_host
 
 
-def as_inputs(inputs: Any, name: str = "inputs") -> Any:
-    """A pytree of arrays. Lists of numbers and data frames count as arrays."""
-    return jax.tree.map(lambda x: as_array(name, x), inputs, is_leaf=is_number_list)
+def _is_column(node: Any) -> bool:
+    """Whether this is a list that stands for an array: of numbers, dates or text, with gaps."""
+    plain = (str, type(None), datetime.date, datetime.timedelta)
+    return is_number_list(node) or (
+        isinstance(node, list)
+        and any(x is not None for x in node)
+        and all(
+            isinstance(x, plain) or is_number_list([x]) or type(x).__name__ == "NAType"
+            for x in node
+        )
+    )
+
+
+def _column(name: str, value: Any) -> Any:
+    """An array in which arithmetic will not overflow, or `Unusable`."""
+    try:
+        array = as_array(name, value)
+    except TypeError:
+        raw = (
+            None
+            if isinstance(value, jax.Array)
+            else np.asarray(value, object if _is_column(value) else None)
+        )
+        if (
+            raw is None
+            or raw.dtype.kind == "c"
+            or any(np.ndim(x) for x in raw.flat[:1])
+            or not raw.size
+        ):
+            raise
+        first = raw.flat[0]
+        kind = (
+            "M"
+            if isinstance(first, datetime.date)
+            else "m"
+            if isinstance(first, datetime.timedelta)
+            else raw.dtype.kind
+        )
+        return Unusable(name, kind)
+    is_key = array.dtype == np.uint32 and array.shape[-1:] == (2,)
+    if jnp.issubdtype(array.dtype, jnp.integer) and not is_key:
+        whole = np.iinfo(jax.dtypes.canonicalize_dtype(int))
+        fits = (
+            is_traced(array)
+            or not array.size
+            or whole.min <= np.min(to_host(array)) <= np.max(to_host(array)) <= whole.max
+        )
+        wide = whole.dtype if fits else np.dtype(float)
+        return array if array.dtype == wide else to_host(array).astype(wide)
+    is_narrow = jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize < 4
+    return array.astype(np.float32) if is_narrow else array
+
+
+def as_inputs(inputs: Any, name: str = "inputs", one_row: bool = False) -> Any:
+    """A pytree of arrays. A list of numbers counts as an array, and a frame as its columns."""
+
+    def convert(path: Any, leaf: Any) -> Any:
+        label = name + jax.tree_util.keystr(path)
+        if is_frame(leaf) or (one_row and is_labelled(leaf)):
+            names = tuple(leaf.columns if is_frame(leaf) else leaf.index)
+            at = getattr(leaf, "iloc", leaf)
+            parts = [at[:, i] if is_frame(leaf) else at[i] for i in range(len(names))]
+            return Columns(
+                names, [_column(f"{label}[{n!r}]", x) for n, x in zip(names, parts, strict=True)]
+            )
+        return _column(label, leaf)
+
+    return jax.tree.map_with_path(convert, inputs, is_leaf=_is_column)
 
 
 def check_rows(inputs: Any, rows: tuple[int, ...], of: str, name: str = "inputs") -> None:
@@ -44,3 +116,81 @@ def check_columns(ys: Array, d: int) -> None:
             f"ys must have shape (T, {d}), as h returns {d} values, but has {ys.shape[-2]} rows "
             f"of {ys.shape[-1]}.{advice}"
         )
+
+
+def _is_pool(ys: Any, inputs: Any) -> bool:
+    """Whether ys is a list of series, and not of the rows of one."""
+    if not (
+        isinstance(ys, list | tuple)
+        and ys
+        and all(hasattr(y, "__len__") and getattr(y, "ndim", 1) for y in ys)
+    ):
+        return False
+    if len({len(y) for y in ys}) > 1:
+        return True
+    return inputs is not None and all(getattr(y, "ndim", 2 * is_frame(y)) == 2 for y in ys)
+
+
+def as_series(ys: Any, inputs: Any) -> Series:
+    """Measurements and inputs whose rows match. A list of series is pooled."""
+    if not _is_pool(ys, inputs):
+        series = Series(as_measurements(ys), as_inputs(aligned(ys, inputs)))
+        check_rows(series.inputs, series.ys.shape[:-1], "row of ys (which has time first)")
+        return series
+
+    parts = [as_measurements(y) for y in ys]
+    if len({y.shape[1:] for y in parts}) > 1 or parts[0].ndim != 2:
+        raise ValueError(
+            f"ys must be a list of series (T_i, d), got shapes {[y.shape for y in parts]}."
+        )
+    lengths = [len(y) for y in parts]
+
+    def is_per_series(node: Any) -> bool:
+        if not (isinstance(node, list | tuple) and len(node) == len(parts)):
+            return False
+        firsts = [jax.tree.leaves(x, _is_column)[:1] for x in node]
+        rows = [len(x[0]) if x and hasattr(x[0], "__len__") else None for x in firsts]
+        return rows == lengths or len(set(lengths)) > 1
+
+    def pooled(node: Any) -> Any:
+        if not is_per_series(node):
+            return as_inputs(node)
+        own = [as_inputs(aligned(y, u)) for y, u in zip(ys, node, strict=True)]
+        for i, u in enumerate(own):
+            check_rows(u, (lengths[i],), f"row of series {i}")
+        return jax.tree.map(partial(_stacked, mode="edge"), *(laid_out_as(own[0], u) for u in own))
+
+    inputs = jax.tree.map(pooled, inputs, is_leaf=lambda x: is_per_series(x) or _is_column(x))
+    measurements = _stacked(*(y * 1.0 for y in parts), constant_values=np.nan)
+    check_rows(
+        inputs, measurements.shape[:-1], "row of ys, or be a list with an item for each series"
+    )
+    return Series(measurements, inputs, np.int32(lengths) if len(set(lengths)) > 1 else None)  # type: ignore[arg-type]
+
+
+def _stacked(*parts: Array, **fill: Any) -> Array:
+    parts, longest = to_host(parts), max(map(len, parts))
+    xp, rest = namespace(parts), [(0, 0)] * (parts[0].ndim - 1)
+    return xp.stack([xp.pad(x, [(0, longest - len(x)), *rest], **fill) for x in parts])
+
+
+def warn_of_rounding(name: str, array: Any) -> None:
+    """Warn if the float32 that JAX uses by default blurs the steps from one row to the next."""
+    if jax.dtypes.canonicalize_dtype(float) == np.float64 or not isinstance(array, np.ndarray):
+        return
+    if array.dtype in (np.float64, np.int64, np.int32) and array.size:
+        with np.errstate(all="ignore"):
+            columns = np.atleast_2d(array.astype(float).reshape(len(array), -1).T)
+            for column in columns[np.nan_to_num(np.abs(columns)).max(1) > 0]:
+                column = column[np.isfinite(column)]
+                error, steps = np.abs(column.astype(np.float32) - column), np.abs(np.diff(column))
+                whole = (column == np.round(column)).all() and np.abs(column).max(
+                    initial=0
+                ) >= 2**31
+                step = np.median(steps[steps > 0]) if steps.any() else 1 if whole else np.inf
+                if error.max(initial=0) > 0.01 * step:
+                    return warn(
+                        f"float32 rounds {name} by up to {error.max():.2g}, where it changes by "
+                        f"{step:.2g} a row. Set jax.config.update('jax_enable_x64', True), or "
+                        "subtract an origin."
+                    )

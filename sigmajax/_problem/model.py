@@ -4,7 +4,7 @@ No code behind this module calls a user's Python again, except under the user's 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -19,7 +19,8 @@ from sigmajax._model.state_space import StateSpace
 from sigmajax._model.stepping import Integration
 from sigmajax._problem.arguments import thaw
 from sigmajax._problem.densities import Mixed, check_density, entry_models
-from sigmajax._xla import Closure, depends_on, snapshot, staging
+from sigmajax._problem.frames import reading_rows
+from sigmajax._xla import Closure, depends_on, snapshot, staging, stray_index
 from sigmajax.noise._custom import Custom
 from sigmajax.noise._density import Density
 from sigmajax.noise._gaussian import StateDependent
@@ -33,9 +34,21 @@ class Source:
     """The user's own model, kept to be run again. It takes no part in the key of compiled code."""
 
     model: Any = field(compare=False)
+    structure: Any = field(compare=False)
+    """That of the parameters, so that their leaves alone are enough."""
+    used: tuple[bool, ...] = field(compare=False)
+    """For each leaf of the inputs, whether the model reads it."""
     integrates: bool = field(compare=False)
     """Whether it uses `discretize`, and `adjustable` as in `Integration`."""
     adjustable: bool = field(compare=False)
+
+    def params(self, leaves: Any) -> Any:
+        """The frozen parameters with the leaves of this tree."""
+        return jax.tree.unflatten(self.structure, jax.tree.leaves(leaves))
+
+    def space(self, params: Any) -> StateSpace:
+        """The model at these parameters, as the user wrote it."""
+        return _apply(self.model, thaw(self.params(params)))
 
 
 @jax.tree_util.register_dataclass
@@ -66,13 +79,21 @@ class CheckedModel:
     ) -> "CheckedModel":
         """Check and trace a model, for parameters like `params` and inputs like `u`."""
         sizes: dict[str, Any] = {}
+        source, of_u = Source(model, jax.tree.structure(params), (), False, False), []
+
+        def traced(function: Callable[..., Any], *args: Any) -> Closure:
+            closure = Closure.of(function, *args)
+            _check_indices(closure)
+            of_u.append(closure.traced.reads()[::-1][: len(jax.tree.leaves(u))][::-1])
+            return closure
 
         def parts(params: Any, hold: Hold) -> StateSpace:
-            space, sizes["n"], sizes["d"] = _checked(_apply(model, thaw(params)), u, dtype, hold)
+            space, sizes["n"], sizes["d"] = _checked(source.space(params), u, dtype, hold)
             return space
 
         with (integration or Integration()).applied() as integration:
-            closure = Closure.of(partial(parts, hold=Closure.of), params)
+            closure = Closure.of(partial(parts, hold=traced), params)
+        _check_indices(closure)
         is_closure = lambda x: isinstance(x, Closure)  # noqa: E731
         space = closure.traced.result()
         models = [m for m in space.R.models if m] if isinstance(space.R, Mixed) else []
@@ -85,7 +106,12 @@ class CheckedModel:
         code = [part.traced for part in (closure, *inner)]
         return cls(
             Partial(lambda p: parts(p, snapshot)) if staging() else closure,
-            Source(model, integration.used, integration.adjustable),
+            replace(
+                source,
+                used=tuple(map(any, zip(*of_u, strict=True))),
+                integrates=integration.used,
+                adjustable=integration.adjustable,
+            ),
             kinds=tuple(map(type, models)),
             can_draw=all(sampler is not None for sampler in samplers),
             forward=all(part.forward_differentiable() for part in code),
@@ -104,9 +130,19 @@ class CheckedModel:
     def faults_of_step(self, params: Any, u: Any) -> list[str]:
         """What `discretize` has to say of the known inputs u."""
         with Integration().applied() as integration:
-            space = _apply(self.source.model, thaw(params))
-            space.f(jnp.atleast_1d(jnp.asarray(space.m0, float)), jax.tree.map(jnp.asarray, u))
+            space = self.source.space(params)
+            reading_rows(space.f)(
+                jnp.atleast_1d(jnp.asarray(space.m0, float)), jax.tree.map(jnp.asarray, u)
+            )
         return integration.faults
+
+
+def _check_indices(closure: Closure) -> None:
+    if stray := stray_index(closure.traced.jaxpr, closure.values):
+        raise IndexError(
+            "The model uses the index {} on an array of size {}, such as x, u or a parameter. JAX "
+            "would silently take the nearest entry.".format(*stray)
+        )
 
 
 def _apply(model: Any, params: Any) -> StateSpace:
@@ -125,6 +161,7 @@ def _apply(model: Any, params: Any) -> StateSpace:
 
 def _checked(space: StateSpace, u: Any, dtype: np.dtype, hold: Hold) -> tuple[StateSpace, int, int]:
     """The model with arrays of known shape and functions that return such, and its n and d."""
+    hold = partial(lambda hold, function, *args: hold(reading_rows(function), *args), hold)
     m0 = jnp.atleast_1d(jnp.asarray(as_array("m0", space.m0), dtype))
     if m0.ndim != 1 or m0.size == 0:
         raise ValueError(f"m0 must be a scalar or have shape (n,), got {m0.shape}.")

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from sigmajax._problem.series import Series
-from sigmajax._xla import CAPACITY, is_traced
+from sigmajax._xla import CAPACITY, is_traced, namespace
 
 _T = TypeVar("_T")
 
@@ -60,15 +60,20 @@ def pad(series: Series, model: Hashable) -> Series:
         return _on_host(lambda x: np.pad(x, widths, **fill), x)
 
     inputs = jax.tree.map(partial(longer, mode="edge"), series.inputs)
-    return Series(longer(series.ys, constant_values=np.nan), inputs, np.int32(rows))
+    return Series(longer(series.ys, constant_values=np.nan), inputs, np.int32(series.rows()))
 
 
-def trim(series: Series, results: _T, start: int = 0, axis: int = 0) -> _T:
-    """Results for each row of a series, from row `start` on and without the added rows."""
-    index = (*[slice(None)] * (series.ys.ndim - 2 + axis), slice(start, series.length))
+def trim(series: Series, results: _T, fill: float | None = np.nan, axis: int = 0) -> _T:
+    """Results for each row of a series, without the added rows. A shorter series ends in `fill`."""
+    if series.length is None:
+        return results
+    axis += series.ys.ndim - 2
 
     def shorter(x: Any) -> Any:
-        on_host = series.length is not None and not is_traced(x)
-        return _on_host(lambda x: x[index], x) if on_host else x[index]
+        x = x[(*[slice(None)] * axis, slice(np.max(series.length)))]
+        if fill is None or not np.ndim(series.length):
+            return x
+        rows = np.arange(x.shape[axis]).reshape(-1, *[1] * (x.ndim - axis - 1))
+        return namespace(x).where(rows < series.length.reshape(-1, *[1] * (x.ndim - 1)), x, fill)
 
-    return jax.tree.map(shorter, results)
+    return jax.tree.map(lambda x: shorter(x) if is_traced(x) else _on_host(shorter, x), results)

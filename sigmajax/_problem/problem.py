@@ -1,7 +1,7 @@
 """A model, its data and a rule: what nearly every public function starts from."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -9,13 +9,13 @@ import numpy as np
 
 from sigmajax._model.state_space import Model
 from sigmajax._model.stepping import Integration
-from sigmajax._problem.arguments import as_params, cast, shape_of
-from sigmajax._problem.data import as_inputs, as_measurements, check_columns, check_rows
+from sigmajax._problem.arguments import as_params, by_label, cast
+from sigmajax._problem.data import as_inputs, as_series, check_columns, check_rows, warn_of_rounding
 from sigmajax._problem.model import CheckedModel
 from sigmajax._problem.padding import pad, trim
 from sigmajax._problem.series import Series
 from sigmajax._problem.system import System
-from sigmajax._xla import is_bare
+from sigmajax._xla import is_bare, pick
 from sigmajax.rules._base import Rule
 from sigmajax.rules._families import symmetric
 
@@ -45,7 +45,10 @@ class Problem:
         """The same problem, with its differential equations integrated as asked."""
         u, dtype = self.series.example(), self.series.ys.dtype
         return replace(
-            self, model=CheckedModel.of(self.model.source.model, params, u, dtype, integration)
+            self,
+            model=CheckedModel.of(
+                self.model.source.model, self.model.source.params(params), u, dtype, integration
+            ),
         )
 
     def padded(self, params: Any) -> "Problem":
@@ -56,7 +59,8 @@ class Problem:
 
     def unpadded(self) -> "Problem":
         """The same problem at the length that the user gave."""
-        return replace(self, series=Series(*trim(self.series, self.series[:2])))
+        ragged = self.series.length if np.ndim(self.series.length) else None
+        return replace(self, series=Series(*trim(self.series, self.series[:2], None), ragged))
 
 
 def check_rule(rule: Any) -> Rule:
@@ -66,31 +70,73 @@ def check_rule(rule: Any) -> Rule:
     return rule
 
 
-def pose(
+def _traced(
+    model: Model,
+    params: Any,
+    series: Callable[[np.dtype], Series],
+    typed: Any,
+    integration: Integration | None,
+) -> tuple[CheckedModel, Series, Any]:
+    """A pandas Series among the parameters is an array, unless the model reads it by name."""
+    try:
+        frozen, dtype = as_params(params, typed)
+        data = series(dtype)
+        return CheckedModel.of(model, frozen, data.example(), dtype, integration), data, frozen
+    except (TypeError, IndexError, AttributeError, ValueError):
+        if (labelled := by_label(params)) is None:
+            raise
+    return _traced(model, labelled, series, typed, integration)
+
+
+def _warn_of_rounding(model: CheckedModel, series: Series) -> None:
+    read = pick(jax.tree.leaves_with_path(series.inputs), model.source.used)
+    for name, x in [("ys", series.ys), *((f"inputs{jax.tree_util.keystr(p)}", x) for p, x in read)]:
+        warn_of_rounding(
+            name, x.reshape(-1, *x.shape[series.ys.ndim - 1 :]) if isinstance(x, np.ndarray) else x
+        )
+
+
+def pose_tree(
     model: Model,
     params: Any,
     ys: Any,
     inputs: Any,
     rule: Rule,
-    *,
     integration: Integration | None = None,
 ) -> tuple[Problem, Any]:
-    """Convert, check and trace the common arguments. Returns the problem and the parameters."""
-    measurements, inputs = as_measurements(ys), as_inputs(inputs)
-    check_rows(inputs, measurements.shape[:-1], "row of ys (which has time first)")
-    params, dtype = as_params(params, None if isinstance(ys, list | tuple) else measurements)
-    series, rule = Series(cast(measurements, dtype), inputs), check_rule(rule)
-    checked = CheckedModel.of(model, params, series.example(), dtype, integration)
-    check_columns(measurements, checked.d)
-    return Problem(checked, series, rule).padded(params), params
-
-
-def pose_without_data(model: Model, params: Any, steps: int, inputs: Any) -> tuple[Problem, Any]:
-    """As `pose`, for `steps` rows in which nothing has been measured."""
-    inputs, (params, dtype) = as_inputs(inputs), as_params(params)
-    check_rows(inputs, (steps,), "of the steps")
-    checked = CheckedModel.of(
-        model, params, jax.tree.map(partial(shape_of, leading=1), inputs), dtype
+    """Convert, check and trace the common arguments. Returns the problem and frozen parameters."""
+    given, rule = ys if isinstance(ys, Series) else as_series(ys, inputs), check_rule(rule)
+    typed = jax.tree.leaves(
+        ys if isinstance(ys, list | tuple) and not isinstance(ys, Series) else given.ys
     )
-    blank = cast(np.full((steps, checked.d), np.nan), dtype)
-    return Problem(checked, Series(blank, inputs), DEFAULT_RULE).padded(params), params
+    typed = [x for x in typed if np.ndim(x) > (1 if isinstance(ys, list | tuple) else 0)]
+
+    def series(dtype: np.dtype) -> Series:
+        return given._replace(ys=cast(given.ys, dtype))
+
+    checked, data, params = _traced(model, params, series, typed, integration)
+    check_columns(data.ys, checked.d)
+    _warn_of_rounding(checked, given)
+    return Problem(checked, data, rule).padded(params), params
+
+
+def pose(model: Model, params: Any, ys: Any, inputs: Any, rule: Rule) -> tuple[Problem, Any]:
+    """The same with only the parameters' leaves, so nothing else in them makes code compile."""
+    problem, params = pose_tree(model, params, ys, inputs, rule)
+    return problem, jax.tree.leaves(params)
+
+
+def pose_without_data(
+    model: Model, params: Any, steps: int, inputs: Any, name: str = "inputs"
+) -> tuple[Problem, Any]:
+    """As `pose`, for `steps` rows in which nothing has been measured."""
+    inputs = as_inputs(inputs, name)
+    check_rows(inputs, (steps,), "of the steps", name)
+
+    def series(dtype: np.dtype, d: int = 1) -> Series:
+        return Series(cast(np.full((steps, d), np.nan), dtype), inputs)
+
+    checked, data, params = _traced(model, params, series, None, None)
+    data = series(data.ys.dtype, checked.d)
+    _warn_of_rounding(checked, data)
+    return Problem(checked, data, DEFAULT_RULE).padded(params), jax.tree.leaves(params)

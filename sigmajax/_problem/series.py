@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from sigmajax._problem.arguments import shape_of
@@ -31,7 +32,7 @@ class Series(NamedTuple):
     ys: Array
     inputs: Any
     length: Any = None
-    """The number of rows before those that `padding.pad` added, if it added any."""
+    """The number of rows before any that the library added: one number, or one for each series."""
     about: Any = None
     """Under `rules.iterated`, the Gaussians of x_{k-1} and x_k at which to linearise each row."""
 
@@ -46,7 +47,9 @@ class Series(NamedTuple):
     def each(self, function: Callable[..., Any], *more: Any) -> Any:
         """Stack `function(series, *more)` over pooled series, or just call it on a single one."""
         if self.ys.ndim == 3:
-            function = jax.vmap(function, (Series(0, 0, None, 0), *[0] * len(more)))  # type: ignore[arg-type]
+            function = jax.vmap(
+                function, (Series(0, 0, 0 if np.ndim(self.length) else None, 0), *[0] * len(more))
+            )  # type: ignore[arg-type]
         return function(self, *more)
 
     def keys(self, key: Array) -> Array:

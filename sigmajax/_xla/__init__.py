@@ -1,9 +1,10 @@
 """All that the package knows about the compiler, and its every use of JAX's internals."""
 
-from sigmajax._xla.closure import Closure, snapshot
+from sigmajax._xla.closure import Closure, Static, snapshot
 from sigmajax._xla.compiling import CAPACITY, compiled
+from sigmajax._xla.control import recomputed, unless_past, when_any
 from sigmajax._xla.curvature import hessian
-from sigmajax._xla.fusion import fuse, recomputed, unless_past, when_any
+from sigmajax._xla.fusion import fuse
 from sigmajax._xla.host import (
     assign,
     branch,
@@ -19,14 +20,15 @@ from sigmajax._xla.host import (
     together,
     while_loop,
 )
+from sigmajax._xla.indices import stray_index
 from sigmajax._xla.loops import as_constant, by_jacobian
-from sigmajax._xla.rewrites import product
 from sigmajax._xla.sharding import vary_together
-from sigmajax._xla.tracing import Traced, depends_on
+from sigmajax._xla.tracing import Traced, depends_on, pick
 
 __all__ = [
     "CAPACITY",
     "Closure",
+    "Static",
     "Traced",
     "as_constant",
     "assign",
@@ -43,10 +45,11 @@ __all__ = [
     "known",
     "namespace",
     "or_nan",
-    "product",
+    "pick",
     "recomputed",
     "snapshot",
     "staging",
+    "stray_index",
     "to_host",
     "together",
     "unless_past",

@@ -5,14 +5,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.extend.core import Jaxpr, Literal, Var
+from jax import Array
 from jax.tree_util import Partial
 
 from sigmajax._xla.fingerprint import array_contents, fingerprint
 from sigmajax._xla.host import staging
+from sigmajax._xla.switch import fast
 from sigmajax._xla.tracing import Traced
 
 
@@ -47,7 +46,7 @@ class Closure:
     def of(cls, function: Callable[..., Any], *args: Any) -> "Closure":
         """Trace `function` for arguments like `args`."""
         traced, values = Traced.of(function, *args, keep_constants=False)
-        jaxpr, literals = _without_literals(traced.jaxpr)
+        jaxpr, literals = fast().without_literals(traced.jaxpr) if fast() else (traced.jaxpr, [])
         traced = Traced(jaxpr, traced.structure, [None] * len(jaxpr.invars))
         held = [x if isinstance(x, jax.Array) else np.array(x) for x in (*literals, *values)]
         return cls(held, Program(traced))  # type: ignore[arg-type]
@@ -65,26 +64,25 @@ class Closure:
         return self.program.traced
 
 
-def _without_literals(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
-    """Make leading arguments of the real scalars, but for exponents, which XLA simplifies."""
-    lifted: dict[Var, np.ndarray] = {}
-
-    def lift(atom: Any) -> Any:
-        if not (isinstance(atom, Literal) and jnp.issubdtype(atom.aval.dtype, jnp.floating)):  # type: ignore[attr-defined]
-            return atom
-        variable = Var(atom.aval)
-        lifted[variable] = np.asarray(atom.val, atom.aval.dtype)  # type: ignore[attr-defined]
-        return variable
-
-    equations = [
-        e if e.primitive is lax.pow_p else e.replace(invars=list(map(lift, e.invars)))
-        for e in jaxpr.eqns
-    ]
-    results = list(map(lift, jaxpr.outvars))
-    jaxpr = jaxpr.replace(eqns=equations, invars=[*lifted, *jaxpr.invars], outvars=results)
-    return jaxpr, list(lifted.values())
-
-
 def snapshot(function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
     """A `Closure` or, under the user's own `jit`, whose cache then decides, the function itself."""
     return Partial(function) if staging() else Closure.of(function, *args)
+
+
+@jax.tree_util.register_static
+class Static:
+    """A value that `jit` does not trace. Equal values, or the same object, share a compilation."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        try:
+            hash(value)
+            self._key = (type(value), value)
+        except TypeError:
+            self._key = (type(value), id(value))
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Static) and self._key == other._key

@@ -9,13 +9,12 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from sigmajax._xla.fusion import as_written
 from sigmajax._xla.host import is_traced, staging
-from sigmajax._xla.kernel import TESTED
 from sigmajax._xla.sharding import call_sharded
-from sigmajax._xla.tracing import size
+from sigmajax._xla.switch import fast
+from sigmajax._xla.tracing import Jaxpr, inner_jaxprs, size
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
@@ -34,10 +33,10 @@ def _work(jaxpr: Jaxpr) -> np.ndarray:
     total = np.zeros(2)
     for equation in jaxpr.eqns:
         params = equation.params
-        bodies = [params["traced"].jaxpr] if "traced" in params else list(jaxprs_in_params(params))
+        bodies = [params["traced"].jaxpr] if "traced" in params else inner_jaxprs(equation)
         trips = 4 if equation.primitive.name == "while" else params.get("length", 1)
         for mapped in params.get("levels", ()):
-            trips *= equation.invars[mapped.index(True)].aval.shape[0]  # type: ignore[attr-defined]
+            trips *= equation.invars[mapped.index(True)].aval.shape[0]
         elements = max(map(size, (*equation.invars, *equation.outvars)), default=0)
         total += np.array([1, trips]) * sum(map(_work, bodies)) if bodies else (1, elements)
     return total
@@ -45,7 +44,7 @@ def _work(jaxpr: Jaxpr) -> np.ndarray:
 
 def _options(work: float, little: bool) -> dict[str, Any] | None:
     """XLA's options. Optimising doubles the time to compile, and divides that to run by four."""
-    if not TESTED or jax.default_backend() != "cpu" or work > _MUCH_WORK:
+    if not fast() or jax.default_backend() != "cpu" or work > _MUCH_WORK:
         return None
     options: dict[str, Any] = {"xla_llvm_disable_expensive_passes": True}
     options["xla_backend_optimization_level"] = int(not little)
@@ -77,17 +76,27 @@ def compiled(function: _F, *, repeats: int = 1) -> _F:
 
     @functools.wraps(function)
     def run(*args: Any, **options: Any) -> Any:
+        if not (jax.config.jax_debug_nans or jax.config.jax_debug_infs):  # type: ignore[attr-defined]
+            return call(args, options)
+        # NaN marks what is missing and carries a failure. `explain` replays the user's own lines.
+        with jax.debug_nans(False), jax.debug_infs(False):
+            return call(args, options)
+
+    def call(args: Any, options: dict[str, Any]) -> Any:
         leaves, structure = jax.tree.flatten(args)
 
         def body(*leaves: Any) -> Any:
-            return call_sharded(partial(function, **options), *structure.unflatten(leaves))
+            return call_sharded(
+                partial(function, **options), *jax.tree.unflatten(structure, leaves)
+            )
 
         body.__name__ = function.__name__
         if staging():
             return jax.jit(body, inline=True)(*leaves)
         bare = not any(map(is_traced, leaves))
         types = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
-        slot = _slot((function, structure, tuple(options.items()), types, bare))
+        key: Any = (function, structure, tuple(options.items()), types, bare, bool(fast()))
+        slot = _slot(key)
         if slot:
             return slot[0](*leaves)
         with _collector_paused():

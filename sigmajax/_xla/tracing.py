@@ -1,55 +1,56 @@
-"""Reading and editing jaxprs."""
+"""Reading jaxprs, by their documented attributes alone."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var, jaxprs_in_params
-from jax.interpreters.partial_eval import dce_jaxpr
 
 from sigmajax._xla.host import is_traced
+
+Jaxpr: TypeAlias = Any
+Equation: TypeAlias = Any
 
 _OPAQUE = ("while", "custom_vjp_call", "pure_callback", "io_callback", "ffi_call")
 
 
-def equations(jaxpr: Jaxpr, outside: tuple[str, ...] = ()) -> Iterator[JaxprEqn]:
+def is_literal(atom: Any) -> bool:
+    """Whether an operand is a number written into the jaxpr."""
+    return hasattr(atom, "val")
+
+
+def inner_jaxprs(equation: Equation) -> list[Jaxpr]:
+    """Those among an equation's parameters."""
+    values = (x for v in equation.params.values() for x in (v if isinstance(v, tuple) else (v,)))
+    return [
+        x
+        for value in values
+        if hasattr(x := getattr(value, "jaxpr", value), "eqns") and not isinstance(value, Traced)
+    ]
+
+
+def equations(jaxpr: Jaxpr, outside: tuple[str, ...] = ()) -> Iterator[Equation]:
     """Every equation, at any depth, but for those inside the primitives named in `outside`."""
     for equation in jaxpr.eqns:
         yield equation
         if equation.primitive.name not in outside:
-            for inner in jaxprs_in_params(equation.params):
+            for inner in inner_jaxprs(equation):
                 yield from equations(inner, outside)
 
 
-def edit(item: Any, change: Callable[[JaxprEqn], JaxprEqn | None]) -> Any:
-    """Apply `change` to the equations in a jaxpr or parameter, and inside those it declines."""
-
-    def visit(equation: JaxprEqn) -> JaxprEqn:
-        return change(equation) or equation.replace(
-            params={key: edit(value, change) for key, value in equation.params.items()}
-        )
-
-    if isinstance(item, Jaxpr):
-        return item.replace(eqns=[visit(equation) for equation in item.eqns])
-    if isinstance(item, ClosedJaxpr):
-        return item.replace(jaxpr=edit(item.jaxpr, change))
-    return tuple(edit(part, change) for part in item) if type(item) is tuple else item
-
-
-def _leading_reads(jaxpr: Jaxpr, x: Var) -> int:
+def _leading_reads(jaxpr: Jaxpr, x: Any) -> int:
     """How many leading entries of the vector x are read. Any use that is not understood is all."""
     n = size(x)
     if any(out is x for out in jaxpr.outvars):
         return n
-    reads, used = 0, {v for v in jaxpr.outvars if isinstance(v, Var)}
+    reads, used = 0, {v for v in jaxpr.outvars if not is_literal(v)}
     for equation in reversed(jaxpr.eqns):
         if used.isdisjoint(equation.outvars) and not equation.effects:
             continue
-        used.update(v for v in equation.invars if isinstance(v, Var))
+        used.update(v for v in equation.invars if not is_literal(v))
         for position in (i for i, operand in enumerate(equation.invars) if operand is x):
             name, params = equation.primitive.name, equation.params
             if name == "slice":
@@ -60,7 +61,7 @@ def _leading_reads(jaxpr: Jaxpr, x: Var) -> int:
                     end += int(width)
                     reads = max(reads, end if out in used else 0)
             elif name == "jit":
-                (inner,) = jaxprs_in_params(params)
+                (inner,) = inner_jaxprs(equation)
                 reads = max(reads, _leading_reads(inner, inner.invars[position]))
             else:
                 return n
@@ -122,25 +123,9 @@ class Traced:
         """The shapes and types of the result."""
         return jax.tree.unflatten(self.structure, [v.aval for v in self.jaxpr.outvars])
 
-    def split(self, varying: Sequence[bool]) -> tuple["Traced", "Traced"]:
-        """The part that takes no `varying` operand, and the rest, which takes its results last."""
-        jaxpr = self.jaxpr
-        tainted = set(pick(pick(jaxpr.invars, [x is None for x in self.constants]), varying))
-        steady = [v not in tainted for v in jaxpr.invars]
-        early: list[JaxprEqn] = []
-        late: list[JaxprEqn] = []
-        for equation in jaxpr.eqns:
-            waits = any(isinstance(v, Var) and v in tainted for v in equation.invars)
-            (late if waits else early).append(equation)
-            tainted.update(equation.outvars if waits else ())
-        read = {id(v) for v in (*jaxpr.outvars, *(v for e in late for v in e.invars))}
-        shared = [v for equation in early for v in equation.outvars if id(v) in read]
-        common = jaxpr.replace(eqns=early, invars=pick(jaxpr.invars, steady), outvars=shared)
-        rest = jaxpr.replace(eqns=late, invars=[*jaxpr.invars, *shared])
-        return (
-            replace(self, jaxpr=common, constants=pick(self.constants, steady)),
-            replace(self, jaxpr=rest, constants=self.constants + [None] * len(shared)),
-        )
+    def reads(self) -> list[bool]:
+        """For each operand, whether the result can depend on it."""
+        return _needed(self.jaxpr, [True] * len(self.jaxpr.outvars))
 
     def leading_reads(self) -> int:
         """How many leading entries of its last argument, a vector, the function depends on."""
@@ -150,7 +135,7 @@ class Traced:
         """Whether reverse mode applies, as it does not to a `while` loop over real numbers."""
         differentiated = equations(self.jaxpr, ("custom_jvp_call", "custom_vjp_call"))
         loops = (e for e in differentiated if e.primitive.name == "while")
-        return not any(jnp.issubdtype(v.aval.dtype, jnp.inexact) for e in loops for v in e.outvars)  # type: ignore[attr-defined]
+        return not any(jnp.issubdtype(v.aval.dtype, jnp.inexact) for e in loops for v in e.outvars)
 
     def forward_differentiable(self) -> bool:
         """Whether forward mode applies, as it does not to a `custom_vjp`."""
@@ -162,7 +147,18 @@ class Traced:
         return names.isdisjoint(_OPAQUE) and not self.jaxpr.effects
 
 
+def _needed(jaxpr: Jaxpr, wanted: Sequence[bool]) -> list[bool]:
+    """Which inputs the wanted outputs depend on. Calls are looked into, and loops are not."""
+    needed = {v for v in pick(jaxpr.outvars, wanted) if not is_literal(v)}
+    for equation in reversed(jaxpr.eqns):
+        outputs, inputs = [v in needed for v in equation.outvars], equation.invars
+        if any(outputs) and equation.primitive.name in ("jit", "custom_jvp_call"):
+            inputs = pick(inputs, _needed(inner_jaxprs(equation)[0], outputs))
+        if any(outputs):
+            needed.update(v for v in inputs if not is_literal(v))
+    return [v in needed for v in jaxpr.invars]
+
+
 def depends_on(function: Callable[..., Any], x: Any, *others: Any) -> bool:
     """Whether `function(x, *others)` can change with the array x, as far as its operations show."""
-    jaxpr = Traced.of(lambda others, x: function(x, *others), others, x)[0].jaxpr
-    return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][-1]
+    return Traced.of(lambda others, x: function(x, *others), others, x)[0].reads()[-1]

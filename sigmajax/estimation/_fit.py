@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from sigmajax._model.checks import check_count, check_option
+from sigmajax._model.checks import check_count, check_option, warn
 from sigmajax._model.state_space import Model
 from sigmajax._problem.problem import DEFAULT_RULE
 from sigmajax._xla import each, is_bare, namespace, to_host
@@ -29,7 +29,6 @@ from sigmajax.estimation.optimizers._first_order import LBFGS, Optax
 from sigmajax.estimation.optimizers._starts import scattered
 from sigmajax.estimation.uncertainty._halving import halving, integration_caveat
 from sigmajax.estimation.uncertainty._verdict import GAIN
-from sigmajax.inference._failure import warn
 from sigmajax.rules._base import Rule
 
 

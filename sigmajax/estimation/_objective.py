@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from sigmajax._linalg import positive_part
-from sigmajax._model.checks import as_array, check_option
+from sigmajax._model.checks import check_option
 from sigmajax._model.state_space import LinearInParameters, Model
 from sigmajax._model.stepping import Integration
 from sigmajax._problem.arguments import cast
@@ -65,7 +65,7 @@ class Objective:
         For `scoring` in a bare call, the count of substeps is made an argument of the compiled
         code, which can then halve them too. That slows each pass, so it is for short series.
         """
-        short = as_array("ys", ys).size < 4000
+        short = sum(map(np.size, jax.tree.leaves(ys))) < 4000
         asked = Integration(adjustable=scoring and short and is_bare((params, ys, inputs)))
         problem, params = pose_gradient(model, params, ys, inputs, rule, asked)
         implied = None

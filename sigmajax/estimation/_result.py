@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from sigmajax._model.checks import call
-from sigmajax._problem.arguments import freeze, thaw
+from sigmajax._model.checks import call, warn
+from sigmajax._problem.arguments import freeze, thaw, with_fields
 from sigmajax._xla import compiled, is_bare, known, namespace, to_host
 from sigmajax.estimation._layout import Layout
 from sigmajax.estimation._objective import Information, Objective
@@ -21,8 +21,8 @@ from sigmajax.estimation._summary import summarize, summarize_batch
 from sigmajax.estimation.optimizers._run import Run
 from sigmajax.estimation.uncertainty._frame import Flag
 from sigmajax.estimation.uncertainty._verdict import Verdict
-from sigmajax.inference._failure import explain, warn
 from sigmajax.inference._iterating import settled
+from sigmajax.inference._precision import review
 from sigmajax.inference._report import Report
 from sigmajax.rules._iterated import Iterated
 
@@ -92,7 +92,7 @@ class Fit:
             raise ValueError("derived needs standard errors, but the fit had information=None.")
         if np.ndim(self._status):
             raise ValueError("derived needs one fit: call it inside jax.vmap for a batch.")
-        vector, unravel = ravel_pytree(freeze(self.params))
+        vector, unravel = ravel_pytree(freeze(with_fields(self.params)))
 
         def at(vector: Array) -> Any:
             values = call("function", "(params)", function, thaw(unravel(vector)))
@@ -171,10 +171,10 @@ def conclude(
 def deliver(objective: Objective, result: Fit) -> Fit:
     """Restore the parameters' static parts and, outside `jit`, warn of what went wrong."""
     status = to_host(result._status)
-    if known(status == Status.BAD_START):
-        explain(objective.problem, objective.start, result.log_likelihood)
+    if is_bare(result):
+        review(objective.problem, jax.tree.leaves(result.params), result.log_likelihood)
     if isinstance(objective.problem.rule, Iterated) and is_bare(result):
-        settled(objective.problem, result.params)
+        settled(objective.problem, jax.tree.leaves(result.params))
     if known(status == Status.ROUGH):
         warn(f"{Status.ROUGH}.")
     names = "params", "standard_errors", "history"

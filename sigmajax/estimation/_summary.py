@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from sigmajax._problem.arguments import with_fields
 from sigmajax.estimation._status import Status
 from sigmajax.estimation.uncertainty._frame import Flag
 from sigmajax.estimation.uncertainty._halving import integration_caveat
@@ -24,7 +25,7 @@ _CAVEATS = {
 
 def entries(tree: Any, leading: tuple[int, ...] = ()) -> np.ndarray:
     """The numbers in a pytree, side by side after the `leading` axes."""
-    arrays = [np.asarray(x) for x in jax.tree.leaves(tree) if hasattr(x, "shape")]
+    arrays = [np.asarray(x) for x in jax.tree.leaves(with_fields(tree)) if hasattr(x, "shape")]
     return np.concatenate([x.reshape(*leading, -1) for x in arrays], axis=-1)
 
 

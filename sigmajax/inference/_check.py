@@ -13,10 +13,10 @@ from sigmajax._problem.padding import trim
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, pose
 from sigmajax._xla import choose, compiled, is_traced
 from sigmajax.inference._failure import explain, minus_infinity_if_failed
-from sigmajax.inference._filter import row_terms
 from sigmajax.inference._iterating import settled
 from sigmajax.inference._particles import Estimate, estimates
 from sigmajax.inference._report import Report, report
+from sigmajax.inference._runs import row_terms
 from sigmajax.rules._base import Rule
 from sigmajax.rules._iterated import Iterated
 
@@ -129,4 +129,4 @@ def check_likelihood(
     total, terms = row_terms(problem, params)
     explain(problem, params, total)
     *results, by_row = _compare(key, problem, params, terms)
-    return LikelihoodCheck(*results, trim(problem.series, by_row), rule)  # type: ignore[call-arg]
+    return LikelihoodCheck(*results, trim(problem.series, by_row, 0), rule)  # type: ignore[call-arg]

@@ -15,10 +15,10 @@ from sigmajax._problem.padding import trim
 from sigmajax._problem.problem import DEFAULT_RULE, pose
 from sigmajax._xla import compiled
 from sigmajax.inference._failure import explain
-from sigmajax.inference._filter import run_filter
 from sigmajax.inference._iterating import settled
 from sigmajax.inference._predictive import quantile_residuals
 from sigmajax.inference._report import Report, report
+from sigmajax.inference._runs import run_filter
 from sigmajax.rules._base import Rule
 
 
@@ -85,7 +85,7 @@ def _chi2_quantile(probability: float, degrees: int) -> float:
 def _ljung_box(centred: Array, seen: Array, lags: int) -> tuple[Array, Array, Array]:
     """The autocorrelations within the series (B, T, d), the statistic and its degrees of freedom.
 
-    Each lag is weighted by the pairs observed at it, after Stoffer and Toloi (1992).
+    Each lag is weighted by the pairs that there are at it.
     """
     count, earlier = seen.sum((0, 1)), jnp.arange(lags)[::-1, None] + jnp.arange(seen.shape[1])
 
@@ -107,7 +107,11 @@ def _jarque_bera(centred: Array, count: Array) -> Test:
 def _diagnose(z: Array, total: Array, burn: int, rows: int, *, lags: int) -> Diagnostics:
     """The tests of the standardized innovations z, in which NaN means missing."""
     k, (T, d) = jnp.arange(z.shape[-2])[:, None], z.shape[-2:]
-    z = jnp.where(jnp.isfinite(total).all() & (burn <= k) & (k < rows), z, jnp.nan)
+    z = jnp.where(
+        jnp.isfinite(total).all() & (burn <= k) & (k < jnp.asarray(rows)[..., None, None]),
+        z,
+        jnp.nan,
+    )
     seen, filled = (~jnp.isnan(z)).astype(z.dtype), jnp.where(jnp.isnan(z), 0, z)
 
     degrees = seen.sum(-1).astype(int)
@@ -118,7 +122,10 @@ def _diagnose(z: Array, total: Array, burn: int, rows: int, *, lags: int) -> Dia
 
     seen, filled = seen.reshape(-1, T, d), filled.reshape(-1, T, d)
     centred = seen * (filled - filled.sum((0, 1)) / seen.sum((0, 1)))
-    correlations, statistic, lags_seen = _ljung_box(centred, seen, lags)
+    # Lags count measurements and not rows, which may be sparse. The order of the rest is kept.
+    order = jnp.argsort(1 - seen, axis=1, stable=True)
+    packed = (jnp.take_along_axis(x, order, 1) for x in (centred, seen))
+    correlations, statistic, lags_seen = _ljung_box(*packed, lags)  # type: ignore[call-arg]
     tails = chi2.sf(jnp.append(statistic, squares), jnp.append(lags_seen, entries))
     scale = Test(squares / entries, 2 * jnp.minimum(chi2.cdf(squares, entries), tails[-1]))
     normality = _jarque_bera(centred.reshape(-1, d), seen.sum((0, 1)))
@@ -137,9 +144,10 @@ def diagnose(
 ) -> Diagnostics:
     """Check a model against its one-step prediction errors. Missing entries are left out.
 
-    `lags` is for the Ljung-Box test: by default a fifth of the rows, and at most 10. The first
-    `burn` rows are left out, as suits a diffuse P0. The other arguments are those of `filter`.
-    Pooled series are tested together, and the first three results then lead with B.
+    `lags` is for the Ljung-Box test, and counts measurements: by default a fifth of the rows, and
+    at most 10. The first `burn` rows are left out, as suits a diffuse P0. The other arguments are
+    those of `filter`. Pooled series are tested together, and the first three results then lead with
+    B.
 
     Returns:
         `standardized_innovations` (T, d), whitened by the Cholesky factor of their covariance, or
@@ -155,7 +163,7 @@ def diagnose(
     No test rejects the model at the 1% level.
     """
     problem, params = pose(model, params, ys, inputs, rule)
-    rows = int(problem.series.rows()) - check_count("burn", burn, least=0)
+    rows = int(np.max(problem.series.rows())) - check_count("burn", burn, least=0)
     lags = max(1, min(10, rows // 5)) if lags is None else check_count("lags", lags)
     if lags >= rows:
         raise ValueError(f"lags must be fewer than the {rows} rows left after burn, got {lags}.")
@@ -166,4 +174,4 @@ def diagnose(
     z = filtered.standardized
     z = quantile_residuals(problem, params, z) if problem.model.kinds else z
     result = _diagnose(z, total, burn, problem.series.rows(), lags=lags)
-    return Diagnostics(*trim(problem.series, result[:3]), *result[3:])
+    return Diagnostics._make((*trim(problem.series, result[:3]), *result[3:]))

@@ -1,8 +1,5 @@
 """Find the row at which the filter failed, and tell the user why."""
 
-import sys
-import warnings
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -10,12 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sigmajax._linalg import Gaussian
+from sigmajax._linalg import Gaussian, cholesky
+from sigmajax._model.checks import warn
+from sigmajax._problem.frames import reading_rows
 from sigmajax._problem.model import CheckedModel
 from sigmajax._problem.problem import Problem
 from sigmajax._problem.series import Datum, Series
 from sigmajax._problem.system import Row
-from sigmajax._xla import compiled, known, to_host
+from sigmajax._xla import compiled, is_traced, known, pick, to_host
 from sigmajax.inference._steps import Step, filter_step
 from sigmajax.rules._base import Rule
 from sigmajax.rules._iterated import Iterated
@@ -45,18 +44,14 @@ _CAUSES = {
     "updated": "the updated covariance is indefinite or has overflowed. {remedy}",
 }
 _OF_THE_DYNAMICS = "Q", "f", "predicted", "h", "S", "updated"
+_UNKNOWN = (
+    "inputs{} is NaN in that row. diff() leaves a NaN in the first dt: fill it with the time from "
+    "x_0 to the first row, which may be 0"
+)
 _STIFF = (
     "Runge-Kutta overflows if a step is long for the drift's fastest rate: give discretize more "
     "substeps, or a max_step"
 )
-
-
-def warn(message: str) -> None:
-    """Warn at the user's own line."""
-    frame, level = sys._getframe(1), 2
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("sigmajax.", "jax.")):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(f"sigmajax: {message}", RuntimeWarning, stacklevel=level)
 
 
 def minus_infinity_if_failed(value: Array) -> Array:
@@ -107,6 +102,10 @@ def describe(index: int, rule: Rule, model: CheckedModel, params: Any, u: Any) -
         if rule._has_negative_weights(model.n)
         else "If the model is stable, compute in float64"
     )
+    read = pick(jax.tree.leaves_with_path(u), model.source.used)
+    unknown = [jax.tree_util.keystr(path) for path, x in read if known(np.any(x != x))]
+    if unknown and name in (*_OF_THE_DYNAMICS, "R", "impossible", "density"):
+        return _UNKNOWN.format(unknown[0])
     reason = text.format(
         remedy=remedy, needs="; ".join(dict.fromkeys(kind.needs for kind in model.kinds))
     )
@@ -116,37 +115,54 @@ def describe(index: int, rule: Rule, model: CheckedModel, params: Any, u: Any) -
 
 
 @compiled
-def _causes(problem: Problem, params: Any) -> Array:
-    system = problem.system(params)
+def _causes(problem: Problem, params: Any) -> tuple[Array, Gaussian, Gaussian]:
+    """For each row, any cause of failure, and the Gaussians that f and h were given."""
+    system, rule = problem.system(params), problem.rule
 
-    def step(state: Gaussian, datum: Datum) -> tuple[Gaussian, Array]:
+    def step(state: Gaussian, datum: Datum) -> tuple[Gaussian, Any]:
         row = system.row(datum)
-        result = filter_step(problem.rule, row, state)
-        for_f, for_h = row.rules(problem.rule)
-        Q = jnp.where(row.active, row.Q.mean(for_f, state), 0)
-        return result.state, cause(for_h, state, Q, result.predicted, (row, result))
+        result = filter_step(rule, row, state)
+        Q = jnp.where(row.active, row.Q.mean(rule, state), 0)
+        return result.state, (
+            cause(rule, state, Q, result.predicted, (row, result)),
+            state,
+            result.predicted,
+        )
 
-    def causes(series: Series) -> Array:
-        found = series.scan(step, system.prior, predict_tail=True)[1]
-        return jnp.where(jnp.arange(len(found)) < series.rows(), found, -1)
+    def causes(series: Series) -> tuple[Array, Gaussian, Gaussian]:
+        found, *given = series._replace(about=None).scan(step, system.prior, predict_tail=True)[1]
+        return jnp.where(jnp.arange(len(found)) < series.rows(), found, -1), *given  # type: ignore[return-value]
 
     return problem.series.each(causes)
+
+
+def _replay(problem: Problem, params: Any, u: Any, *given: Gaussian) -> None:
+    """Run f and h as plain Python at the points of a row, so `jax_debug_nans` stops in them."""
+    space, rule = problem.model.source.space(params), getattr(problem.rule, "rule", problem.rule)
+    n = problem.model.n
+    points = rule.sigma_points(n).points if hasattr(rule, "sigma_points") else np.zeros((1, n))
+    for function, (mean, cov) in zip((space.f, space.h), given, strict=True):
+        if np.isfinite(mean.sum() + cov.sum()):
+            for x in mean + points.astype(mean.dtype) @ np.asarray(cholesky(jnp.asarray(cov))).T:
+                reading_rows(function)(jnp.asarray(x), jax.tree.map(jnp.asarray, u))
 
 
 def explain(problem: Problem, params: Any, log_likelihood: Array) -> bool:
     """Outside `jit`, warn of the reason for a log-likelihood of -inf. Says whether it did."""
     if not known((to_host(log_likelihood) == -np.inf).any()):
         return False
-    problem, params = lax.stop_gradient((problem, params))
-    causes = np.asarray(
-        _causes(replace(problem, series=problem.series._replace(about=None)), params)
+    problem, params = jax.tree.map(
+        lambda x: lax.stop_gradient(x) if is_traced(x) else x, (problem, params)
     )
+    causes, *given = to_host(_causes(problem, params))
     failures = np.argwhere(causes >= 0)
     if len(failures):
         *series, row = where = tuple(failures[0])
         place = f"row {row}" + "".join(f" of series {i}" for i in series)
         u = jax.tree.map(lambda x: x[where], to_host(problem.series.inputs))
-        reason = describe(causes[where], problem.rule, problem.model, params, u)
+        if jax.config.jax_debug_nans or jax.config.jax_debug_infs:  # type: ignore[attr-defined]
+            _replay(problem, params, u, *jax.tree.map(lambda x: x[where], given))
+        reason = describe(int(causes[where]), problem.rule, problem.model, params, u)
         warn(f"the filter failed at {place}, so the log-likelihood is -inf: {reason}.")
     elif isinstance(problem.rule, Iterated):
         warn(

@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from sigmajax._linalg import Gaussian, diagonal, wrap
+from sigmajax._model.checks import warn
 from sigmajax._problem.problem import Problem
 from sigmajax._problem.series import Series
 from sigmajax._problem.system import System
 from sigmajax._xla import choose, compiled, fuse, is_bare
 from sigmajax.inference._backward import smooth_series
-from sigmajax.inference._failure import warn
 from sigmajax.rules._base import Rule
 from sigmajax.rules._iterated import Iterated
 

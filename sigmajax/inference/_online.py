@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sigmajax._linalg import Gaussian
-from sigmajax._model.checks import as_array, float_type
+from sigmajax._model.checks import as_array, float_type, warn
 from sigmajax._model.state_space import StateSpace
 from sigmajax._problem.arguments import shape_of
 from sigmajax._problem.data import as_inputs
@@ -18,7 +18,7 @@ from sigmajax._problem.series import Datum
 from sigmajax._problem.system import System
 from sigmajax._xla import compiled, known, to_host
 from sigmajax.inference import _steps
-from sigmajax.inference._failure import cause, describe, minus_infinity_if_failed, warn
+from sigmajax.inference._failure import cause, describe, minus_infinity_if_failed
 from sigmajax.rules._base import Rule
 from sigmajax.rules._iterated import Iterated
 
@@ -39,7 +39,10 @@ def _starting_at(system: Any, state: Any, u: Any, **unused: Any) -> tuple[Checke
             f"state must have a mean of shape ({n},) and a cov of shape ({n}, {n}), as m0 has {n} "
             f"entries, got {mean.shape} and {cov.shape}."
         )
-    system, u = dataclasses.replace(system, m0=mean, P0=cov, **unused), as_inputs(u, "u")
+    system, u = (
+        dataclasses.replace(system, m0=mean, P0=cov, **unused),
+        as_inputs(u, "u", one_row=True),
+    )
     return CheckedModel.of(system, None, jax.tree.map(shape_of, u), float_type(mean, cov)), u
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from sigmajax._linalg import Gaussian, cholesky, wrap
-from sigmajax._model.checks import check_count, check_option
+from sigmajax._model.checks import check_count, check_option, warn
 from sigmajax._model.state_space import Model
 from sigmajax._problem.covariance import Covariance
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, pose
@@ -17,9 +17,9 @@ from sigmajax._problem.series import Datum, Series
 from sigmajax._problem.system import Row, System
 from sigmajax._xla import choose, compiled, fuse, known, to_host
 from sigmajax.inference._conditioning import Factored, observed_block
-from sigmajax.inference._failure import explain, minus_infinity_if_failed, warn
-from sigmajax.inference._filter import total_log_likelihood
+from sigmajax.inference._failure import explain, minus_infinity_if_failed
 from sigmajax.inference._guide import Guide, Lookahead, guide
+from sigmajax.inference._runs import total_log_likelihood
 from sigmajax.inference._steps import update
 from sigmajax.rules._base import Integrand, Rule
 

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sigmajax._linalg import cholesky, wrap
-from sigmajax._model.checks import check_count
+from sigmajax._model.checks import as_array, check_count, warn
 from sigmajax._model.state_space import Model
 from sigmajax._problem.padding import trim
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, pose, pose_without_data
 from sigmajax._problem.series import Datum, Series
 from sigmajax._xla import compiled, fuse, known, to_host
 from sigmajax.inference._backward import Pairs, smooth_series
-from sigmajax.inference._failure import explain, first, warn
+from sigmajax.inference._failure import explain, first
 from sigmajax.inference._iterating import linearised, settled
 from sigmajax.noise._density import Density
 from sigmajax.rules._base import Rule
@@ -39,7 +39,9 @@ def _draw(model: Density, key: Array, signal: Array) -> Array:
 
 
 @compiled
-def _simulate(key: Array, problem: Problem, params: Any) -> tuple[Simulation, Array]:
+def _simulate(
+    key: Array, problem: Problem, params: Any, start: Array | None, *, noisy: bool
+) -> tuple[Simulation, Array]:
     system, (blank, inputs) = problem.system(params), problem.series[:2]
     (m0, P0), keys = system.prior, jax.random.split(key, 3)
     shapes = m0.shape, (len(blank), len(m0)), blank.shape
@@ -47,16 +49,24 @@ def _simulate(key: Array, problem: Problem, params: Any) -> tuple[Simulation, Ar
 
     def step(x: Array, row: Any) -> tuple[Array, tuple[Array, Array]]:
         u, (q, r), k = row
-        x = wrap(system.f(x, u) + cholesky(system.Q(u).at(x)) @ q, system.state_angles)
-        signal, R = system.h(x, u), system.R(u).at(x)
-        if densities := system.densities(u):
+        kick = cholesky(system.Q(u).at(x)) @ q if noisy else 0
+        x = wrap(system.f(x, u) + kick, system.state_angles)
+        signal, R, densities = system.h(x, u), system.R(u).at(x), system.densities(u)
+        if not noisy:
+            y = (
+                signal
+                if densities is None
+                else densities.with_variances(R).map(lambda m, s: m.centre(s), signal)
+            )
+        elif densities:
             own = jax.random.split(jax.random.fold_in(keys[2], k), system.d)
             y = densities.with_variances(R).map(_draw, own, signal)
         else:
             y = signal + cholesky(R) @ r
         return x, (x, wrap(y, system.observation_angles))
 
-    x0 = wrap(m0 + cholesky(P0) @ z0, system.state_angles)
+    x0 = (m0 + cholesky(P0) @ z0 if noisy else m0) if start is None else start.astype(m0.dtype)
+    x0 = wrap(x0, system.state_angles)
     xs, ys = lax.scan(step, x0, (inputs, noise, jnp.arange(len(blank))))[1]
     failed = ~jnp.isfinite(jnp.hstack([xs, ys])).all(1) & (
         jnp.arange(len(xs)) < problem.series.rows()
@@ -65,9 +75,19 @@ def _simulate(key: Array, problem: Problem, params: Any) -> tuple[Simulation, Ar
 
 
 def simulate(
-    key: Array, model: Model, params: Any, steps: int, *, inputs: Any = None
+    key: Array | None,
+    model: Model,
+    params: Any,
+    steps: int,
+    *,
+    inputs: Any = None,
+    initial_state: Any = None,
+    noise: bool = True,
 ) -> Simulation:
     """Draw `steps` rows from the model. The leaves of `inputs` lead with `steps`.
+
+    `initial_state` (n,) is the x_0 to start from. With `noise=False` nothing is drawn, and `key`
+    may be None: the path is that of f from there or from m0, and the observations are their means.
 
     Returns:
         `states` (steps, n), `observations` (steps, d) and `initial_state` (n,).
@@ -77,9 +97,16 @@ def simulate(
     ((50, 5), (50, 2))
     """
     problem, params = pose_without_data(model, params, check_count("steps", steps), inputs)
+    if key is None and noise:
+        raise TypeError("key must be a random key, unless noise=False.")
+    key = jax.random.key(0) if key is None else key
     problem = _for_drawing(key, problem)
-    problem.model.require_draws("simulate")
-    path, failed = _simulate(key, problem, params)
+    start = None if initial_state is None else as_array("initial_state", initial_state).ravel()
+    if start is not None and start.size != problem.model.n:
+        raise ValueError(f"initial_state must have shape ({problem.model.n},), got {start.shape}.")
+    if noise:
+        problem.model.require_draws("simulate")
+    path, failed = _simulate(key, problem, params, start, noisy=bool(noise))
     if known(to_host(failed) >= 0):
         warn(
             f"the simulation is not finite at row {failed}. Check that Q, R and P0 are "

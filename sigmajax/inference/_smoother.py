@@ -10,8 +10,9 @@ from sigmajax._problem.problem import DEFAULT_RULE, Problem, pose
 from sigmajax._problem.series import Series
 from sigmajax._xla import compiled, fuse
 from sigmajax.inference._backward import smooth_series
-from sigmajax.inference._failure import explain, first
+from sigmajax.inference._failure import first
 from sigmajax.inference._iterating import linearised, settled
+from sigmajax.inference._precision import review
 from sigmajax.rules._base import Rule
 
 
@@ -61,5 +62,5 @@ def smooth(
     problem, params = pose(model, params, ys, inputs, rule)
     problem = settled(problem, params, predict_tail=True)
     result = _smooth(problem, params)
-    explain(problem, params, result.log_likelihood)
+    review(problem, params, result.log_likelihood)
     return Smoothed(*trim(problem.series, result[:3]), *result[3:])

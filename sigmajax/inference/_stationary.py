@@ -67,7 +67,7 @@ def stationary(f: Function, Q: Any, guess: Any, u: Any = None) -> Gaussian:
     >>> print(mean, cov)
     [2.] [[4.]]
     """
-    guess, u = as_array("guess", guess), as_inputs(u, "u")
+    guess, u = as_array("guess", guess), as_inputs(u, "u", one_row=True)
     space = StateSpace(f, lambda x, u: x, Q, 0.0, guess, 0.0)
     model = CheckedModel.of(space, None, jax.tree.map(shape_of, u), float_type(guess))
     result, F = _stationary(model, u)

@@ -9,16 +9,20 @@ import jax
 import numpy as np
 from jax import Array
 
+from sigmajax._xla import Static
+
 
 def split_functions(parts: Sequence[Any]) -> tuple[list[Any], tuple[Any, ...]]:
     """Two lists with None in the gaps: what JAX can trace, and the plain functions."""
-    static = tuple(p if callable(p) and jax.tree_util.all_leaves([p]) else None for p in parts)
+    static = tuple(
+        Static(p) if callable(p) and jax.tree_util.all_leaves([p]) else None for p in parts
+    )
     return [p if s is None else None for p, s in zip(parts, static, strict=True)], static
 
 
 def join_functions(children: Sequence[Any], static: Sequence[Any]) -> list[Any]:
     """The inverse of `split_functions`."""
-    return [p if s is None else s for p, s in zip(children, static, strict=True)]
+    return [p if s is None else s.value for p, s in zip(children, static, strict=True)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -102,6 +102,10 @@ class Censored(Density):
         noise = jnp.sqrt(self.variance) * jax.random.normal(key, dtype=s.dtype)
         return jnp.clip(s + noise, self.low, self.high)
 
+    def centre(self, s: Array) -> Array:
+        """The signal, clipped to the limits."""
+        return jnp.clip(s, self.low, self.high)
+
     def given(self, s: Array) -> tuple[Array, Array]:
         """Those of the clipped value."""
         return self.moments(s, jnp.zeros_like(s))

@@ -55,6 +55,10 @@ class Custom(Density):
         """Unknown. The filter, which runs often, does not pay for draws."""
         return s * jnp.nan, s * jnp.nan
 
+    def centre(self, s: Array) -> Array:
+        """Unknown, so the signal stands for it."""
+        return s
+
     def predictive(self, key: Array, mu: Array, S: Array) -> Density:
         """Draws of y, over signals at the quantiles of their distribution."""
         z = np.array([NormalDist().inv_cdf((i + 0.5) / _DRAWS) for i in range(_DRAWS)], mu.dtype)

@@ -91,6 +91,10 @@ class Density(Noise):
         """The mean and variance of y given s."""
         raise NotImplementedError
 
+    def centre(self, s: Array) -> Array:
+        """What y would be without noise."""
+        return self.given(s)[0]
+
     def tilt(self, y: Array, mu: Array, S: Array) -> Tilted:
         """The product of p(y | s) and N(s; mu, S). This serves a density that is log-concave."""
         return tilt(partial(self.log_density, y), mu, S)

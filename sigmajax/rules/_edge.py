@@ -29,6 +29,11 @@ class EdgeTerms(NamedTuple):
     cross: Any
 
 
+def _or_zero(derivative: Array) -> Array:
+    """An infinite derivative, as of |x|^1.5 at 0, must not spoil directions in which dE is zero."""
+    return jnp.where(jnp.isfinite(derivative), derivative, 0)
+
+
 def remainder_terms(g: Any, X: Array, xi: Any, wc: Any, L: Array, dE: Array) -> _Terms:
     """What dE (n, k) adds to the values (d, N) at the points X, to Cov[y] and to Cov[x, y]."""
     k = len(X)
@@ -42,7 +47,14 @@ def remainder_terms(g: Any, X: Array, xi: Any, wc: Any, L: Array, dE: Array) -> 
         x, weight, share = point
 
         def along(axis: tuple[Array, Array]) -> tuple[Array, Array]:
-            return jax.jvp(lambda x: jax.jvp(g, (x,), axis[:1])[1], (x,), axis[1:])
+            def slope(x: Array) -> Array:
+                return jax.jvp(g, (x,), axis[:1])[1]
+
+            try:
+                second = _or_zero(jax.jacfwd(slope)(x))
+            except NotImplementedError:  # JAX lacks the second derivative of some function.
+                return _or_zero(slope(x)), jnp.zeros_like(slope(x))
+            return _or_zero(slope(x)), second @ axis[1]
 
         Jt, curvature = lax.map(lean(along), (jnp.eye(k, dtype=X.dtype), dE[:k]))
         cross = weight * share * dE @ Jt

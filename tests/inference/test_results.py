@@ -1,7 +1,7 @@
 """Forecasts, posterior paths, diagnostics and their pictures."""
 
 import jax
-import matplotlib
+import matplotlib.pyplot
 import numpy as np
 import pytest
 import scipy.stats
@@ -94,3 +94,17 @@ def test_plots_draw_what_they_are_given():
     assert sj.plot.history(fit, name="q").lines[0].get_ydata()[-1] == fit.params["q"]
     assert len(sj.plot.history(fit).lines[0].get_ydata()) == fit.iterations + 1
     matplotlib.pyplot.close("all")
+
+
+def test_sparse_rows_are_tested_like_dense_ones():
+    white = sj.StateSpace(lambda x, u: 0 * x, lambda x, u: x, 0.0, 1.0, 0.0, 0.0)
+    dense, sparse = np.sin(np.arange(60) / 3), np.full(1200, np.nan)
+    sparse[::20] = dense
+    close(*(sj.diagnose(white, None, ys).ljung_box for ys in (sparse, dense)))
+
+
+def test_data_are_drawn_only_on_the_state_that_they_measure():
+    params = {"sd": 0.01}
+    ys = sj.simulate(jax.random.key(0), sj.models.pendulum, params, 100).observations
+    smoothed = sj.smooth(sj.models.pendulum, params, ys)
+    assert [len(sj.plot.states(smoothed, ys, index=i).lines) for i in (0, 1)] == [2, 1]

@@ -15,6 +15,12 @@ YS = np.ones((20, 2))
 START = {"a": 0.5, "q": 1.0, "r": 1.0}
 
 
+def fills_numpy(x, u):
+    result = np.zeros(2)
+    result[0] = x[0]
+    return result
+
+
 def changed(**parts):
     return dataclasses.replace(GOOD, **parts)
 
@@ -30,6 +36,8 @@ def changed(**parts):
         (changed(h=lambda x, u: x[:, None]), YS, None, r"h must return shape \(d,\)"),
         (changed(f=lambda x, u: x[0]), YS, None, r"f must return shape \(2,\)"),
         (changed(f=lambda x, u: np.sin(x)), YS, None, "f cannot be traced.*jax.numpy"),
+        (changed(f=fills_numpy), YS, None, "fills a NumPy array"),
+        (changed(f=lambda x, u: jnp.zeros(u)), YS, np.arange(20), "Keep sizes outside params"),
         (changed(f=lambda x: x), YS, None, r"f must take the arguments \(x, u\)"),
         (changed(f=lambda x, u: x * u), YS, None, "inputs is None"),
         (changed(Q=np.ones(3)), YS, None, r"Q must be a scalar or have shape \(2,\)"),
@@ -140,3 +148,21 @@ def test_a_method_that_needs_an_inverse_says_so():
     with pytest.warns(RuntimeWarning, match="inverse of Q"):
         result = sj.em(LINEAR, no_Q, ys, fixed={"Q": True}, information=None)
     assert (result.status.name, bool(result.converged)) == ("SINGULAR", False)
+
+
+def test_the_nan_of_a_first_difference_is_named():
+    with pytest.warns(RuntimeWarning, match=r"row 0.*inputs\['dt'\] is NaN.*diff"):
+        dt = np.append(np.nan, np.ones(19))
+        sj.filter(changed(Q=lambda u: u["dt"]), None, YS, inputs={"dt": dt})
+
+
+def test_digits_lost_to_a_diffuse_prior_are_named():
+    def run(f, P0):
+        return sj.filter(changed(f=f, h=lambda x, u: x[0], Q=0.1, P0=P0), None, YS[:, 0])
+
+    def trend(x, u):
+        return jnp.array([x[0] + x[1], x[1]])
+
+    run(trend, 1e10), run(lambda x, u: x, 1e14)
+    with pytest.warns(RuntimeWarning, match="P0 is so diffuse"):
+        run(trend, 1e14)

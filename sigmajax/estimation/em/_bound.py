@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from sigmajax._linalg import Gaussian, diagonal, log_det, wrap
-from sigmajax._model.checks import check_option
+from sigmajax._model.checks import check_option, warn
 from sigmajax._model.state_space import Function, Model
-from sigmajax._problem.arguments import as_params, cast
+from sigmajax._problem.arguments import cast, with_fields
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, pose
 from sigmajax._problem.series import Datum, Series
 from sigmajax._problem.system import Row, System
@@ -20,7 +20,7 @@ from sigmajax._xla import compiled, fuse, known, to_host
 from sigmajax.estimation.em._singular import singular, warn_of_singular
 from sigmajax.inference._backward import Pairs, smooth_series
 from sigmajax.inference._conditioning import Factored, observed_block
-from sigmajax.inference._failure import explain, minus_infinity_if_failed, warn
+from sigmajax.inference._failure import explain, minus_infinity_if_failed
 from sigmajax.inference._iterating import linearised
 from sigmajax.noise._density import Density
 from sigmajax.rules._base import Integrand, Rule
@@ -174,9 +174,10 @@ def em_bound(
     True
     """
     check_pairwise(pairwise)
-    problem, params = pose(model, params, ys, inputs, rule)
+    problem, params = pose(model, with_fields(params), ys, inputs, rule)
     previous = jax.tree.map(
-        lambda x: cast(x, problem.series.ys.dtype), as_params(previous_params)[0]
+        lambda x: cast(x, problem.series.ys.dtype),
+        pose(model, with_fields(previous_params), ys, inputs, rule)[1],
     )
     value, flags, log_likelihood = _em_bound(problem, params, previous, pairwise=pairwise)
     reported = warn_of_singular("em_bound", flags, "it is -inf") or explain(

@@ -13,6 +13,7 @@ from jax import Array
 
 from sigmajax._linalg import Gaussian, as_matrix, cholesky, symmetrize, unit_scale
 from sigmajax._model.state_space import Function, LinearInParameters
+from sigmajax._problem.frames import reading_rows
 from sigmajax._problem.problem import Problem
 from sigmajax._problem.series import Datum, Series
 from sigmajax._xla import fuse, snapshot, while_loop
@@ -61,7 +62,11 @@ def trace_bases(model: Any, problem: Problem) -> tuple[Any, ...]:
     x = jax.ShapeDtypeStruct((problem.model.n,), problem.series.ys.dtype)
 
     def traced(basis: Function) -> Any:
-        return snapshot(lambda x, u: jnp.asarray(basis(x, u), x.dtype), x, problem.series.example())
+        return snapshot(
+            reading_rows(lambda x, u: jnp.asarray(basis(x, u), x.dtype)),
+            x,
+            problem.series.example(),
+        )
 
     return tuple(None if b is None else traced(b) for b in (model.f_basis, model.h_basis))
 

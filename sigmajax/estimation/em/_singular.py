@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array, lax
 
 from sigmajax._linalg import diagonal
+from sigmajax._model.checks import warn
 from sigmajax._problem.problem import Problem
 from sigmajax._problem.series import Datum
 from sigmajax._problem.system import System
 from sigmajax._xla import fuse, known, to_host
 from sigmajax.inference._conditioning import Factored, observed_block
-from sigmajax.inference._failure import warn
 
 _Term = Callable[[System, Array], tuple[Array, Array]]
 """The mean, given a state, and the covariance of one factor of p(states, ys)."""

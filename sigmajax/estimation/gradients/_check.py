@@ -10,14 +10,14 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from sigmajax._model.state_space import Model
-from sigmajax._problem.arguments import thaw
+from sigmajax._problem.arguments import thaw, with_fields
 from sigmajax._problem.problem import DEFAULT_RULE, Problem
 from sigmajax._xla import compiled
 from sigmajax.estimation._layout import Layout
 from sigmajax.estimation.gradients._score import METHODS, pose_gradient, run_score
 from sigmajax.inference._failure import explain
-from sigmajax.inference._filter import total_log_likelihood
 from sigmajax.inference._report import Report, report
+from sigmajax.inference._runs import total_log_likelihood
 from sigmajax.rules._base import Rule
 from sigmajax.rules._iterated import Iterated
 
@@ -49,7 +49,9 @@ class GradientCheck:
     def _table(self) -> Report:
         columns = self.autodiff, self.sensitivity, self.finite_differences, self.fisher
         numbers = [
-            np.concatenate([np.ravel(x) for x in jax.tree.leaves(c) if hasattr(x, "shape")])
+            np.concatenate(
+                [np.ravel(x) for x in jax.tree.leaves(with_fields(c)) if hasattr(x, "shape")]
+            )
             for c in columns
         ]
         table = [["parameter", "autodiff", "sensitivity", "finite differences", "fisher", ""]]

@@ -12,8 +12,8 @@ from jax.flatten_util import ravel_pytree
 from sigmajax._model.checks import check_option
 from sigmajax._model.state_space import Model
 from sigmajax._model.stepping import Integration
-from sigmajax._problem.arguments import thaw
-from sigmajax._problem.problem import DEFAULT_RULE, Problem, pose
+from sigmajax._problem.arguments import thaw, with_fields
+from sigmajax._problem.problem import DEFAULT_RULE, Problem, pose_tree
 from sigmajax._problem.series import Series
 from sigmajax._problem.system import Row
 from sigmajax._xla import compiled, fuse
@@ -22,9 +22,9 @@ from sigmajax.estimation.em._singular import blocked, warn_of_singular
 from sigmajax.estimation.gradients._sensitivity import sensitivity
 from sigmajax.estimation.optimizers._run import Point
 from sigmajax.inference._failure import explain
-from sigmajax.inference._filter import total_log_likelihood
 from sigmajax.inference._forward import sweep
 from sigmajax.inference._iterating import linearised, settled
+from sigmajax.inference._runs import total_log_likelihood
 from sigmajax.inference._steps import Step
 from sigmajax.rules._base import Rule
 
@@ -90,7 +90,9 @@ def pose_gradient(
     integration: Integration | None = None,
 ) -> tuple[Problem, Any]:
     """`pose`, for a function that needs parameters."""
-    problem, params = pose(model, params, ys, inputs, rule, integration=integration)
+    problem, params = pose_tree(
+        model, with_fields(params), ys, inputs, rule, integration=integration
+    )
     if not jax.tree.leaves(params):
         raise ValueError(f"params must hold at least one number, got {thaw(params)!r}.")
     return problem, params

@@ -29,10 +29,10 @@ class _State(NamedTuple):
 
 
 class FirstOrder(NamedTuple):
-    """Maximises by minimising the negative with `optimizer`, given `count` measurements.
+    """Maximises by minimising the negative with `optimizer`, given so many `measurements`.
 
     Without the information, a standard error is guessed as a parameter's size over the square root
-    of `count`. If the gradient is not `exact`, a line search is shown values made by integrating
+    of those. If the gradient is not `exact`, a line search is shown values made by integrating
     that gradient, so that the two cannot disagree.
     """
 
@@ -40,7 +40,7 @@ class FirstOrder(NamedTuple):
     evaluate: Callable[[Array], Point]
     outward: Callable[[Array], Array]
     tolerance: Array | float
-    count: Array
+    measurements: Array
     exact: bool = True
 
     def init(self, z: Array) -> _State:
@@ -66,8 +66,8 @@ class FirstOrder(NamedTuple):
 
         size = jnp.maximum(jnp.abs(point.z), state.start_size)
         size = jnp.where((self.outward(point.z) != 0) | (size == 0), 1, size)
-        distance = jnp.abs(point.gradient * size).max() / jnp.sqrt(self.count)
-        rounding = 4 * jnp.finfo(size.dtype).eps * (jnp.abs(point.value) + self.count)
+        distance = jnp.abs(point.gradient * size).max() / jnp.sqrt(self.measurements)
+        rounding = 4 * jnp.finfo(size.dtype).eps * (jnp.abs(point.value) + self.measurements)
         idle = jnp.where(jnp.abs(point.value - old.value) <= rounding, state.idle + 1, 0)
         still = idle >= _PATIENCE * jnp.where(new.finite(), 1, 4)
         status = first_that_holds(
@@ -93,6 +93,23 @@ class FirstOrder(NamedTuple):
         return loss
 
 
+_UNSUITED = {
+    "Lookahead": "optax.lookahead, which keeps two copies of the parameters",
+    "MultiSteps": "optax.MultiSteps, which gathers minibatches where fit sees all the data at once",
+    "Hutchinson": "optax.contrib.sophia, which needs second derivatives of the likelihood",
+}
+
+
+def _refuse_the_unsuited(optimizer: Any, z: jax.ShapeDtypeStruct) -> None:
+    states = repr(jax.tree.structure(jax.eval_shape(optimizer.init, z)))
+    for state, reason in _UNSUITED.items():
+        if f"{state}State" in states:
+            raise ValueError(
+                f"optimizer cannot be {reason}. Pass a plain one such as optax.adam, or write the "
+                "loop yourself around sj.log_likelihood."
+            )
+
+
 class Optax:
     """An optax optimiser as a static argument. Two are equal if their steps compute the same."""
 
@@ -104,6 +121,7 @@ class Optax:
             method = FirstOrder(optimizer, evaluate, jnp.zeros_like, 0.0, z[0])
             return method.step(method.init(z))
 
+        _refuse_the_unsuited(optimizer, z)
         self.optimizer = optimizer
         self._key = optimizer if optimizer is LBFGS else Closure.of(one_step, z).contents()
 

@@ -27,7 +27,9 @@ def scattered(z: Array, outward: Array, count: int) -> Array:
 def _responses(objective: Objective, z: Array, steps: Array) -> tuple[Array, Array]:
     series = objective.problem.series
     u = jax.tree.map(
-        lambda x: jnp.nan_to_num(x[(0,) * (series.ys.ndim - 2)][series.rows() // 2], nan=1),
+        lambda x: jnp.nan_to_num(
+            x[(0,) * (series.ys.ndim - 2)][jnp.min(series.rows()) // 2], nan=1
+        ),
         series.inputs,
     )
 

@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 
 from sigmajax._linalg import unit_scale
+from sigmajax._model.checks import warn
 from sigmajax._model.state_space import Model
 from sigmajax._problem.arguments import thaw
 from sigmajax._problem.problem import DEFAULT_RULE
@@ -38,7 +39,6 @@ from sigmajax.estimation._summary import entries
 from sigmajax.estimation.optimizers._run import Point, Run, drive
 from sigmajax.estimation.optimizers._scoring import Scoring
 from sigmajax.estimation.uncertainty._verdict import GAIN
-from sigmajax.inference._failure import warn
 from sigmajax.inference._report import Report, normal_quantile, report
 from sigmajax.rules._base import Rule
 

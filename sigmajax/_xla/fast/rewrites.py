@@ -4,7 +4,6 @@ Each rewrite takes an equation and returns its replacement, or None to leave it.
 be lowered but not transformed.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +13,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import mlir
 
-from sigmajax._xla.sine import sine
+from sigmajax._xla.fast.sine import sine
 from sigmajax._xla.tracing import SMALL, size
 
 _rewritten = Primitive("rewritten")
@@ -92,14 +91,3 @@ def store(equation: JaxprEqn) -> JaxprEqn | None:
     if by is None or not jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating):  # type: ignore[attr-defined]
         return None
     return _computed(equation, by)
-
-
-def product(*matrices: Array) -> Array:
-    """A @ B @ ..., written out for small matrices, since a batch of those is slow as products."""
-
-    def times(A: Array, B: Array) -> Array:
-        if len(B) > 4:
-            return A @ B
-        return (A[:, :, None] * B).sum(1)
-
-    return functools.reduce(times, matrices)

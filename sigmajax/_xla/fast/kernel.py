@@ -16,10 +16,9 @@ from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import func, stablehlo
 from jax.interpreters import mlir
 
-from sigmajax._xla.rewrites import expand_product, store
-from sigmajax._xla.tracing import SMALL, edit, equations, merge, pick, size
-
-TESTED = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
+from sigmajax._xla.fast.programs import edit
+from sigmajax._xla.fast.rewrites import expand_product, store
+from sigmajax._xla.tracing import SMALL, equations, merge, pick, size
 
 # The type stubs of these two lack their usual constructors.
 _FuncOp: Any = func.FuncOp
@@ -96,6 +95,6 @@ def as_kernels(function: Callable[..., list[Array]], *args: Array, one_cpu: bool
     """Evaluate `function(*args)`. Only for lowering: the result can be transformed no further."""
     closed = jax.make_jaxpr(function)(*args)
     jaxpr = edit(closed.jaxpr, lambda e: expand_product(e) or (store(e) if one_cpu else None))
-    if one_cpu and TESTED:
+    if one_cpu:
         jaxpr = edit(jaxpr, _mark_scan)
     return jax.core.eval_jaxpr(jaxpr, closed.consts, *args)

@@ -1,0 +1,65 @@
+"""Branches and checkpoints that keep a scan cheap."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sigmajax._xla.tracing import Traced
+
+
+def _zeros(like: Any) -> Array:
+    zeros, axes = jnp.zeros(like.shape, like.dtype), tuple(like.manual_axis_type.varying)
+    return lax.pcast(zeros, axes, to="varying") if axes else zeros
+
+
+def recomputed(step: Callable[..., Any], carry: Any, length: int) -> Callable[..., Any]:
+    """Have reverse mode store only the carry of each step of a scan, and recompute the rest.
+
+    That is faster for small matrices, and bounds the memory of a long series. For a short series
+    of large matrices, storing everything is faster.
+    """
+    size = max((x.size for x in jax.tree.leaves(carry)), default=0)
+    stores_all = size >= 256 and size * length <= 2**19
+    return step if stores_all else jax.checkpoint(step, prevent_cse=False)
+
+
+@jax.custom_batching.custom_vmap
+def _any_in_batch(flag: Array) -> Array:
+    return flag
+
+
+_any_in_batch.def_vmap(lambda size, mapped, flags: (_any_in_batch(flags.any()), False))
+
+
+def when_any(flag: Array, rare: Callable[..., Any], *args: Any) -> Any:
+    """`rare(*args)` if `flag`, else zeros. Unlike `lax.cond`, it stays a branch under `vmap`."""
+    traced, closure = Traced.of(rare, *args)
+
+    def zeros(*_: Any) -> Any:
+        return jax.tree.map(_zeros, traced.result())
+
+    # The checkpoint keeps reverse mode from saving the rare branch's intermediates in every step.
+    branch = jax.checkpoint(traced.__call__, prevent_cse=False)
+    choice = jax.checkpoint(
+        lambda flag, *args: lax.cond(flag, branch, zeros, *args), prevent_cse=False
+    )
+    results = choice(_any_in_batch(flag), closure, *args)
+    return jax.tree.map(lambda result: jnp.where(flag, result, 0), results)
+
+
+def unless_past(past: Array, step: Callable[[Any, Any], Any], carry: Any, row: Any) -> Any:
+    """A scan's `step(carry, row)` or, `past` the rows that matter, the same carry and zeros."""
+    outputs = []
+
+    def work(carry: Any, row: Any) -> Any:
+        carry, output = step(carry, row)
+        outputs.append(jax.tree.map(jax.typeof, output))  # It is traced first, and only once.
+        return carry, output
+
+    def rest(carry: Any, row: Any) -> Any:
+        return carry, jax.tree.map(_zeros, outputs[0])
+
+    return lax.switch(past.astype(int), [work, rest], carry, row)

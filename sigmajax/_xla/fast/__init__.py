@@ -1,0 +1,7 @@
+"""Every use of JAX's internals. `switch.fast` imports this, and all works without it."""
+
+from sigmajax._xla.fast import checking
+from sigmajax._xla.fast.primitive import bind, without_gradients
+from sigmajax._xla.fast.programs import derivative_rule, without_literals
+
+__all__ = ["bind", "checking", "derivative_rule", "without_gradients", "without_literals"]

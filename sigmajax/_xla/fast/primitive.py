@@ -1,0 +1,146 @@
+"""The primitive behind `fuse`.
+
+The function becomes one primitive that only records the `vmap`s applied to it, so that the choice
+of code is left until the platform is known. One CPU runs the batch members in turn, each as a
+single kernel; a member that iterates for long then holds up no other. Accelerators and sharded
+programs get the ordinary vectorised code.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import JaxprEqn, Primitive, unmapped_aval
+from jax.interpreters import ad, batching, mlir
+
+from sigmajax._xla.fast.kernel import as_kernels
+from sigmajax._xla.fast.programs import edit, split
+from sigmajax._xla.fusion import AS_WRITTEN, differentiated
+from sigmajax._xla.tracing import Traced, merge, pick
+
+_Flat = Callable[..., list[Array]]
+_Levels = tuple[tuple[bool, ...], ...]
+"""For each `vmap`, innermost first, which arguments have its axis in front."""
+
+
+fused_p = Primitive("sigmajax_fused")
+fused_p.multiple_results = True
+
+
+def bind(traced: Traced, operands: Sequence[Array], scalar: bool) -> list[Array]:
+    """Apply the function as one primitive."""
+    return fused_p.bind(*operands, traced=traced, levels=(), scalar=scalar)
+
+
+def without_gradients(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, with nothing inside it fused as a scalar."""
+
+    def plain(equation: JaxprEqn) -> JaxprEqn | None:
+        ours = equation.primitive is fused_p
+        return equation.replace(params={**equation.params, "scalar": False}) if ours else None
+
+    def run(*args: Any) -> Any:
+        traced, closure = Traced.of(function, *args)
+        return dataclasses.replace(traced, jaxpr=edit(traced.jaxpr, plain))(closure, *args)
+
+    return run
+
+
+def vectorized(function: _Flat, levels: _Levels) -> _Flat:
+    for mapped in levels:
+        function = jax.vmap(function, tuple(0 if flag else None for flag in mapped))
+    return function
+
+
+def _in_turn(traced: Traced, levels: _Levels, *operands: Array) -> list[Array]:
+    """Loop over the outermost batch, after computing once what all the members share."""
+    varying = [any(flags) for flags in zip(*levels, strict=True)]
+    common, rest = split(traced, varying)
+    shared = as_kernels(common.flat, *pick(operands, [not v for v in varying]), one_cpu=True)
+    inner = tuple((*mapped, *[False] * len(shared)) for mapped in levels[:-1])
+
+    def member(xs: list[Array]) -> list[Array]:
+        own = merge(xs, operands, levels[-1])
+        return fused_p.bind(*own, *shared, traced=rest, levels=inner, scalar=False)
+
+    return lax.map(member, pick(operands, levels[-1]))
+
+
+@fused_p.def_impl
+def _eager(*operands: Array, **params: Any) -> list[Array]:
+    with jax.disable_jit(False):
+        return jax.jit(partial(fused_p.bind, **params))(*operands)
+
+
+@fused_p.def_abstract_eval
+def _shapes(*operands: Any, traced: Traced, levels: _Levels, scalar: bool) -> list[Any]:
+    results = [variable.aval for variable in traced.jaxpr.outvars]
+    for depth, mapped in enumerate(levels):
+        i = mapped.index(True)
+        axis = sum(outer[i] for outer in levels[depth + 1 :])
+        results = [unmapped_aval(operands[i].shape[axis], 0, aval) for aval in results]
+    return results
+
+
+def _batch(
+    _: Any,
+    operands: Sequence[Array],
+    axes: Sequence[int | None],
+    *,
+    traced: Traced,
+    levels: _Levels,
+    **rest: Any,
+) -> tuple[list[Array], list[Any]]:
+    mapped = tuple(axis is not None for axis in axes)
+    if not any(mapped):
+        results = fused_p.bind(*operands, traced=traced, levels=levels, **rest)
+        return results, [None] * len(results)
+    operands = [
+        x if axis is None else jnp.moveaxis(x, axis, 0)
+        for x, axis in zip(operands, axes, strict=True)
+    ]
+    results = fused_p.bind(*operands, traced=traced, levels=(*levels, mapped), **rest)
+    return results, [0] * len(results)
+
+
+def _jvp(
+    primals: Sequence[Array],
+    tangents: Sequence[Any],
+    *,
+    traced: Traced,
+    levels: _Levels,
+    scalar: bool,
+) -> Any:
+    moving = [not isinstance(tangent, ad.Zero) for tangent in tangents]
+    widened = tuple((*mapped, *pick(mapped, moving)) for mapped in levels)
+    single = differentiated(traced, primals, moving, scalar)
+    return vectorized(single, widened)(*primals, *pick(tangents, moving))
+
+
+def _lower(
+    context: Any, *operands: Any, traced: Traced, levels: _Levels, scalar: bool, cpu: bool
+) -> Any:
+    one_cpu = cpu and _on_one_device(context.module_context.axis_context)
+    function: _Flat = partial(as_kernels, vectorized(traced.flat, levels), one_cpu=one_cpu)
+    if AS_WRITTEN.get():
+        function = vectorized(traced.flat, levels)
+    elif one_cpu and levels:
+        function = partial(_in_turn, traced, levels)
+    return mlir.lower_fun(function, multiple_results=True)(context, *operands)
+
+
+def _on_one_device(axes: Any) -> bool:
+    """True for a program on one device, and for the inside of a `shard_map` over a whole mesh."""
+    if hasattr(axes, "manual_axes"):
+        return set(axes.manual_axes) == set(axes.mesh.axis_names)
+    return getattr(axes, "num_devices", None) == 1
+
+
+batching.fancy_primitive_batchers[fused_p] = _batch
+ad.primitive_jvps[fused_p] = _jvp
+mlir.register_lowering(fused_p, partial(_lower, cpu=False))
+mlir.register_lowering(fused_p, partial(_lower, cpu=True), platform="cpu")

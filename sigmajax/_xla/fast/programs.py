@@ -1,0 +1,102 @@
+"""Editing jaxprs."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+
+from sigmajax._xla.tracing import Traced, pick
+
+
+def edit(item: Any, change: Callable[[JaxprEqn], JaxprEqn | None]) -> Any:
+    """Apply `change` to the equations in a jaxpr or parameter, and inside those it declines."""
+
+    def visit(equation: JaxprEqn) -> JaxprEqn:
+        return change(equation) or equation.replace(
+            params={key: edit(value, change) for key, value in equation.params.items()}
+        )
+
+    if isinstance(item, Jaxpr):
+        return item.replace(eqns=[visit(equation) for equation in item.eqns])
+    if isinstance(item, ClosedJaxpr):
+        return item.replace(jaxpr=edit(item.jaxpr, change))
+    return tuple(edit(part, change) for part in item) if type(item) is tuple else item
+
+
+def split(traced: Traced, varying: Sequence[bool]) -> tuple[Traced, Traced]:
+    """The part that takes no `varying` operand, and the rest, which takes its results last."""
+    jaxpr = traced.jaxpr
+    tainted = set(pick(pick(jaxpr.invars, [x is None for x in traced.constants]), varying))
+    steady = [v not in tainted for v in jaxpr.invars]
+    early: list[JaxprEqn] = []
+    late: list[JaxprEqn] = []
+    for equation in jaxpr.eqns:
+        waits = any(isinstance(v, Var) and v in tainted for v in equation.invars)
+        (late if waits else early).append(equation)
+        tainted.update(equation.outvars if waits else ())
+    read = {id(v) for v in (*jaxpr.outvars, *(v for e in late for v in e.invars))}
+    shared = [v for equation in early for v in equation.outvars if id(v) in read]
+    common = jaxpr.replace(eqns=early, invars=pick(jaxpr.invars, steady), outvars=shared)
+    rest = jaxpr.replace(eqns=late, invars=[*jaxpr.invars, *shared])
+    return (
+        replace(traced, jaxpr=common, constants=pick(traced.constants, steady)),
+        replace(traced, jaxpr=rest, constants=traced.constants + [None] * len(shared)),
+    )
+
+
+def without_literals(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
+    """Make leading arguments of the real scalars, but for exponents, which XLA simplifies."""
+    lifted: dict[Var, np.ndarray] = {}
+
+    def lift(atom: Any) -> Any:
+        if not (isinstance(atom, Literal) and jnp.issubdtype(atom.aval.dtype, jnp.floating)):  # type: ignore[attr-defined]
+            return atom
+        variable = Var(atom.aval)
+        lifted[variable] = np.asarray(atom.val, atom.aval.dtype)  # type: ignore[attr-defined]
+        return variable
+
+    equations = [
+        e if e.primitive is lax.pow_p else e.replace(invars=list(map(lift, e.invars)))
+        for e in jaxpr.eqns
+    ]
+    results = list(map(lift, jaxpr.outvars))
+    jaxpr = jaxpr.replace(eqns=equations, invars=[*lifted, *jaxpr.invars], outvars=results)
+    return jaxpr, list(lifted.values())
+
+
+def derivative_rule(jaxpr: Jaxpr, equation: JaxprEqn) -> Any:
+    """The jaxpr of an equation's custom rule, or None if it has no derivative."""
+    variables: list[Any] = [Var(atom.aval) for atom in equation.invars]
+    alone = jaxpr.replace(
+        constvars=[],
+        invars=variables,
+        eqns=[equation.replace(invars=variables)],
+        outvars=equation.outvars,
+    )
+    shapes: list[Any] = [v.aval for v in variables]
+    moving = [
+        i
+        for i, shape in enumerate(shapes)
+        if i >= equation.params["num_consts"] and jnp.issubdtype(shape.dtype, jnp.inexact)
+    ]
+
+    def differentiate(*operands: Any) -> Any:
+        def call(chosen: dict[int, Any]) -> Any:
+            results = jax.core.eval_jaxpr(alone, [], *(dict(enumerate(operands)) | chosen).values())
+            return [y for y in results if jnp.issubdtype(y.dtype, jnp.inexact)]
+
+        chosen = {i: operands[i] for i in moving}
+        if equation.primitive.name == "custom_jvp_call":
+            return jax.jvp(call, (chosen,), (chosen,))
+        results, pull_back = jax.vjp(call, chosen)
+        return pull_back(results)
+
+    try:
+        return jax.make_jaxpr(differentiate)(*shapes)
+    except Exception:  # It is raised again if a derivative is ever asked for.
+        return None
