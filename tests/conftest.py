@@ -11,6 +11,8 @@ gc.set_threshold(100_000)  # Tracing makes many objects, and collecting would ta
 
 # Most tests compile for far longer than they run, and unoptimised machine code halves that.
 QUICK_COMPILE = not os.environ.get("SIGMAJAX_OPTIMIZE")
+if QUICK_COMPILE and jax.__version_info__[:2] == (0, 10):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.fixture(autouse=True)

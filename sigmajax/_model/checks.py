@@ -37,7 +37,7 @@ def as_array(name: str, value: Any) -> Any:
     try:
         if isinstance(value, jax.Array):
             array: Any = value
-        elif hasattr(value, "__jax_array__"):
+        elif getattr(value, "__jax_array__", None):
             array = value.__jax_array__()
         elif any(map(is_traced, jax.tree.leaves(value))):
             array = jnp.asarray(value)

@@ -78,7 +78,7 @@ class _Equation:
             x = jnp.atleast_1d(jnp.asarray(as_array("reference", self.reference), x.dtype))
         return jax.jacfwd(self.rate)(x, u)
 
-    def density(self, x: Array, u: Any) -> Any:
+    def density(self, x: Array | None, u: Any) -> Any:
         """The diffusion, as the user gave it."""
         if isinstance(self.diffusion, StateDependent):
             return call("diffusion", "(x, u)", self.diffusion.cov, x, u)
@@ -148,7 +148,7 @@ class _Equation:
             None
             if isinstance(self.diffusion, StateDependent)
             else as_array("diffusion", self.density(x=None, u=seen))
-        )  # type: ignore[arg-type]
+        )
         if self.reference is None:
             x = np.zeros(len(like) if np.ndim(like) else _state_size(self.drift, seen))  # type: ignore[arg-type]
         x = jnp.atleast_1d(jnp.asarray(x, float_type(like)))

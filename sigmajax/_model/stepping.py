@@ -70,17 +70,16 @@ class Steps(NamedTuple):
         asked = _CURRENT.get() or Integration()
         asked.used = True
         asked.faults += filter(None, [fault_of(dt, max_step)])
-        valid, count = (dt >= 0) & (dt < np.inf), substeps
+        valid = (dt >= 0) & (dt < np.inf)
+        count: Any = substeps
         if max_step is not None:
             # A dt that is a whole number of steps, but for rounding, takes no more than those.
             needed = jnp.ceil(lax.stop_gradient(dt / max_step) * (1 - 4 * jnp.finfo(dt.dtype).eps))
             valid &= (needed <= MOST_SUBSTEPS) & (max_step > 0)
-            count = jnp.maximum(jnp.where(valid, needed, 1).astype(np.int32), substeps)  # type: ignore[assignment]
-        count *= (
-            jnp.sum(np.int32([asked.refinement]), dtype=np.int32)
-            if asked.adjustable
-            else asked.refinement
-        )  # type: ignore[assignment]
+            count = jnp.maximum(jnp.where(valid, needed, 1).astype(np.int32), substeps)
+        # An array becomes an argument of the compiled code, where a number would be written in.
+        times = np.array([asked.refinement], np.int32)
+        count *= jnp.sum(times, dtype=np.int32) if asked.adjustable else asked.refinement
         return cls(jnp.where(valid, dt, jnp.nan) / count, count, not asked.adjustable)
 
     def repeat(self, step: Callable[[Any, _T], _T], start: _T) -> _T:

@@ -84,7 +84,7 @@ class Columns(_ActsAsArray):
 
     def __jax_array__(self) -> Array:
         return jnp.stack(
-            [jnp.asarray(getattr(x, "__jax_array__", lambda x=x: x)()) for x in self._columns], -1
+            [x.__jax_array__() if isinstance(x, Unusable) else x for x in self._columns], -1
         )
 
     def __getitem__(self, index: Any) -> Any:
@@ -185,7 +185,7 @@ def laid_out_as(past: Any, future: Any) -> Any:
         )
 
     whole = lambda node: isinstance(node, Columns | Unusable)  # noqa: E731
-    if jax.tree.structure(past, whole) != jax.tree.structure(future, whole):
+    if len({jax.tree.structure(tree, whole) for tree in (past, future)}) > 1:
         return future
     return jax.tree.map(
         lambda a, b: a if isinstance(a, Unusable) else match(a, b), past, future, is_leaf=whole

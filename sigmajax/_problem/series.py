@@ -47,9 +47,8 @@ class Series(NamedTuple):
     def each(self, function: Callable[..., Any], *more: Any) -> Any:
         """Stack `function(series, *more)` over pooled series, or just call it on a single one."""
         if self.ys.ndim == 3:
-            function = jax.vmap(
-                function, (Series(0, 0, 0 if np.ndim(self.length) else None, 0), *[0] * len(more))
-            )  # type: ignore[arg-type]
+            axes = Series._make([0, 0, 0 if np.ndim(self.length) else None, 0])
+            function = jax.vmap(function, (axes, *[0] * len(more)))
         return function(self, *more)
 
     def keys(self, key: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from sigmajax._xla.closure import Closure, Static, snapshot
 from sigmajax._xla.compiling import CAPACITY, compiled
-from sigmajax._xla.control import recomputed, unless_past, when_any
+from sigmajax._xla.control import lean, recomputed, unless_past, when_any
 from sigmajax._xla.curvature import hessian
 from sigmajax._xla.fusion import fuse
 from sigmajax._xla.host import (
@@ -43,6 +43,7 @@ __all__ = [
     "is_bare",
     "is_traced",
     "known",
+    "lean",
     "namespace",
     "or_nan",
     "pick",

@@ -7,12 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sigmajax._xla.switch import fast
 from sigmajax._xla.tracing import Traced
 
 
 def _zeros(like: Any) -> Array:
     zeros, axes = jnp.zeros(like.shape, like.dtype), tuple(like.manual_axis_type.varying)
     return lax.pcast(zeros, axes, to="varying") if axes else zeros
+
+
+def lean(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A checkpoint that may have to be transposed, which JAX's coming implementation cannot do."""
+    return jax.checkpoint(function, prevent_cse=False) if fast() else function
 
 
 def recomputed(step: Callable[..., Any], carry: Any, length: int) -> Callable[..., Any]:
@@ -42,10 +48,8 @@ def when_any(flag: Array, rare: Callable[..., Any], *args: Any) -> Any:
         return jax.tree.map(_zeros, traced.result())
 
     # The checkpoint keeps reverse mode from saving the rare branch's intermediates in every step.
-    branch = jax.checkpoint(traced.__call__, prevent_cse=False)
-    choice = jax.checkpoint(
-        lambda flag, *args: lax.cond(flag, branch, zeros, *args), prevent_cse=False
-    )
+    branch = lean(traced.__call__)
+    choice = lean(lambda flag, *args: lax.cond(flag, branch, zeros, *args))
     results = choice(_any_in_batch(flag), closure, *args)
     return jax.tree.map(lambda result: jnp.where(flag, result, 0), results)
 

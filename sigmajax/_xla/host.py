@@ -68,7 +68,7 @@ def branch(flag: Any, when_true: Callable[[], _T], when_false: Callable[[], _T])
     return lax.cond(flag, varying(when_true), varying(when_false))
 
 
-def while_loop(condition: Callable[[_T], Any], body: Callable[[_T], _T], state: _T) -> _T:
+def while_loop(condition: Callable[[Any], Any], body: Callable[[Any], Any], state: _T) -> _T:
     """`lax.while_loop`. Here too the state keeps its types, which NumPy would widen."""
     leaves, structure = jax.tree.flatten(state)
     if any(map(is_traced, leaves)):

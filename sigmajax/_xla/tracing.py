@@ -72,9 +72,10 @@ SMALL = 2048
 """Elements. XLA hands larger sums to a library, and that cannot be done inside a single kernel."""
 
 
-def size(variable: Any) -> int:
-    """The number of elements in a jaxpr's variable."""
-    return math.prod(getattr(variable.aval, "shape", ()))
+def size(variable: Any) -> Any:
+    """The number of elements in a jaxpr's variable, or infinity if an export leaves that open."""
+    count = math.prod(getattr(variable.aval, "shape", ()))
+    return count if isinstance(count, int) else math.inf
 
 
 def merge(chosen: Sequence[Any], everything: Sequence[Any], flags: Sequence[bool]) -> list[Any]:

@@ -136,7 +136,7 @@ def fit(
         and is_bare(result)
         and np.isfinite(result.log_likelihood)
     ):
-        result = replace(result, _halving=halving(objective, to_host(result._z)))  # type: ignore[arg-type]
+        result = replace(result, _halving=halving(objective, to_host(result._z)))
         for caveat in integration_caveat(result._halving):
             warn(caveat)
     return deliver(objective, result)

@@ -276,4 +276,6 @@ def with_values(vector: Array, start: Any, held: tuple[bool, ...]) -> Any:
     """Parameters with these entries. A `held` leaf is that of `start`, and has no derivative."""
     old, structure = jax.tree.flatten(start)
     new = jax.tree.leaves(ravel_pytree(start)[1](vector))
-    return structure.unflatten([a if h else b for h, a, b in zip(held, old, new, strict=True)])
+    return jax.tree.unflatten(
+        structure, [a if h else b for h, a, b in zip(held, old, new, strict=True)]
+    )

@@ -115,7 +115,7 @@ def _echelon(directions: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
 
 def _combination(names: list[str], values: np.ndarray, direction: np.ndarray) -> str:
     """A flat direction in words: as ratios or products if it changes all by whole powers."""
-    *others, last = moved = np.flatnonzero(direction)
+    *others, last = moved = np.flatnonzero(direction).tolist()
     if not others:
         return f"The likelihood does not depend on {names[last]} here."
     with np.errstate(all="ignore"):

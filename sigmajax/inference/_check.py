@@ -1,6 +1,6 @@
 """Whether a rule's likelihood can be trusted on the data at hand."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -91,7 +91,7 @@ def _combined(runs: Estimate) -> tuple[Array, Array, Array]:
 
 
 @compiled
-def _compare(key: Array, problem: Problem, params: Any, terms: Array) -> tuple[Array, ...]:
+def _compare(key: Array, problem: Problem, params: Any, terms: Array) -> LikelihoodCheck:
     """The guide shares the rule's faults, so particles that only look backwards run as well.
 
     Either kind can only be biased downwards, so for each series the surely higher one is believed.
@@ -107,7 +107,8 @@ def _compare(key: Array, problem: Problem, params: Any, terms: Array) -> tuple[A
     spread, by_series = jnp.sqrt((spread**2).sum()), terms.sum(-1) - value
     error, reliable = spread / _RUNS**0.5, (spread < 2) & (effective.min() > 5)
     ok = reliable & (jnp.abs(by_series.sum()) < _TOLERANCE + 2 * error)
-    return terms.sum(), value.sum(), error, ok, reliable, by_series, terms - plain.terms.mean(0)
+    by_row, rule = terms - plain.terms.mean(0), problem.rule
+    return LikelihoodCheck(terms.sum(), value.sum(), error, ok, reliable, by_series, by_row, rule)
 
 
 def check_likelihood(
@@ -128,5 +129,5 @@ def check_likelihood(
     problem = settled(problem, params)
     total, terms = row_terms(problem, params)
     explain(problem, params, total)
-    *results, by_row = _compare(key, problem, params, terms)
-    return LikelihoodCheck(*results, trim(problem.series, by_row, 0), rule)  # type: ignore[call-arg]
+    check = _compare(key, problem, params, terms)
+    return replace(check, _by_row=trim(problem.series, check._by_row, 0))

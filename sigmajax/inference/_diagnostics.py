@@ -124,8 +124,8 @@ def _diagnose(z: Array, total: Array, burn: int, rows: int, *, lags: int) -> Dia
     centred = seen * (filled - filled.sum((0, 1)) / seen.sum((0, 1)))
     # Lags count measurements and not rows, which may be sparse. The order of the rest is kept.
     order = jnp.argsort(1 - seen, axis=1, stable=True)
-    packed = (jnp.take_along_axis(x, order, 1) for x in (centred, seen))
-    correlations, statistic, lags_seen = _ljung_box(*packed, lags)  # type: ignore[call-arg]
+    packed, counted = (jnp.take_along_axis(x, order, 1) for x in (centred, seen))
+    correlations, statistic, lags_seen = _ljung_box(packed, counted, lags)
     tails = chi2.sf(jnp.append(statistic, squares), jnp.append(lags_seen, entries))
     scale = Test(squares / entries, 2 * jnp.minimum(chi2.cdf(squares, entries), tails[-1]))
     normality = _jarque_bera(centred.reshape(-1, d), seen.sum((0, 1)))

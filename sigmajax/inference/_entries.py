@@ -75,10 +75,12 @@ def take_in(
     assert row.densities is not None
     n, d = y.cross.shape
 
-    def absorb(joint: Gaussian, model: Density, own: Array, *entry: Any) -> tuple[Gaussian, Any]:
+    def absorb(
+        joint: Gaussian, model: Density, own: Array, y: Array, observed: Array, angle: Any
+    ) -> tuple[Gaussian, Any]:
         C = jnp.where(own, joint.cov, 0).sum(1)
         mu, S = (jnp.where(own, part, 0).sum() for part in (joint.mean, C))
-        tilted = tilt_entry(model, *entry, mu, S)
+        tilted = tilt_entry(model, y, observed, angle, mu, S)
         a = lax.stop_gradient(jnp.where(S > 0, C / S, 0))
         accurate = (joint.cov - jnp.outer(a, C)) + jnp.outer(a, a) * tilted.variance
         cov = with_value(joint.cov + jnp.outer(C, C) * tilted.bend, accurate)

@@ -62,7 +62,7 @@ class _NonGaussianForecast(Forecast):
         return result
 
 
-def _rows_of(index: Array, tree: Any) -> Any:
+def _rows_of(index: Any, tree: Any) -> Any:
     """The rows `index`, of shape (rows,) or (B, rows), of every array."""
 
     def take(x: Array) -> Array:

@@ -67,7 +67,7 @@ def _iterate(
 
     about = smoothed(None)
     still = 0 * _change(about[1], about[1], angles)
-    moves_on = np.arange(rule.iterations - 1 + measure) < rule.iterations - 1
+    moves_on = jnp.arange(rule.iterations - 1 + measure) < rule.iterations - 1
     about, _, change = lax.scan(again, (about, 1 + still.sum(), still), moves_on)[0]
     return about, jnp.abs(change).max()
 
@@ -81,9 +81,10 @@ def linearised(system: System, rule: Rule, series: Series, predict_tail: bool = 
 
 @compiled
 def _settle(problem: Problem, params: Any, *, predict_tail: bool) -> tuple[Any, Array]:
+    assert isinstance(problem.rule, Iterated)
     run = partial(
         _iterate, problem.system(params), problem.rule, predict_tail=predict_tail, measure=True
-    )  # type: ignore[arg-type]
+    )
     return problem.series.each(fuse(run))
 
 
@@ -91,8 +92,8 @@ def settled(problem: Problem, params: Any, predict_tail: bool = False) -> Proble
     """In a bare call, iterate beforehand and warn if that has not settled."""
     if not (isinstance(problem.rule, Iterated) and is_bare((problem, params))):
         return problem
-    about, change = _settle(replace(problem, interior=True), params, predict_tail=predict_tail)
-    change = np.atleast_1d(change)
+    about, moved = _settle(replace(problem, interior=True), params, predict_tail=predict_tail)
+    change = np.atleast_1d(moved)
     if (change > _UNSETTLED).any():
         which = np.flatnonzero(change > _UNSETTLED).tolist()
         where = f" in series {which}" if problem.series.ys.ndim == 3 else ""

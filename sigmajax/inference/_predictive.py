@@ -1,6 +1,7 @@
 """From a Gaussian signal to the scale of measurements that are not Gaussian."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -65,9 +66,10 @@ def quantile_residuals(problem: Problem, params: Any, priors: Any) -> Array:
 
     def at(_: None, datum: Datum, keys: Array, prior: Any) -> tuple[None, Array]:
         row, (mu, S, R) = system.row(datum), prior
+        assert row.densities is not None
         z = row.densities.with_variances(R).where_observed(
             residual, row.y, row.observed, keys, mu, S
-        )  # type: ignore[union-attr]
+        )
         return None, jnp.where(row.observed, z, jnp.nan)
 
     def run(series: Series, priors: Any, key: Array) -> Array:
@@ -102,7 +104,7 @@ def prediction(
         return Prediction(models, mu, S), data_moments(Densities(each_its_own, system.d), signal)
 
     keys = _keys(jax.random.key(_SEED), *signal.mean.shape[-2:])
-    rows = lambda *args: jax.vmap(at)(*args, keys)  # noqa: E731
+    rows: Any = partial(jax.vmap(at), keys=keys)
     return (jax.vmap(rows) if signal.mean.ndim == 3 else rows)(inputs, signal, R)
 
 

@@ -22,7 +22,7 @@ _DOUBLINGS = 64
 
 def _fixed_point(f: Callable[[Array], Array], guess: Array) -> Array:
     """Newton's method, which halves its step until that brings x nearer. NaN if it finds none."""
-    eps, identity = jnp.finfo(guess.dtype).eps, np.eye(len(guess), dtype=guess.dtype)
+    eps, identity = jnp.finfo(guess.dtype).eps, jnp.eye(len(guess), dtype=guess.dtype)
     shares = 0.5 ** np.arange(12, dtype=guess.dtype)
 
     def solve(gap: Callable[[Array], Array], x: Array) -> Array:

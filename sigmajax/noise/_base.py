@@ -33,7 +33,7 @@ class Noise:
         jax.tree_util.register_pytree_node(
             cls,
             lambda noise: split_functions(list(noise.arguments().values())),
-            lambda static, children: cls(*join_functions(children, static)),  # type: ignore[arg-type]
+            lambda static, children: cls(*join_functions(children, static)),
         )
 
     def arguments(self) -> dict[str, Any]:

@@ -61,7 +61,7 @@ def _gaussian_tail(z: Array) -> tuple[Array, Array, Array]:
     def deepen(rest: Array, i: Array) -> tuple[Array, None]:
         return i / (x + rest), None  # Laplace's continued fraction, from its far end.
 
-    rest = lax.scan(deepen, 0 * x, np.arange(40, 1, -1, dtype=x.dtype))[0]
+    rest = lax.scan(deepen, 0 * x, jnp.arange(40, 1, -1, dtype=x.dtype))[0]
     excess = 1 / (x + rest)
     tail = norm.logpdf(x) - jnp.log(x + excess), x + excess, excess * (rest - excess)
     return choose(far, tail, (jnp.log(mass), slope, 1 - slope * (slope + near)))

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from sigmajax._linalg import diagonal
-from sigmajax._xla import when_any
+from sigmajax._xla import lean, when_any
 from sigmajax.rules._base import Leading
 
 _Terms = tuple[Array, Array, Array]
@@ -41,8 +41,6 @@ def remainder_terms(g: Any, X: Array, xi: Any, wc: Any, L: Array, dE: Array) -> 
     shares = flat.astype(X.dtype) @ xi**2 / jnp.maximum(flat.sum(), 1).astype(X.dtype)
 
     # Checkpointed loops over single points and axes keep this rare path quick to compile.
-    lean = partial(jax.checkpoint, prevent_cse=False)
-
     def at_point(point: tuple[Array, Array, Array]) -> _Terms:
         x, weight, share = point
 

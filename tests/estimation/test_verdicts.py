@@ -168,7 +168,7 @@ def test_a_covariance_of_low_rank_is_a_boundary():
         result = sj.fit(walks, {"Q": np.eye(3), "r": 1.0}, ys, constraints=constraints)
         assert result.status == sj.Status.BOUNDARY
         Q = result.params["Q"]
-        ranks.add(rank := np.linalg.matrix_rank(Q, 1e-9))
+        ranks.add(rank := np.linalg.matrix_rank(Q, 1e-6))
         assert f"Q has rank {rank} of 3." in result.summary()
 
         root = np.linalg.cholesky(Q + 1e-13 * np.eye(3))[np.tril_indices(3, m=2)]

@@ -28,7 +28,7 @@ import sigmajax as sj
         pd.DataFrame({"y": [1, pd.NA, 3, 4]}, dtype="Float64"),
         np.ma.array([1, 99, 3, 4], mask=[0, 1, 0, 0]),
         [1, pd.NA, 3, 4],
-        [list(np.ma.masked_equal([[1], [99], [3], [4]], 99))],
+        [[entry] for entry in np.ma.masked_equal([1, 99, 3, 4], 99)],
         np.array([1, np.nan, 3, 4], ">f8"),
         pl.DataFrame({"y": [1, None, 3, 4]}),
     ],

@@ -54,8 +54,8 @@ def test_angles_inputs_and_gaps_against_particles():
         sj.particle_log_likelihood(KEY, bendy, z, ys, inputs=inputs, particles=50_000, proposal=p)
         for p in ("guided", "bootstrap")
     )
-    assert guided == pytest.approx(blind, abs=0.1)
-    assert value == pytest.approx(guided, abs=0.2)
+    assert guided == pytest.approx(float(blind), abs=0.1)
+    assert value == pytest.approx(float(guided), abs=0.2)
 
 
 TIMES, RATES = np.tile([0.5, 1, 2, 4, 8], (10, 1)), np.array([-1.0, 0.8, 0.05])
@@ -137,13 +137,15 @@ def test_counts_and_noise_that_depends_on_the_state():
     )
     ys = sj.simulate(KEY, system, None, 20).observations
     blind = sj.particle_log_likelihood(KEY, system, None, ys, particles=50_000)
-    assert sj.log_likelihood(system, None, ys, rule=RULE) == pytest.approx(blind, abs=0.5)
+    assert sj.log_likelihood(system, None, ys, rule=RULE) == pytest.approx(float(blind), abs=0.5)
     guided = sj.particle_log_likelihood(KEY, system, None, ys, particles=5000, proposal="guided")
-    assert guided == pytest.approx(blind, abs=0.1)
+    assert guided == pytest.approx(float(blind), abs=0.1)
 
 
 def test_particles_that_degenerate_cannot_tell():
-    system = sj.StateSpace(lambda x, u: x, lambda x, u: jnp.sin(50 * x), 1.0, 1e-10, 0.0, 1.0)
-    check = sj.check_likelihood(KEY, system, None, np.full(10, 0.3))
+    system = sj.StateSpace(
+        lambda x, u: x, lambda x, u: jnp.sin(50 * x), 1.0, 1e-10, np.zeros(2), 1.0
+    )
+    check = sj.check_likelihood(KEY, system, None, np.full((10, 2), 0.3))
     assert not check.ok
     assert "cannot tell" in str(check)

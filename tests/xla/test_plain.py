@@ -15,6 +15,8 @@ from reference import NILE, close, differences, fit_nile
 
 import sigmajax as sj
 
+AS_FOR_USERS = {"xla_cpu_use_fusion_emitters": True} if jax.__version_info__[1] == 10 else {}
+
 OPERATIONS = [
     jnp.sin,
     lambda x: jnp.arctan2(x, 1 + x[::-1] ** 2),
@@ -42,7 +44,7 @@ def test_both_paths_give_the_same_value_and_gradient(seed, monkeypatch):
 
     def run():
         slope = jax.value_and_grad(lambda z, y: sj.log_likelihood(model, z, y, rule=rule))
-        values, gradients = jax.jit(jax.vmap(slope))(zs, ys)
+        values, gradients = jax.jit(jax.vmap(slope), compiler_options=AS_FOR_USERS)(zs, ys)
         assert np.flatnonzero(np.isinf(values)).tolist() == [4]
         return values.at[4].set(0), gradients
 

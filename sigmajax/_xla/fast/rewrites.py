@@ -49,7 +49,7 @@ def expand_product(equation: JaxprEqn) -> JaxprEqn | None:
         return None
     shape = equation.invars[0].aval.shape  # type: ignore[attr-defined]
     terms = math.prod(shape[axis] for axis in equation.params["dimension_numbers"][0][0])
-    if terms * size(equation.outvars[0]) <= SMALL:
+    if isinstance(terms, int) and terms * size(equation.outvars[0]) <= SMALL:
         return _computed(equation, _multiply_and_sum)
     return equation.replace(params={**equation.params, "precision": (lax.Precision.HIGHEST,) * 2})
 

@@ -188,9 +188,8 @@ def sensitivity(problem: Problem, to_params: Callable[[Array], Any], z: Array) -
 
             return jax.jvp(function, (params, x), (dparams, dx))[1]
 
-        return [
-            partial(d, part) for part in (*(partial(_value_of, name) for name in "fQhR"), _tilts)
-        ]
+        parts: list[Any] = [*(partial(_value_of, name) for name in "fQhR"), _tilts]
+        return [partial(d, part) for part in parts]
 
     def advance(carry: Any, datum: Datum) -> tuple[Any, None]:
         state, dstates, value, gradient, information = carry

@@ -29,10 +29,11 @@ class Point(NamedTuple):
 
     def without(self, held: Array) -> "Point":
         """The same point of an objective that does not depend on the `held` entries."""
+        assert self.information is not None
         free = ~held
         return Point(
             self.z, self.value, self.gradient * free, self.information * free * free[:, None]
-        )  # type: ignore[operator]
+        )
 
 
 class Iterate(NamedTuple):

@@ -80,7 +80,7 @@ def _bounded_step(A: Array, g: Array, low: Array, high: Array) -> tuple[Array, A
         return s, clamped ^ changed, (budget - 1) * changed.any()
 
     start = xp.zeros_like(g), xp.zeros_like(g, bool), xp.int32(4 * len(g))
-    return while_loop(lambda state: state[2] > 0, advance, start)[:2]  # type: ignore[return-value]
+    return while_loop(lambda state: state[2] > 0, advance, start)[:2]
 
 
 def propose(
@@ -89,6 +89,7 @@ def propose(
     damping: Array | float,
     correction: Array | float,
     inward: Array | float,
+    *,
     leash: Array | float = np.inf,
 ) -> tuple[Array, Array, Array]:
     """A step, its predicted gain and its clamped entries.
@@ -137,7 +138,7 @@ def _look_ahead(
     leash = xp.where(unit_scale(point.information) > 3 * size, size / 2, np.inf)
     plain = 0 * damping, 0 * correction, xp.full_like(inward, np.inf)
     both = [xp.stack(pair) for pair in zip(plain, (damping, correction, inward), strict=True)]
-    steps, gains, clamped = together(lambda way: propose(point, outward, *way, leash), both)
+    steps, gains, clamped = together(lambda way: propose(point, outward, *way, leash=leash), both)
     return gains[0], (steps[1], gains[1], clamped[1])
 
 

@@ -58,7 +58,7 @@ class NoiseParameters(NamedTuple):
     def at(cls, objective: Objective, z: Array) -> "NoiseParameters":
         """Found by trying a small change to each."""
         responses = to_host(_responses(objective, z, 0.01 * objective.size(z)))
-        return cls(*responses, objective.layout.outward(z) != 0)  # type: ignore[call-arg]
+        return cls(*responses, objective.layout.outward(z) != 0)
 
     def scaled(self, z: Array, state_factor: Array, measurement_factor: Array) -> Array:
         """z with the two noises changed by about these factors."""

@@ -18,7 +18,7 @@ def halving(objective: Objective, z: Array) -> Array:
         shift = 0.0
         if coarse.information is not None:
             axes = Frame.at(objective, coarse, Trail.empty(z)).axes
-            shift = np.linalg.norm((fine.gradient - coarse.gradient) @ axes)
+            shift = float(np.linalg.norm((fine.gradient - coarse.gradient) @ axes))
         return np.array([fine.value - coarse.value, shift], z.dtype)  # type: ignore[return-value]
 
 

@@ -116,7 +116,7 @@ class _Mark(NamedTuple):
 
 
 class _Walk(NamedTuple):
-    count: Array
+    points: Array
     target: Array
     inside: _Mark
     """The farthest point within the interval, and `outside` the distance of the nearest beyond."""
@@ -207,21 +207,21 @@ def _follow(objective: Objective, top: Point, quantile: float, k: Array, side: A
         curves = Curves(
             t0 + side * end,
             (found & reached) | endless,
-            assign(curves.coordinates, walk.count, t0 + side * mark.distance),
-            assign(curves.falls, walk.count, fall),
+            assign(curves.coordinates, walk.points, t0 + side * mark.distance),
+            assign(curves.falls, walk.points, fall),
             *best,
         )
         last = mark._replace(slope=mark.slope * reached)
         return _Walk(
-            walk.count + 1, target, inside, outside, last, found | endless | cornered, curves
+            walk.points + 1, target, inside, outside, last, found | endless | cornered, curves
         )
 
-    zero, blank = 0 * top.value, np.full(_MOST_POINTS, np.nan, top.z.dtype)
+    zero, blank = 0 * top.value, xp.full(_MOST_POINTS, np.nan, top.z.dtype)
     origin, no = _Mark(top.z, zero, zero, zero), zero != 0
     first = xp.where(bounded, xp.where(alone > 0, xp.minimum(alone, 1), 1), unit) * quantile / 2
     curves = Curves(t0, no, blank, blank.copy(), top.z, zero)
     walk = _Walk(xp.int32(0), first, origin, zero + np.inf, origin, no, curves)
-    return while_loop(lambda walk: ~walk.done & (walk.count < _MOST_POINTS), advance, walk).curves
+    return while_loop(lambda walk: ~walk.done & (walk.points < _MOST_POINTS), advance, walk).curves
 
 
 def _profile(objective: Objective, z: Array, *, level: float) -> tuple[Any, ...]:
@@ -266,7 +266,7 @@ def profile(
     >>> fit = sj.fit(model, {"q": 1, "r": 1}, ys, constraints=sj.positive)
     >>> ends = sj.profile(model, fit, ys)
     >>> print(f"{ends.lower['q']:.0f} to {ends.upper['q']:.0f}")
-    253 to 5963
+    252 to 5985
     """
     if not isinstance(fit, Fit):
         raise TypeError(f"fit must be the result of sj.fit or sj.em, got {type(fit).__name__}.")

@@ -144,6 +144,7 @@ class _Axis(NamedTuple):
         """A scoring step along all the other axes."""
         xp, others = namespace(end), self.axes * (1 - self.own)
         information = self.centre.information if end.information is None else end.information
+        assert information is not None
         ridge = self.usual() ** 2 * xp.eye(len(others), dtype=others.dtype)
         return others @ or_nan(
             "solve", others.T @ information @ others + ridge, end.gradient @ others
