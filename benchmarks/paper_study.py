@@ -18,7 +18,7 @@ from benchmarks import harness
 HERE = Path(__file__).parent
 TURN = sj.models.coordinated_turn()
 START, TOLERANCE, EM_ITERATIONS = 0.1, 1e-9, 32
-RAN_ITS_COURSE = (0, 3)  # The statuses CONVERGED and MAX_ITERATIONS.
+RAN_ITS_COURSE = sj.Status.CONVERGED, sj.Status.MAX_ITERATIONS
 REFERENCE = "GHKF 7"
 RULES = {  # In order of cost, since each starts from the estimates of the one before.
     "EKF": sj.rules.taylor(),
@@ -96,7 +96,7 @@ def timed(function, *args):
 
 
 def warm_start(result):
-    return np.where(result["status"] == 0, result["estimate"], START)
+    return np.where(result["status"] == sj.Status.CONVERGED, result["estimate"], START)
 
 
 def failures(result, fine=(0,)):

@@ -13,7 +13,7 @@ import sigmajax as sj
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC = {name: getattr(sj, name) for name in sj.__all__ if not inspect.ismodule(getattr(sj, name))}
-for module in ("rules", "models", "datasets", "plot"):
+for module in ("noise", "rules", "models", "datasets", "plot"):
     PUBLIC |= {
         f"{module}.{name}": getattr(getattr(sj, module), name)
         for name in getattr(sj, module).__all__
@@ -36,7 +36,8 @@ def test_the_reference_lists_every_name_and_argument():
     assert set(rows) == set(PUBLIC)
     for name, value in PUBLIC.items():
         listed = re.findall(r"\w+", rows[name].replace("...", "model, params, ys, inputs, rule"))
-        assert listed == (list(inspect.signature(value).parameters) if callable(value) else [])
+        takes_arguments = callable(value) and value is not sj.Status
+        assert listed == (list(inspect.signature(value).parameters) if takes_arguments else [])
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
