@@ -21,8 +21,8 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 CAPACITY = 32
 """Programs kept. Each holds megabytes, and memory maps of which a process has a limited number."""
 
-_RUNS_TO_REPAY = 3e4
-"""Optimising an operation takes as long as it saves when that is done on so many numbers."""
+_REPAYS_OPTIMISING, _REPAYS_REWRITING = 3e3, 3e4
+"""On how many numbers each operation must be done, for LLVM's passes and for those of `fuse`."""
 
 _MUCH_WORK = 1e9
 """For so many operations on single numbers, even XLA's dearest passes are cheap."""
@@ -42,12 +42,12 @@ def _work(jaxpr: Jaxpr) -> np.ndarray:
     return total
 
 
-def _options(work: float, little: bool) -> dict[str, Any] | None:
+def _options(work: float, optimise: bool) -> dict[str, Any] | None:
     """XLA's options. Optimising doubles the time to compile, and divides that to run by four."""
-    if not fast() or jax.default_backend() != "cpu" or work > _MUCH_WORK:
+    if not fast() or work > _MUCH_WORK:
         return None
     options: dict[str, Any] = {"xla_llvm_disable_expensive_passes": True}
-    options["xla_backend_optimization_level"] = int(not little)
+    options["xla_backend_optimization_level"] = int(optimise)
     if jax.__version_info__[:2] == (0, 10):
         options["xla_cpu_use_fusion_emitters"] = False
     return options
@@ -101,9 +101,10 @@ def compiled(function: _F, *, repeats: int = 1) -> _F:
             return slot[0](*leaves)
         with _collector_paused():
             written, done = _work(jax.jit(body).trace(*leaves).jaxpr.jaxpr) if bare else (0, np.inf)
-            little = repeats * done <= _RUNS_TO_REPAY * written and jax.default_backend() == "cpu"
-            slot.append(jax.jit(body, compiler_options=_options(repeats * done, little)))
-            with as_written(little):
+            work = repeats * done if jax.default_backend() == "cpu" else np.inf
+            effort = _options(work, optimise=work > _REPAYS_OPTIMISING * written)
+            slot.append(jax.jit(body, compiler_options=effort))
+            with as_written(work <= _REPAYS_REWRITING * written):
                 return slot[0](*leaves)
 
     return run  # type: ignore[return-value]
