@@ -89,7 +89,8 @@ def equations():
 
 def _measured(name):
     if name == "Gaussian":
-        return _timed(lambda a: problems.turn().model(0.05 * a), problems.tracks(1, 1000)[0])
+        turn = problems.turn()
+        return _timed(lambda a: turn.model(0.05 * a), problems.tracks(1, 1000)[0])
 
     model = _autoregression(name)
 

@@ -92,7 +92,8 @@ def test_what_a_batch_shares_is_split_off():
 
 @pytest.mark.optimized
 def test_every_operation_on_the_list_compiles_inside_a_kernel():
-    unary = "abs atan ceil cos erf exp exp2 expm1 floor log"
+    unary = "abs acos asin asinh atan atanh cbrt ceil cos cosh digamma erf erf_inv erfc exp exp2"
+    unary += " expm1 floor lgamma log sinh"
     unary += " log1p logistic neg round rsqrt sign sin sqrt square tan tanh"
 
     def step(x, i):
@@ -101,7 +102,9 @@ def test_every_operation_on_the_list_compiles_inside_a_kernel():
             getattr(lax, name)(x, x[::-1]) for name in ("atan2", "div", "max", "min", "pow", "rem")
         ]
         parts += [
-            jnp.sinc(x),
+            jnp.sinc(x) + jnp.log2(x),
+            jnp.arccosh(1 + x) * x.prod() + x[x.argmax()] - x[x.argmin()],
+            jnp.interp(x, np.array([0, 0.5, 1]), np.array([1.0, 3, 2])),
             lax.clamp(0.3, x, 0.6),
             x[i],
             x**3 * x.max() - x.min(),
@@ -112,7 +115,7 @@ def test_every_operation_on_the_list_compiles_inside_a_kernel():
     def run(x):
         return lax.scan(step, x, jnp.array([[2, 0, 1], [0, 0, 2]]))[1]
 
-    x = jnp.array([0.2, 0.7, 1.4])
+    x = jnp.array([0.2, 0.7, 0.9])
     assert marked(fuse(run), x)
     close(fuse(run)(x), run(x), 1e-14)
 
@@ -138,8 +141,8 @@ def test_fused_sines_are_right_to_the_last_digit(ours, libm):
     "operation",
     [
         jnp.sort,
-        lambda x: x.at[x.argmax()].add(1),
-        lambda x: jnp.linalg.solve(jnp.diag(x), x),
+        lambda x: x.at[x.argmax()].max(4),
+        lambda x: jnp.linalg.eigvalsh(jnp.diag(x)),
         lambda x: (x[:, None] * np.arange(9000.0)).mean(1),
     ],
 )
@@ -184,3 +187,32 @@ def unpacked(x):
 )
 def test_leading_reads(function, reads):
     assert Traced.of(function, jnp.ones(4))[0].leading_reads() == reads
+
+
+@pytest.mark.optimized
+@pytest.mark.parametrize("n", [2, 4])
+def test_library_calls_are_written_out_with_the_same_values_and_gradients(n):
+    def parts(A):
+        x, i = A[0], np.array([1, 0, 1, -1])
+        L = jnp.linalg.cholesky(A @ A.T + np.eye(n))
+        solves = [
+            lax.linalg.triangular_solve(
+                L.T if flip else L, A, left_side=left, lower=not flip, transpose_a=left
+            )
+            for left in (True, False)
+            for flip in (True, False)
+        ]
+        sums = [lax.cumsum(A, 1, reverse=True), A.at[1].set(x * x), A.at[i, i[::-1]].add(x[0])]
+        return jnp.stack([jnp.linalg.solve(A, A * A), jnp.linalg.inv(A), *solves, *sums])
+
+    def run(As):
+        def step(_, A):
+            values, pull_back = jax.vjp(jax.vmap(parts), A)
+            return None, (values, pull_back(np.cos(np.arange(values.size)).reshape(values.shape)))
+
+        return lax.scan(step, None, As)[1]
+
+    As = np.random.default_rng(n).normal(size=(20, 2, n, n))
+    As[:5, :, 0, 0] = 0  # These need their pivots.
+    assert marked(fuse(run), As)
+    close(fuse(run)(As), jax.jit(run)(As), 1e-10)

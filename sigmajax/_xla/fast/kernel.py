@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 from jax import Array, lax
+from jax._src.interpreters.partial_eval import lower_jaxpr2
 from jax.extend.core import JaxprEqn, Primitive, jaxprs_in_params
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import func, stablehlo
@@ -18,6 +19,7 @@ from jax.interpreters import mlir
 
 from sigmajax._xla.fast.programs import edit
 from sigmajax._xla.fast.rewrites import expand_product, store
+from sigmajax._xla.fast.unrolled import unroll
 from sigmajax._xla.tracing import SMALL, equations, merge, pick, size
 
 # The type stubs of these two lack their usual constructors.
@@ -26,15 +28,18 @@ _CallOp: Any = func.CallOp
 
 # What may stand in a marked scan: these at any size, and arithmetic on small arrays.
 _STRUCTURE = """
-    broadcast_in_dim checkpoint closed_call cond custom_jvp_call custom_vjp_call custom_vmap_call
-    dynamic_slice empty2 jit remat2 reshape scan squeeze stop_gradient transpose while
+    broadcast_in_dim checkpoint closed_call cond custom_jvp_call custom_linear_solve custom_vjp_call
+    custom_vmap_call dynamic_slice empty2 jit remat2 reshape scan squeeze stop_gradient transpose
+    while
 """.split()
 _ARITHMETIC = """
-    abs add add_any and atan atan2 ceil clamp concatenate convert_element_type copy cos digamma div
-    erfc lgamma dynamic_update_slice eq erf exp exp2 expm1 floor gather ge gt integer_pow iota
-    is_finite le log log1p logistic lt max min mul ne neg not or pad polynomial pow pvary reduce_and
-    reduce_max reduce_min reduce_or reduce_precision reduce_sum rem rev rewritten round rsqrt
-    select_n sign sin slice split sqrt square stack sub tan tanh tile unstack
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
+    cbrt ceil clamp concatenate convert_element_type copy cos cosh digamma div dynamic_update_slice
+    eq eq_to erf erf_inv erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite le le_to
+    lgamma log log1p log2 logistic lt lt_to max min mul ne neg not or pad polynomial pow pvary
+    reduce_and reduce_max reduce_min reduce_or reduce_precision reduce_prod reduce_sum rem rev
+    rewritten round rsqrt select_n shift_right_logical sign sin sinh slice split sqrt square stack
+    sub tan tanh tile unstack xor
 """.split()
 
 
@@ -94,7 +99,11 @@ def _mark_scan(equation: JaxprEqn) -> JaxprEqn | None:
 def as_kernels(function: Callable[..., list[Array]], *args: Array, one_cpu: bool) -> list[Array]:
     """Evaluate `function(*args)`. Only for lowering: the result can be transformed no further."""
     closed = jax.make_jaxpr(function)(*args)
-    jaxpr = edit(closed.jaxpr, lambda e: expand_product(e) or (store(e) if one_cpu else None))
+    if closed.jaxpr.is_high:  # Such as `searchsorted` on JAX 0.12, whose operations are yet hidden.
+        closed = lower_jaxpr2(closed)
+    jaxpr = edit(
+        closed.jaxpr, lambda e: expand_product(e) or (store(e) or unroll(e) if one_cpu else None)
+    )
     if one_cpu:
         jaxpr = edit(jaxpr, _mark_scan)
     return jax.core.eval_jaxpr(jaxpr, closed.consts, *args)

@@ -25,7 +25,9 @@ def edit(item: Any, change: Callable[[JaxprEqn], JaxprEqn | None]) -> Any:
         return item.replace(eqns=[visit(equation) for equation in item.eqns])
     if isinstance(item, ClosedJaxpr):
         return item.replace(jaxpr=edit(item.jaxpr, change))
-    return tuple(edit(part, change) for part in item) if type(item) is tuple else item
+    if type(item) is tuple or type(item).__name__ == "_LinearSolveTuple":
+        return getattr(item, "_make", tuple)(edit(part, change) for part in item)
+    return item
 
 
 def split(traced: Traced, varying: Sequence[bool]) -> tuple[Traced, Traced]:

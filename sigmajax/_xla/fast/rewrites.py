@@ -16,16 +16,25 @@ from jax.interpreters import mlir
 from sigmajax._xla.fast.sine import sine
 from sigmajax._xla.tracing import SMALL, size
 
+
+def _lower(*operands: Array, by: Callable[..., Any], original: Primitive, **params: Any) -> Any:
+    results = by(*operands, original=original, **params)
+    return results if original.multiple_results else [results]
+
+
+def _shapes(*operands: Any, original: Primitive, by: Any, **params: Any) -> Any:
+    results, effects = original.abstract_eval(*operands, **params)
+    return results if original.multiple_results else [results], effects
+
+
 _rewritten = Primitive("rewritten")
-_rewritten.def_effectful_abstract_eval(
-    lambda *operands, original, by, **params: original.abstract_eval(*operands, **params)
-)
-mlir.register_lowering(
-    _rewritten, mlir.lower_fun(lambda *xs, by, **params: by(*xs, **params), multiple_results=False)
-)
+_rewritten.multiple_results = True
+_rewritten.def_effectful_abstract_eval(_shapes)
+mlir.register_lowering(_rewritten, mlir.lower_fun(_lower))
 
 
-def _computed(equation: JaxprEqn, by: Callable[..., Array]) -> JaxprEqn:
+def computed(equation: JaxprEqn, by: Callable[..., Any]) -> JaxprEqn:
+    """The equation, to be lowered as `by(*operands, original=its primitive, **its parameters)`."""
     params = {**equation.params, "original": equation.primitive, "by": by}
     return equation.replace(primitive=_rewritten, params=params)
 
@@ -50,7 +59,7 @@ def expand_product(equation: JaxprEqn) -> JaxprEqn | None:
     shape = equation.invars[0].aval.shape  # type: ignore[attr-defined]
     terms = math.prod(shape[axis] for axis in equation.params["dimension_numbers"][0][0])
     if isinstance(terms, int) and terms * size(equation.outvars[0]) <= SMALL:
-        return _computed(equation, _multiply_and_sum)
+        return computed(equation, _multiply_and_sum)
     return equation.replace(params={**equation.params, "precision": (lax.Precision.HIGHEST,) * 2})
 
 
@@ -90,4 +99,4 @@ def store(equation: JaxprEqn) -> JaxprEqn | None:
     by = _STORES.get(equation.primitive.name)
     if by is None or not jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating):  # type: ignore[attr-defined]
         return None
-    return _computed(equation, by)
+    return computed(equation, by)

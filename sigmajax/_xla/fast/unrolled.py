@@ -1,0 +1,156 @@
+"""Operations for which XLA calls a library, written out for small arrays.
+
+One such call in a model would keep its whole scan from compiling to one kernel. Each function here
+takes the operands and parameters of the primitive that it replaces, with any leading batch axes.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import JaxprEqn
+
+from sigmajax._xla.fast.rewrites import computed
+from sigmajax._xla.tracing import SMALL, size
+
+_LARGEST = 6
+"""The most rows of a matrix that is factored by unrolled code."""
+
+
+def _scatter(
+    operand: Array,
+    indices: Array,
+    updates: Array,
+    *,
+    original: Any,
+    dimension_numbers: Any,
+    mode: Any,
+    **_: Any,
+) -> Array:
+    """Gather each update's place from an array of places, and compare it with every place."""
+    numbers, window = dimension_numbers, iter(dimension_numbers.update_window_dims)
+    single = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
+    sizes = [1 if axis in single else updates.shape[next(window)] for axis in range(operand.ndim)]
+    every = jnp.arange(operand.size, dtype=np.int32)
+    inverse = lax.GatherDimensionNumbers(*numbers)
+    places = lax.gather(
+        every.reshape(operand.shape), indices, inverse, sizes, mode=mode, fill_value=-1
+    )
+    hits = places.reshape(-1, 1) == every
+    total = (
+        jnp.where(hits, updates.reshape(-1, 1), 0)
+        .sum(0, dtype=operand.dtype)
+        .reshape(operand.shape)
+    )
+    if original is lax.scatter_add_p:
+        return operand + total
+    return jnp.where(hits.any(0).reshape(operand.shape), total, operand)
+
+
+def _cumsum(x: Array, *, axis: int, reverse: bool, **_: Any) -> Array:
+    upto = np.tri(x.shape[axis], dtype=bool)
+    terms = jnp.where(upto.T if reverse else upto, jnp.moveaxis(x, axis, -1)[..., None, :], 0)
+    return jnp.moveaxis(terms.sum(-1, dtype=x.dtype), -1, axis)
+
+
+def _sort(*operands: Array, dimension: int, **_: Any) -> list[Array]:
+    """By counting the whole numbers that come before each. A transposed `solve` has such a sort."""
+    keys, *_ = rows = [jnp.moveaxis(x, dimension, -1)[..., None, :] for x in operands]
+    index = np.arange(keys.shape[-1])
+    ranks = ((keys.mT < keys) | ((keys.mT == keys) & (index[:, None] < index))).sum(
+        -2, keepdims=True
+    )
+    chosen = ranks == index[:, None]
+    return [
+        jnp.moveaxis(jnp.where(chosen, x, 0).sum(-1, dtype=x.dtype), -1, dimension) for x in rows
+    ]
+
+
+def _lu(A: Array, **_: Any) -> list[Array]:
+    """With partial pivoting, as LAPACK does it. Rows are exchanged by selection."""
+    index = np.arange(A.shape[-1], dtype=np.int32)
+    pivots, order = [], jnp.broadcast_to(index[:, None], (*A.shape[:-1], 1))
+    for k in index.tolist():
+        sizes, pivot = jnp.abs(A[..., k]), jnp.full(A.shape[:-2], k, np.int32)
+        largest = sizes[..., k]
+        for i in index[k + 1 :].tolist():
+            pivot, largest = (
+                jnp.where(sizes[..., i] > largest, i, pivot),
+                jnp.maximum(sizes[..., i], largest),
+            )
+        is_pivot = index[:, None] == pivot[..., None, None]
+        A, order = (_exchanged(x, k, is_pivot) for x in (A, order))
+        head = A[..., k : k + 1, k : k + 1]
+        factors = jnp.where(
+            index[:, None] > k, A[..., k : k + 1] / jnp.where(head == 0, 1, head), 0
+        )
+        reduced = jnp.where(index == k, factors, A - factors * A[..., k : k + 1, :])
+        A = jnp.where((index[:, None] > k) & (index >= k), reduced, A)
+        pivots.append(pivot)
+    return [A, jnp.stack(pivots, -1), order[..., 0]]
+
+
+def _exchanged(A: Array, k: int, is_pivot: Array) -> Array:
+    row = jnp.where(is_pivot, A, 0).sum(-2, keepdims=True, dtype=A.dtype)
+    return jnp.where(
+        np.arange(A.shape[-2])[:, None] == k, row, jnp.where(is_pivot, A[..., k : k + 1, :], A)
+    )
+
+
+def _triangular_solve(
+    A: Array,
+    B: Array,
+    *,
+    left_side: bool,
+    lower: bool,
+    transpose_a: bool,
+    unit_diagonal: bool,
+    **_: Any,
+) -> Array:
+    if transpose_a == left_side:
+        A, lower = A.mT, not lower
+    B, n, rows = B if left_side else B.mT, A.shape[-1], {}  # type: ignore[var-annotated]
+    for i in range(n) if lower else reversed(range(n)):
+        rest = B[..., i, :]
+        for j, row in rows.items():
+            rest -= A[..., i, j, None] * row
+        rows[i] = rest if unit_diagonal else rest / A[..., i, i, None]
+    return jnp.stack([rows[i] for i in range(n)], -2 if left_side else -1)
+
+
+def _cholesky(A: Array, **_: Any) -> Array:
+    index, columns = np.arange(A.shape[-1]), []
+    for j in index.tolist():
+        columns.append(jnp.where(index >= j, A[..., j] / jnp.sqrt(A[..., j, j, None]), 0))
+        A -= columns[-1][..., None] * columns[-1][..., None, :]
+    L = jnp.stack(columns, -1)
+    return jnp.where(jnp.isnan(columns[-1][..., -1, None, None]), jnp.nan, L)
+
+
+def unroll(equation: JaxprEqn) -> JaxprEqn | None:
+    """The written-out form of an equation, if it has one and is small enough."""
+    name, params, operands = equation.primitive.name, equation.params, equation.invars
+    first: Any = operands[0].aval if operands else None
+    if first is None or not all(0 < size(v) <= SMALL for v in operands):
+        return None
+    real = jnp.issubdtype(first.dtype, jnp.floating)
+    if name == "scatter-add" or (name == "scatter" and params["unique_indices"]):
+        fits = real and size(operands[0]) * size(operands[2]) <= SMALL
+        return computed(equation, _scatter) if fits else None
+    if name == "cumsum" and size(operands[0]) * first.shape[params["axis"]] <= SMALL:
+        return computed(equation, _cumsum)
+    if name == "sort" and params["num_keys"] == 1 and first.shape[params["dimension"]] <= _LARGEST:
+        whole = all(jnp.issubdtype(v.aval.dtype, jnp.integer) for v in operands)  # type: ignore[attr-defined]
+        return (
+            computed(equation, _sort) if whole and size(operands[0]) * _LARGEST <= SMALL else None
+        )
+    factor = _FACTORS.get(name)
+    return (
+        computed(equation, factor)
+        if factor and real and first.shape[-2] == first.shape[-1] <= _LARGEST
+        else None
+    )
+
+
+_FACTORS: dict[str, Any] = {"lu": _lu, "triangular_solve": _triangular_solve, "cholesky": _cholesky}
