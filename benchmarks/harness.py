@@ -1,5 +1,6 @@
 """Time functions side by side, each in a process of its own, taking turns."""
 
+import argparse
 import contextlib
 import multiprocessing
 import platform
@@ -91,6 +92,17 @@ def cell(timing):
 
 def row(*cells):
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def run_parts(description, *functions):
+    """The command line of a benchmark that has several parts."""
+    parts = {part.__name__: part for part in functions}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    chosen = parser.parse_args().parts
+    print(machine())
+    for name in chosen:
+        parts[name]()
 
 
 def header(*cells):

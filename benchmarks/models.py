@@ -1,6 +1,5 @@
 """What each kind of model costs, as a ratio to a plainer one in the same run."""
 
-import argparse
 from functools import partial
 
 import jax
@@ -162,10 +161,4 @@ def _iterated(count):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (equations, measurements, accuracy, iterating)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    chosen = parser.parse_args().parts
-    print(harness.machine())
-    for name in chosen:
-        parts[name]()
+    harness.run_parts(__doc__, equations, measurements, accuracy, iterating)

@@ -1,7 +1,5 @@
 """How sigmajax's own costs grow. Each cell is run time, compile time and peak memory."""
 
-import argparse
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -118,10 +116,4 @@ def devices():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (size, gradients, modes, crossover, devices)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    chosen = parser.parse_args().parts
-    print(harness.machine())
-    for name in chosen:
-        parts[name]()
+    harness.run_parts(__doc__, size, gradients, modes, crossover, devices)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sigmajax._model.checks import as_array, warn
+from sigmajax._model.checks import as_array
 from sigmajax._problem.arguments import is_number_list
 from sigmajax._problem.frames import Columns, Unusable, aligned, is_frame, is_labelled, laid_out_as
 from sigmajax._problem.series import Series
@@ -172,25 +172,3 @@ def _stacked(*parts: Array, **fill: Any) -> Array:
     parts, longest = to_host(parts), max(map(len, parts))
     xp, rest = namespace(parts), [(0, 0)] * (parts[0].ndim - 1)
     return xp.stack([xp.pad(x, [(0, longest - len(x)), *rest], **fill) for x in parts])
-
-
-def warn_of_rounding(name: str, array: Any) -> None:
-    """Warn if the float32 that JAX uses by default blurs the steps from one row to the next."""
-    if jax.dtypes.canonicalize_dtype(float) == np.float64 or not isinstance(array, np.ndarray):
-        return
-    if array.dtype in (np.float64, np.int64, np.int32) and array.size:
-        with np.errstate(all="ignore"):
-            columns = np.atleast_2d(array.astype(float).reshape(len(array), -1).T)
-            for column in columns[np.nan_to_num(np.abs(columns)).max(1) > 0]:
-                column = column[np.isfinite(column)]
-                error, steps = np.abs(column.astype(np.float32) - column), np.abs(np.diff(column))
-                whole = (column == np.round(column)).all() and np.abs(column).max(
-                    initial=0
-                ) >= 2**31
-                step = np.median(steps[steps > 0]) if steps.any() else 1 if whole else np.inf
-                if error.max(initial=0) > 0.01 * step:
-                    return warn(
-                        f"float32 rounds {name} by up to {error.max():.2g}, where it changes by "
-                        f"{step:.2g} a row. Set jax.config.update('jax_enable_x64', True), or "
-                        "subtract an origin."
-                    )

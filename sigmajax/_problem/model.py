@@ -210,10 +210,13 @@ def _indices(name: str, indices: tuple[int, ...], size: int) -> tuple[int, ...]:
 
 
 def trace_prior(log_prior: Any, params: Any, dtype: np.dtype) -> Callable[[Any], Array] | None:
-    """A log-prior as a function of frozen parameters, checked to return a scalar."""
+    """A log-prior as a function of the parameters' leaves, checked to return a scalar."""
 
-    def scalar(params: Any) -> Array:
-        value = jnp.asarray(call("log_prior", "(params)", log_prior, thaw(params)), dtype)
+    structure = jax.tree.structure(params)
+
+    def scalar(leaves: Any) -> Array:
+        params = thaw(jax.tree.unflatten(structure, jax.tree.leaves(leaves)))
+        value = jnp.asarray(call("log_prior", "(params)", log_prior, params), dtype)
         if value.shape != ():
             raise ValueError(f"log_prior must return a scalar, got shape {value.shape}. Sum it.")
         return value

@@ -10,12 +10,13 @@ import numpy as np
 from sigmajax._model.state_space import Model
 from sigmajax._model.stepping import Integration
 from sigmajax._problem.arguments import as_params, by_label, cast
-from sigmajax._problem.data import as_inputs, as_series, check_columns, check_rows, warn_of_rounding
+from sigmajax._problem.data import as_inputs, as_series, check_columns, check_rows
 from sigmajax._problem.model import CheckedModel
 from sigmajax._problem.padding import pad, trim
+from sigmajax._problem.rounding import warn_of_rounding
 from sigmajax._problem.series import Series
 from sigmajax._problem.system import System
-from sigmajax._xla import is_bare, pick
+from sigmajax._xla import is_bare
 from sigmajax.rules._base import Rule
 from sigmajax.rules._families import symmetric
 
@@ -88,14 +89,6 @@ def _traced(
     return _traced(model, labelled, series, typed, integration)
 
 
-def _warn_of_rounding(model: CheckedModel, series: Series) -> None:
-    read = pick(jax.tree.leaves_with_path(series.inputs), model.source.used)
-    for name, x in [("ys", series.ys), *((f"inputs{jax.tree_util.keystr(p)}", x) for p, x in read)]:
-        warn_of_rounding(
-            name, x.reshape(-1, *x.shape[series.ys.ndim - 1 :]) if isinstance(x, np.ndarray) else x
-        )
-
-
 def pose_tree(
     model: Model,
     params: Any,
@@ -116,7 +109,7 @@ def pose_tree(
 
     checked, data, params = _traced(model, params, series, typed, integration)
     check_columns(data.ys, checked.d)
-    _warn_of_rounding(checked, given)
+    warn_of_rounding(checked, given)
     return Problem(checked, data, rule).padded(params), params
 
 
@@ -138,5 +131,5 @@ def pose_without_data(
 
     checked, data, params = _traced(model, params, series, None, None)
     data = series(data.ys.dtype, checked.d)
-    _warn_of_rounding(checked, data)
+    warn_of_rounding(checked, data)
     return Problem(checked, data, DEFAULT_RULE).padded(params), jax.tree.leaves(params)

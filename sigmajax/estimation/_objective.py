@@ -119,7 +119,7 @@ class Objective:
     def evaluate(self, z: Array, method: str = "autodiff") -> Point:
         """The objective at z, with its gradient by the given method and its information."""
         z, layout = z.astype(self.given.dtype), self.layout
-        where = self.start, self.vector(z), layout.jacobian(z)
+        where = jax.tree.leaves(self.start), self.vector(z), layout.jacobian(z)
         data, prior = to_host(
             _along(self.problem, self.log_prior, *where, held=layout.held(), gradient=method)
         )

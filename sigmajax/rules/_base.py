@@ -3,7 +3,6 @@
 import abc
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sigmajax._linalg import Gaussian, cholesky, symmetrize, wrap
-from sigmajax._xla import Traced
+from sigmajax._xla import Traced, by_jacobian
 
 
 @dataclass(frozen=True)
@@ -53,10 +52,16 @@ class Leading:
     def __call__(self, closure: list[Array], x: Array) -> Array:
         return self.traced(closure, jnp.pad(x, (0, self.n - self.k)))
 
-    def jacobian(self, closure: list[Array], x: Array) -> Array:
-        """In whichever mode the function allows."""
-        mode = jax.jacrev if self.traced.reversible() else jax.jacfwd
-        return mode(partial(self, closure))(x)
+    def tangent(self, closure: list[Array], x: Array) -> tuple[Array, Array]:
+        """The value and the Jacobian, in whichever mode the function allows."""
+
+        def both(x: Array) -> tuple[Array, Array]:
+            mode = jax.jacrev if self.traced.reversible() else jax.jacfwd
+            return mode(lambda x: (self(closure, x),) * 2, has_aux=True)(x)[::-1]
+
+        # A solver's own adjoint may be a loop that only forward mode can differentiate again.
+        looped = not (self.traced.forward_differentiable() or Traced.of(both, x)[0].reversible())
+        return by_jacobian(both, x) if looped else both(x)
 
 
 class Moments(NamedTuple):

@@ -42,7 +42,7 @@ class Linearised(Rule):
         W = whitener(L)
 
         def tangent(m: Array, rest: Array) -> Array:
-            return jnp.nan_to_num(leading.jacobian(closure, m), posinf=0, neginf=0) @ rest
+            return jnp.nan_to_num(leading.tangent(closure, m)[1], posinf=0, neginf=0) @ rest
 
         rest = np.eye(len(L), dtype=L.dtype) - L @ W
         return Affine(y.mean, y.slope @ W + when_any(~spread.all(), tangent, m, rest), y.scatter)

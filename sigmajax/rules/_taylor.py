@@ -21,8 +21,7 @@ class Taylor(Rule):
 
     def _moments(self, g: Integrand, x: Gaussian) -> Moments:
         leading, closure = g.trace(x.mean)
-        m = x.mean[: leading.k]
-        mean, J = leading(closure, m), leading.jacobian(closure, m)
+        mean, J = leading.tangent(closure, x.mean[: leading.k])
         return affine_moments(mean, J, jnp.zeros((len(J), len(J)), J.dtype), x.cov)
 
 

@@ -117,6 +117,7 @@ def test_float32_warns_only_where_it_loses_what_matters():
             means(lambda u: 0, None, 5.4e6 + YS / 10)
         with warnings.catch_warnings(action="error"):
             means(lambda u: u["a"], {"a": YS / 7, "unused": 1.7e9 + np.arange(3)}, 1e-9 * YS)
+            means(lambda u: u, np.diff(0.1 * np.arange(101)), np.ones(100))
 
 
 @pytest.mark.parametrize(
