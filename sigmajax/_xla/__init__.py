@@ -21,7 +21,7 @@ from sigmajax._xla.host import (
     while_loop,
 )
 from sigmajax._xla.indices import stray_index
-from sigmajax._xla.loops import as_constant, by_jacobian
+from sigmajax._xla.loops import as_constant, by_jacobian, without_derivative
 from sigmajax._xla.sharding import vary_together
 from sigmajax._xla.tracing import Traced, depends_on, pick
 
@@ -57,4 +57,5 @@ __all__ = [
     "vary_together",
     "when_any",
     "while_loop",
+    "without_derivative",
 ]

@@ -53,3 +53,15 @@ def as_constant(function: Callable[[], Any]) -> Any:
 
     run.defjvp(lambda operands, _: (result := run(*operands), jax.tree.map(jnp.zeros_like, result)))
     return lax.stop_gradient(run(lax.stop_gradient(closure)))
+
+
+def without_derivative(function: Callable[..., Any], *args: Any, reason: str) -> Any:
+    """`function(*args)`. Asking for its derivative is a ValueError that gives the reason."""
+    traced, closure = Traced.of(function, *args)
+    run = jax.custom_jvp(lambda closure, args: traced(closure, *args))
+
+    @run.defjvp
+    def refuse(operands: Any, tangents: Any) -> Any:
+        raise ValueError(reason)
+
+    return run(closure, args)

@@ -10,7 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from sigmajax._linalg import Gaussian, cholesky, symmetrize, wrap
-from sigmajax._xla import Traced, by_jacobian
+from sigmajax._xla import Traced, by_jacobian, without_derivative
+
+_NO_SECOND_DERIVATIVE = (
+    "a gradient under rules.taylor() needs second derivatives of f and h, and JAX has none for a "
+    "solver that they call: use a sigma-point rule, or with diffrax adjoint=diffrax.ForwardMode()"
+)
 
 
 @dataclass(frozen=True)
@@ -59,9 +64,12 @@ class Leading:
             mode = jax.jacrev if self.traced.reversible() else jax.jacfwd
             return mode(lambda x: (self(closure, x),) * 2, has_aux=True)(x)[::-1]
 
+        if self.traced.forward_differentiable() or (adjoint := Traced.of(both, x)[0]).reversible():
+            return both(x)
         # A solver's own adjoint may be a loop that only forward mode can differentiate again.
-        looped = not (self.traced.forward_differentiable() or Traced.of(both, x)[0].reversible())
-        return by_jacobian(both, x) if looped else both(x)
+        if adjoint.forward_differentiable():
+            return by_jacobian(both, x)
+        return without_derivative(both, x, reason=_NO_SECOND_DERIVATIVE)
 
 
 class Moments(NamedTuple):

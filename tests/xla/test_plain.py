@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -131,6 +132,22 @@ def test_a_solver_with_its_own_adjoint():
         for flow in (solved, lambda x, k: x * jnp.exp(-k / 2))
     )
     close([ours.params, ours.standard_errors], [exact.params, exact.standard_errors], 1e-5)
+
+
+def test_a_solver_with_no_second_derivative_is_named_under_the_taylor_rule():
+    def model(k):
+        term = diffrax.ODETerm(lambda t, x, _: -k * x)
+
+        def f(x, u):
+            return diffrax.diffeqsolve(term, diffrax.Euler(), 0.0, 1.0, 0.5, x).ys[-1]
+
+        return sj.StateSpace(f, lambda x, u: x, 0.1, 0.1, 0.0, 1.0)
+
+    def value(k):
+        return sj.log_likelihood(model, k, np.ones(3), rule=sj.rules.taylor())
+
+    with pytest.raises(ValueError, match="ForwardMode"):
+        jax.eval_shape(jax.grad(value), 0.5)
 
 
 @pytest.mark.parametrize(
