@@ -41,7 +41,8 @@ def test_paths_particles_and_tests():
     checks = sj.diagnose(LINEAR, params, pooled)
     z = np.stack([sj.diagnose(LINEAR, params, y).standardized_innovations for y in pooled])
     close(checks.mean_nis.statistic, np.nanmean(z**2))
-    centred = np.nan_to_num(z - np.nanmean(z, (0, 1)))
-    lagged = (centred[:, 1:] * centred[:, :-1]).sum((0, 1)) / (centred**2).sum((0, 1))
-    close(checks.autocorrelations[0], lagged)
+    for entry, centred in enumerate(np.moveaxis(z - np.nanmean(z, (0, 1)), 2, 0)):
+        measured = [series[~np.isnan(series)] for series in centred]  # Lags count these.
+        lagged = sum(series[1:] @ series[:-1] for series in measured) / np.nansum(centred**2)
+        close(checks.autocorrelations[0, entry], lagged)
     assert "normalized innovations" in checks.summary()
