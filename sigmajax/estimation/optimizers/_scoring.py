@@ -222,7 +222,9 @@ class Scoring(NamedTuple):
         least, waited = xp.where(halved, left, state.least), xp.where(halved, 0, state.waited + 1)
         # A short step that loses far more than it should have gained has met a jump.
         cliff = (state.predicted < 1e-2) & (by_values < -100 * (xp.abs(by_gradients) + self.noise))
-        stuck = ~moved & (cliff | ~(state.predicted > 1e-5 * xp.minimum(left, 1)))
+        # A step that was expected to lose is the secant's fault, so the next one decides.
+        hoped = xp.where(state.predicted < 0, predicted, state.predicted)
+        stuck = ~moved & (cliff | ~(hoped > 1e-5 * xp.minimum(left, 1)))
         creeping = (waited >= 15) & (damping.level > 1) & (left > 1) & (predicted < 1e-2 * left)
         status = first_that_holds(
             {
