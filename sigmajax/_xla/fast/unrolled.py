@@ -56,8 +56,8 @@ def _cumsum(x: Array, *, axis: int, reverse: bool, **_: Any) -> Array:
 
 def _sort(*operands: Array, dimension: int, **_: Any) -> list[Array]:
     """By counting the whole numbers that come before each. A transposed `solve` has such a sort."""
-    keys, *_ = rows = [jnp.moveaxis(x, dimension, -1)[..., None, :] for x in operands]
-    index = np.arange(keys.shape[-1])
+    rows = [jnp.moveaxis(x, dimension, -1)[..., None, :] for x in operands]
+    keys, index = rows[0], np.arange(rows[0].shape[-1])
     ranks = ((keys.mT < keys) | ((keys.mT == keys) & (index[:, None] < index))).sum(
         -2, keepdims=True
     )
