@@ -139,7 +139,7 @@ def test_a_solver_with_no_second_derivative_is_named_under_the_taylor_rule():
         term = diffrax.ODETerm(lambda t, x, _: -k * x)
 
         def f(x, u):
-            return diffrax.diffeqsolve(term, diffrax.Euler(), 0.0, 1.0, 0.5, x).ys[-1]
+            return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0.0, 1.0, 0.5, x).ys[-1]
 
         return sj.StateSpace(f, lambda x, u: x, 0.1, 0.1, 0.0, 1.0)
 
