@@ -91,7 +91,7 @@ class Profile:
         return report(["Intervals from the profile likelihood."], table, notes)
 
     def _caveat(self) -> list[str]:
-        gain, layout = float(np.max(self._curves.best_gain)), self._fit._layout
+        gain, layout = float(np.asarray(self._curves.best_gain).max()), self._fit._layout
         if not gain > 0:
             return []
         place = ", ".join(
