@@ -218,7 +218,8 @@ class Scoring(NamedTuple):
             point, trail, outward, damping.level, correction
         )
 
-        halved = left < state.least / 2
+        # Leaving a saddle makes the record of the approach to it meaningless.
+        halved = (left < state.least / 2) | ((state.least < self.noise) & (left > 100 * self.noise))
         least, waited = xp.where(halved, left, state.least), xp.where(halved, 0, state.waited + 1)
         # A short step that loses far more than it should have gained has met a jump.
         cliff = (state.predicted < 1e-2) & (by_values < -100 * (xp.abs(by_gradients) + self.noise))
