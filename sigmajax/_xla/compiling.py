@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from sigmajax._xla.fusion import as_written
+from sigmajax._xla.fusion import Effort, lowered_with
 from sigmajax._xla.host import is_traced, staging
 from sigmajax._xla.sharding import call_sharded
 from sigmajax._xla.switch import fast
@@ -21,8 +21,8 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 CAPACITY = 32
 """Programs kept. Each holds megabytes, and memory maps of which a process has a limited number."""
 
-_REPAYS_OPTIMISING, _REPAYS_REWRITING = 3e3, 3e4
-"""On how many numbers each operation must be done, for LLVM's passes and for those of `fuse`."""
+_REPAYS_OPTIMISING, _REPAYS_REWRITING = 3e3, (3e4, 1e6)
+"""On how many numbers each operation must be done, for LLVM's passes and for each `Effort`."""
 
 _MUCH_WORK = 1e9
 """For so many operations on single numbers, even XLA's dearest passes are cheap."""
@@ -102,9 +102,9 @@ def compiled(function: _F, *, repeats: int = 1) -> _F:
         with _collector_paused():
             written, done = _work(jax.jit(body).trace(*leaves).jaxpr.jaxpr) if bare else (0, np.inf)
             work = repeats * done if jax.default_backend() == "cpu" else np.inf
-            effort = _options(work, optimise=work > _REPAYS_OPTIMISING * written)
-            slot.append(jax.jit(body, compiler_options=effort))
-            with as_written(work <= _REPAYS_REWRITING * written):
+            passes = _options(work, optimise=work > _REPAYS_OPTIMISING * written)
+            slot.append(jax.jit(body, compiler_options=passes))
+            with lowered_with(Effort(sum(work > least * written for least in _REPAYS_REWRITING))):
                 return slot[0](*leaves)
 
     return run  # type: ignore[return-value]

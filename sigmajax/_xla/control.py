@@ -40,15 +40,22 @@ def _any_in_batch(flag: Array) -> Array:
 _any_in_batch.def_vmap(lambda size, mapped, flags: (_any_in_batch(flags.any()), False))
 
 
+SELDOM = "seldom"
+"""The name of a jitted function that is better compiled quickly than well."""
+
+
 def when_any(flag: Array, rare: Callable[..., Any], *args: Any) -> Any:
     """`rare(*args)` if `flag`, else zeros. Unlike `lax.cond`, it stays a branch under `vmap`."""
     traced, closure = Traced.of(rare, *args)
+
+    def seldom(*args: Any) -> Any:
+        return traced(*args)
 
     def zeros(*_: Any) -> Any:
         return jax.tree.map(_zeros, traced.result())
 
     # The checkpoint keeps reverse mode from saving the rare branch's intermediates in every step.
-    branch = lean(traced.__call__)
+    branch = lean(jax.jit(seldom))
     choice = lean(lambda flag, *args: lax.cond(flag, branch, zeros, *args))
     results = choice(_any_in_batch(flag), closure, *args)
     return jax.tree.map(lambda result: jnp.where(flag, result, 0), results)

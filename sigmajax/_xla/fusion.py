@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import enum
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -23,11 +24,14 @@ def _value_and_forward_gradient(function: Callable[[Any], Array]) -> Callable[[A
     return lambda x: gradient_and_value(x)[::-1]
 
 
-def fuse(function: Callable[..., Any], *, scalar: bool = False) -> Callable[..., Any]:
+def fuse(
+    function: Callable[..., Any], *, scalar: bool = False, once: bool = False
+) -> Callable[..., Any]:
     """Wrap a function of pytrees whose cost is a loop.
 
     With `scalar`, its result is one number, and its derivative comes from a fused gradient, in
     the faster mode. That derivative is zero where the number is not finite.
+    With `once`, its own batch is run too seldom to repay compiling it for vector lanes.
     """
 
     def fused(*args: Any) -> Any:
@@ -37,9 +41,10 @@ def fuse(function: Callable[..., Any], *, scalar: bool = False) -> Callable[...,
         if traced.jaxpr.effects:
             return traced(closure, *args)
         operands = [*closure, *jax.tree.leaves(args)]
-        results = (
-            fast().bind(traced, operands, scalar) if fast() else _plain_scalar(traced, operands)
-        )
+        if fast():
+            results = fast().bind(traced, operands, scalar, once)
+        else:
+            results = _plain_scalar(traced, operands)
         return jax.tree.unflatten(traced.structure, results)
 
     return fused
@@ -90,14 +95,22 @@ def forward_only(function: Callable[..., Any]) -> Callable[..., Any]:
     return fast().without_gradients(function) if fast() else function
 
 
-AS_WRITTEN = contextvars.ContextVar("as_written", default=False)
+class Effort(enum.IntEnum):
+    """How far fused functions are rewritten. Each level runs faster and takes longer to compile."""
+
+    AS_WRITTEN = 0
+    KERNELS = 1
+    LANES = 2
+
+
+EFFORT = contextvars.ContextVar("effort", default=Effort.LANES)
 
 
 @contextlib.contextmanager
-def as_written(flag: bool) -> Iterator[None]:
-    """Lower fused functions without the rewrites, which little work does not repay."""
-    token = AS_WRITTEN.set(flag)
+def lowered_with(effort: Effort) -> Iterator[None]:
+    """Set the effort for what is lowered inside."""
+    token = EFFORT.set(effort)
     try:
         yield
     finally:
-        AS_WRITTEN.reset(token)
+        EFFORT.reset(token)

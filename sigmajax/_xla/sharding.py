@@ -1,6 +1,7 @@
 """Keep JAX's sharding types from getting in the way of loops."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -14,19 +15,23 @@ def varying_axes(x: Any) -> frozenset[Any]:
     return jax.typeof(x).manual_axis_type.varying
 
 
+def _declared(axes: frozenset[Any], x: Any) -> Any:
+    missing = tuple(axes - varying_axes(x)) if axes else ()
+    return lax.pcast(x, missing, to="varying") if missing else x
+
+
+def vary_like(model: Any, x: _T) -> _T:
+    """Inside `shard_map`, declare that the array x varies by device wherever `model` does."""
+    return _declared(varying_axes(model), x)
+
+
 def vary_together(tree: _T) -> _T:
     """Inside `shard_map`, declare that every leaf varies by device if one does.
 
     A loop's carry must be declared so before the data reach it. Elsewhere this does nothing.
     """
-
     axes = frozenset().union(*map(varying_axes, jax.tree.leaves(tree)))
-
-    def declare(x: Any) -> Any:
-        missing = tuple(axes - varying_axes(x))
-        return lax.pcast(x, missing, to="varying") if missing else x
-
-    return jax.tree.map(declare, tree)
+    return jax.tree.map(partial(_declared, axes), tree)
 
 
 def call_sharded(function: Callable[..., _T], *args: Any) -> _T:

@@ -112,10 +112,13 @@ class Traced:
         jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
         return cls(jaxpr, jax.tree.structure(shapes), constants), pick(closed.consts, passed)
 
+    def inputs(self, operands: Sequence[Any]) -> list[Any]:
+        """The jaxpr's inputs: the operands, among its constants."""
+        return merge(operands, self.constants, [x is None for x in self.constants])
+
     def flat(self, *operands: Array) -> list[Array]:
         """The leaves of the result, from the closure and the leaves of the arguments."""
-        passed = [x is None for x in self.constants]
-        return jax.core.eval_jaxpr(self.jaxpr, [], *merge(operands, self.constants, passed))
+        return jax.core.eval_jaxpr(self.jaxpr, [], *self.inputs(operands))
 
     def __call__(self, closure: list[Array], *args: Any) -> Any:
         return jax.tree.unflatten(self.structure, self.flat(*closure, *jax.tree.leaves(args)))

@@ -71,5 +71,14 @@ if not sys.argv[1:]:
         by_device = jax.shard_map(total, mesh=mesh, in_specs=(jax.P(), series), out_specs=jax.P())
         close(jax.jit(jax.value_and_grad(by_device))(start, spread), expected[pooled], 1e-9)
 
+    # With so many series on each device, they run in lanes.
+    many = np.concatenate([ys * (1 + i / 9) for i in range(9)])
+    spread = jax.device_put(many, jax.NamedSharding(mesh, series))
+    close(jax.jit(jax.value_and_grad(by_device))(start, spread), pooled(many), 1e-9)
+    by_device = jax.shard_map(fits, mesh=mesh, in_specs=series, out_specs=series)
+    close(
+        jax.tree.map(lambda x: np.asarray(x)[:8], jax.jit(by_device)(spread)), expected[fits], 1e-9
+    )
+
     alone = jax.NamedSharding(jax.make_mesh((1,), ("series",)), series)
     close(jax.jit(pooled)(jax.device_put(ys, alone)), expected[pooled], 1e-9)

@@ -9,7 +9,7 @@ from reference import close
 
 import sigmajax as sj
 from sigmajax._xla import Traced, fuse, fusion
-from sigmajax._xla.fast import kernel, programs, sine
+from sigmajax._xla.fast import kernel, programs, trigonometry
 
 
 def loop(A, xs):
@@ -126,15 +126,27 @@ def test_fused_sines_are_right_to_the_last_digit(ours, libm):
     rng = np.random.default_rng(0)
     for x in (
         rng.uniform(-7, 7, 100_000),
-        rng.uniform(-sine.LARGEST, sine.LARGEST, 100_000),
+        rng.uniform(-trigonometry.LARGEST, trigonometry.LARGEST, 100_000),
         10 ** rng.uniform(-300, 0, 1000),
-        np.arange(0, sine.LARGEST, np.pi / 4),
+        np.arange(0, trigonometry.LARGEST, np.pi / 4),
         10 ** rng.uniform(0, 15, 1000),
     ):
         np.testing.assert_array_max_ulp(fuse(ours)(x), libm(x), 2)
     zeros = np.array([0.0, -0.0])
     assert np.asarray(fuse(ours)(zeros)).tobytes() == libm(zeros).tobytes()
     assert np.isnan(fuse(ours)(np.array([np.inf, np.nan, 1]))).tolist() == [True, True, False]
+
+
+@pytest.mark.optimized
+def test_fused_angles_are_right_to_the_last_digits():
+    rng = np.random.default_rng(0)
+    for y, x in (rng.normal(size=(2, 100_000)), 10 ** rng.uniform(-150, 150, (2, 10_000))):
+        np.testing.assert_array_max_ulp(fuse(jnp.arctan2)(y, x), np.arctan2(y, x), 3)
+    special = np.array([0, 1, 3e-308, 5e-308, 1e308, 1.7e308, np.inf, np.nan])
+    y, x = np.meshgrid(*[np.concatenate([special, -special])] * 2)
+    ours, libm = np.asarray(fuse(jnp.arctan2)(y, x)), np.arctan2(y, x)
+    np.testing.assert_allclose(ours, libm, 5e-16, np.finfo(float).tiny)  # XLA has no subnormals.
+    assert (np.isnan(libm) | (np.signbit(ours) == np.signbit(libm))).all()
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,9 @@
 """The primitive behind `fuse`.
 
 The function becomes one primitive that only records the `vmap`s applied to it, so that the choice
-of code is left until the platform is known. One CPU runs the batch members in turn, each as a
-single kernel; a member that iterates for long then holds up no other. Accelerators and sharded
-programs get the ordinary vectorised code.
+of code is left until the platform is known. One CPU runs a large batch of small models in vector
+lanes, and any other batch one member after another. Accelerators and sharded programs get the
+ordinary vectorised code.
 """
 
 import dataclasses
@@ -17,9 +17,10 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn, Primitive, unmapped_aval
 from jax.interpreters import ad, batching, mlir
 
+from sigmajax._xla.fast import lanes
 from sigmajax._xla.fast.kernel import as_kernels
 from sigmajax._xla.fast.programs import edit, split
-from sigmajax._xla.fusion import AS_WRITTEN, differentiated
+from sigmajax._xla.fusion import EFFORT, Effort, differentiated
 from sigmajax._xla.tracing import Traced, merge, pick
 
 _Flat = Callable[..., list[Array]]
@@ -31,9 +32,9 @@ fused_p = Primitive("sigmajax_fused")
 fused_p.multiple_results = True
 
 
-def bind(traced: Traced, operands: Sequence[Array], scalar: bool) -> list[Array]:
+def bind(traced: Traced, operands: Sequence[Array], scalar: bool, once: bool) -> list[Array]:
     """Apply the function as one primitive."""
-    return fused_p.bind(*operands, traced=traced, levels=(), scalar=scalar)
+    return fused_p.bind(*operands, traced=traced, levels=(), scalar=scalar, once=once)
 
 
 def without_gradients(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -56,18 +57,23 @@ def vectorized(function: _Flat, levels: _Levels) -> _Flat:
     return function
 
 
-def _in_turn(traced: Traced, levels: _Levels, *operands: Array) -> list[Array]:
-    """Loop over the outermost batch, after computing once what all the members share."""
+def _outermost(traced: Traced, levels: _Levels, once: bool, *operands: Array) -> list[Array]:
+    """Run that batch in lanes or in turn, after computing once what all its members share."""
     varying = [any(flags) for flags in zip(*levels, strict=True)]
     common, rest = split(traced, varying)
     shared = as_kernels(common.flat, *pick(operands, [not v for v in varying]), one_cpu=True)
-    inner = tuple((*mapped, *[False] * len(shared)) for mapped in levels[:-1])
+    operands = (*operands, *shared)
+    *inner, outer = ((*mapped, *[False] * len(shared)) for mapped in levels)
+    members = pick(operands, outer)
+    wanted = EFFORT.get() is Effort.LANES and not (once and len(levels) == 1)
+    if wanted and lanes.repay(rest, members[0].shape[0]):
+        return lanes.in_blocks(rest, inner, outer, operands)
 
-    def member(xs: list[Array]) -> list[Array]:
-        own = merge(xs, operands, levels[-1])
-        return fused_p.bind(*own, *shared, traced=rest, levels=inner, scalar=False)
+    def member(own: list[Array]) -> list[Array]:
+        own = merge(own, operands, outer)
+        return fused_p.bind(*own, traced=rest, levels=tuple(inner), scalar=False, once=once)
 
-    return lax.map(member, pick(operands, levels[-1]))
+    return lax.map(member, members)
 
 
 @fused_p.def_impl
@@ -77,7 +83,7 @@ def _eager(*operands: Array, **params: Any) -> list[Array]:
 
 
 @fused_p.def_abstract_eval
-def _shapes(*operands: Any, traced: Traced, levels: _Levels, scalar: bool) -> list[Any]:
+def _shapes(*operands: Any, traced: Traced, levels: _Levels, **_: Any) -> list[Any]:
     results = [variable.aval for variable in traced.jaxpr.outvars]
     for depth, mapped in enumerate(levels):
         i = mapped.index(True)
@@ -114,6 +120,7 @@ def _jvp(
     traced: Traced,
     levels: _Levels,
     scalar: bool,
+    **_: Any,
 ) -> Any:
     moving = [not isinstance(tangent, ad.Zero) for tangent in tangents]
     widened = tuple((*mapped, *pick(mapped, moving)) for mapped in levels)
@@ -122,14 +129,16 @@ def _jvp(
 
 
 def _lower(
-    context: Any, *operands: Any, traced: Traced, levels: _Levels, scalar: bool, cpu: bool
+    context: Any, *operands: Any, traced: Traced, levels: _Levels, once: bool, cpu: bool, **_: Any
 ) -> Any:
     one_cpu = cpu and _on_one_device(context.module_context.axis_context)
     function: _Flat = partial(as_kernels, vectorized(traced.flat, levels), one_cpu=one_cpu)
-    if AS_WRITTEN.get():
+    if EFFORT.get() is Effort.AS_WRITTEN:
         function = vectorized(traced.flat, levels)
+    elif one_cpu and not levels:
+        function = partial(as_kernels, partial(lanes.inlined, traced), one_cpu=True)
     elif one_cpu and levels:
-        function = partial(_in_turn, traced, levels)
+        function = partial(_outermost, traced, levels, once)
     return mlir.lower_fun(function, multiple_results=True)(context, *operands)
 
 

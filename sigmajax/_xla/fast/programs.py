@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax._src.interpreters.partial_eval import lower_jaxpr2
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
+from sigmajax._xla.control import SELDOM
 from sigmajax._xla.tracing import Traced, pick
 
 
@@ -28,6 +30,16 @@ def edit(item: Any, change: Callable[[JaxprEqn], JaxprEqn | None]) -> Any:
     if type(item) is tuple or type(item).__name__ == "_LinearSolveTuple":
         return getattr(item, "_make", tuple)(edit(part, change) for part in item)
     return item
+
+
+def low(traced: Traced) -> Traced:
+    """With the operations written out that JAX 0.12 hides in some, such as `searchsorted`."""
+    if not traced.jaxpr.is_high:
+        return traced
+    closed = lower_jaxpr2(ClosedJaxpr(traced.jaxpr, []))
+    inputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
+    jaxpr = closed.jaxpr.replace(constvars=[], invars=inputs)
+    return replace(traced, jaxpr=jaxpr, constants=[*closed.consts, *traced.constants])
 
 
 def split(traced: Traced, varying: Sequence[bool]) -> tuple[Traced, Traced]:
@@ -102,3 +114,41 @@ def derivative_rule(jaxpr: Jaxpr, equation: JaxprEqn) -> Any:
         return jax.make_jaxpr(differentiate)(*shapes)
     except Exception:  # It is raised again if a derivative is ever asked for.
         return None
+
+
+_CALLEES = {
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+    "checkpoint": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
+}
+
+
+def callee(equation: JaxprEqn) -> tuple[Any, Sequence[int]] | None:
+    """If the equation only calls a jaxpr on the CPU: that, and the operands that it passes.
+
+    A call that is seldom made is left whole.
+    """
+    name, params, count = equation.primitive.name, equation.params, len(equation.invars)
+    if name in _CALLEES and params.get("name") != SELDOM:
+        return params[_CALLEES[name]], range(count)
+    if name == "custom_linear_solve":
+        lengths = params["const_lengths"]
+        first = lengths.matvec + lengths.vecmat
+        used = [*range(first, first + lengths.solve), *range(sum(lengths), count)]
+        return params["jaxprs"].solve, used
+    if name == "cond" and (platforms := params.get("branches_platforms")):
+        first = next(i for i, names in enumerate(platforms) if names is None or "cpu" in names)
+        return params["branches"][first], range(1, count)
+    return None
+
+
+def scan_layout(params: dict[str, Any]) -> tuple[int, int]:
+    """How many of a scan's operands are constants, and how many after those are carried."""
+    if "ft_in" in params:  # JAX 0.12
+        constants, carried, _ = params["ft_in"].unpack()
+        return len(constants), len(carried)
+    return params["num_consts"], params["num_carry"]

@@ -8,12 +8,13 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import mlir
 
-from sigmajax._xla.fast.sine import sine
+from sigmajax._xla.fast.trigonometry import arctan2, sine
 from sigmajax._xla.tracing import SMALL, size
 
 
@@ -63,32 +64,38 @@ def expand_product(equation: JaxprEqn) -> JaxprEqn | None:
     return equation.replace(params={**equation.params, "precision": (lax.Precision.HIGHEST,) * 2})
 
 
-def _stored(x: Array) -> Array:
-    """XLA stores a quotient, where it would compute most other things again for each use."""
-    return x / lax.optimization_barrier(jnp.ones_like(x))
+def stored(x: Array) -> Array:
+    """x, computed once and kept, where XLA would compute most things again for each use."""
+    if jax.__version_info__[:2] > (0, 10):
+        return lax.optimization_barrier(x)
+    # This version drops barriers too early, but it stores a quotient. Only LLVM sees that the
+    # divisor is 1, so nothing is divided.
+    return lax.div(x, lax.select(lax.gt(x, lax.full_like(x, jnp.inf)), x, lax.full_like(x, 1)))
 
 
-def _stored_sine(x: Array, *, original: Primitive, **params: Any) -> Array:
-    if x.dtype == jnp.float64 and x.size > 1:
-        return sine(x, cosine=original is lax.cos_p)
-    # Also a quotient by 1, but without a barrier, so that XLA still merges equal sines.
-    y = original.bind(x, **params)
-    return y / jnp.where(jnp.isnan(y), y, 1)
+def _stored_trigonometry(*operands: Array, original: Primitive, **params: Any) -> Array:
+    if operands[0].dtype != jnp.float64 or all(x.size == 1 for x in operands):
+        return stored(original.bind(*operands, **params))
+    if original is lax.atan2_p:
+        y, x = jnp.broadcast_arrays(*operands)  # One long loop is vectorised best.
+        return stored(arctan2(stored(y.ravel()), stored(x.ravel()))).reshape(y.shape)
+    return sine(operands[0], cosine=original is lax.cos_p)
 
 
 def _stored_join(*parts: Array, original: Primitive, **params: int) -> Array:
     """Joined along the first axis, so that each part is computed in a plain loop of its own."""
     (axis,) = params.values()
     if original is lax.concatenate_p:
-        joined = jnp.concatenate([jnp.moveaxis(_stored(part), axis, 0) for part in parts])
+        joined = jnp.concatenate([jnp.moveaxis(part, axis, 0) for part in parts])
     else:
-        joined = jnp.stack([_stored(part) for part in parts])
-    return jnp.moveaxis(_stored(joined), 0, axis)
+        joined = jnp.stack(parts)
+    return jnp.moveaxis(stored(joined), 0, axis)
 
 
-_STORES: dict[str, Callable[..., Array]] = {
-    "sin": _stored_sine,
-    "cos": _stored_sine,
+STORES: dict[str, Callable[..., Array]] = {
+    "sin": _stored_trigonometry,
+    "cos": _stored_trigonometry,
+    "atan2": _stored_trigonometry,
     "concatenate": _stored_join,
     "stack": _stored_join,
 }
@@ -96,7 +103,7 @@ _STORES: dict[str, Callable[..., Array]] = {
 
 def store(equation: JaxprEqn) -> JaxprEqn | None:
     """Have a CPU compute a sine or a stack once, and not in the inner loop of each later use."""
-    by = _STORES.get(equation.primitive.name)
+    by = STORES.get(equation.primitive.name)
     if by is None or not jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating):  # type: ignore[attr-defined]
         return None
     return computed(equation, by)

@@ -1,0 +1,33 @@
+"""JAX's primitives by name, in the kinds that the rewrites tell apart."""
+
+CONTROL = frozenset(
+    """
+    checkpoint closed_call cond custom_jvp_call custom_linear_solve custom_vjp_call custom_vmap_call
+    dynamic_slice empty2 jit platform_index remat2 scan stop_gradient while
+    """.split()
+)
+"""These compute nothing themselves."""
+
+VIEWS = frozenset("broadcast_in_dim reshape rev slice split squeeze transpose unstack".split())
+"""These only say where to read."""
+
+ELEMENTWISE = frozenset(
+    """
+    abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type
+    copy cos cosh digamma div eq eq_to erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow
+    is_finite le le_to lgamma log log1p log2 logistic lt lt_to max min mul ne neg not or polynomial
+    pow reduce_precision rem round rsqrt select_n shift_right_logical sign sin sinh sqrt square sub
+    tan tanh xor
+    """.split()
+)
+
+LOOPS = ELEMENTWISE | frozenset(
+    """
+    argmax argmin bitcast_convert_type concatenate dynamic_update_slice gather iota pad pvary
+    reduce_and reduce_or rewritten stack tile
+    """.split()
+)
+"""XLA writes its own loop for these."""
+
+SUMS = frozenset("reduce_max reduce_min reduce_prod reduce_sum".split())
+"""It does for these too, but only on a small array."""

@@ -1,0 +1,94 @@
+"""Compute everything once.
+
+XLA computes a cheap operation again for each use, and so the whole chain behind it. Here equal
+equations are merged, and a result is stored where a chain would otherwise be repeated.
+"""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
+from jax.interpreters.partial_eval import dce_jaxpr
+
+from sigmajax._xla.fast.operations import ELEMENTWISE, VIEWS
+from sigmajax._xla.fast.rewrites import STORES, computed, stored
+from sigmajax._xla.tracing import size
+
+_WORTH = 4
+"""The operations on each element that storing it must save."""
+
+
+def _merged(jaxpr: Jaxpr) -> Jaxpr:
+    same: dict[Any, Any] = {}
+    seen: dict[Any, JaxprEqn] = {}
+
+    def first(atoms: Any) -> list[Any]:
+        return [v if isinstance(v, Literal) else same.get(v, v) for v in atoms]
+
+    for equation in jaxpr.eqns:
+        operands = first(equation.invars)
+        names = ((v.aval, repr(v.val)) if isinstance(v, Literal) else v for v in operands)
+        key = equation.primitive, *names, *equation.params.items()
+        earlier = seen.setdefault(key, equation.replace(invars=operands))
+        same.update(zip(equation.outvars, earlier.outvars, strict=True))
+    return jaxpr.replace(eqns=list(seen.values()), outvars=first(jaxpr.outvars))
+
+
+def _storable(equation: JaxprEqn) -> bool:
+    real = (jnp.issubdtype(v.aval.dtype, jnp.floating) for v in equation.outvars)  # type: ignore[attr-defined]
+    return equation.primitive.name in ELEMENTWISE and all(real)
+
+
+def _reads(jaxpr: Jaxpr) -> Counter[int]:
+    """How many elements of each variable are read, through whatever cannot be stored."""
+    reads = Counter({id(v): size(v) for v in jaxpr.outvars})
+    for equation in reversed(jaxpr.eqns):
+        name, later = equation.primitive.name, sum(reads[id(v)] for v in equation.outvars)
+        through = name in VIEWS or (name in ELEMENTWISE and not _storable(equation))
+        reads.update({id(v): later if through else size(v) for v in equation.invars})
+    return reads
+
+
+def _and_store(*operands: Array, original: Primitive, **params: Any) -> Array:
+    return stored(original.bind(*operands, **params))
+
+
+def _staged(jaxpr: Jaxpr) -> Jaxpr:
+    reads, equations = _reads(jaxpr), []
+    chains: Counter[int] = Counter()  # The operations behind a variable since the last store.
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        if (name in VIEWS or name in ELEMENTWISE) and name not in STORES:
+            chain = (name not in VIEWS) + sum(chains[i] for i in set(map(id, equation.invars)))
+            count = size(equation.outvars[0])
+            repeats = reads[id(equation.outvars[0])] - count
+            if _storable(equation) and chain * repeats >= _WORTH * count:
+                equation, chain = computed(equation, _and_store), 0
+            chains.update({id(v): chain for v in equation.outvars})
+        equations.append(equation)
+    return jaxpr.replace(eqns=equations)
+
+
+def _throughout(item: Any, change: Callable[[Jaxpr], Jaxpr]) -> Any:
+    """Apply `change` to a jaxpr, or to those in a parameter, and to their loops and branches."""
+
+    def visit(equation: JaxprEqn) -> JaxprEqn:
+        if equation.primitive.name not in ("cond", "scan", "while"):
+            return equation
+        params = {key: _throughout(value, change) for key, value in equation.params.items()}
+        return equation.replace(params=params)
+
+    if isinstance(item, Jaxpr):
+        return change(item.replace(eqns=list(map(visit, item.eqns))))
+    if isinstance(item, ClosedJaxpr):
+        return item.replace(jaxpr=_throughout(item.jaxpr, change))
+    return tuple(_throughout(part, change) for part in item) if type(item) is tuple else item
+
+
+def in_stages(jaxpr: Jaxpr) -> Jaxpr:
+    """The same function, for lowering only. It should hold few calls: they are left as they are."""
+    jaxpr, _ = dce_jaxpr(_throughout(jaxpr, _merged), True, instantiate=True)
+    return _throughout(jaxpr, _staged)
