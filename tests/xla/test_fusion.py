@@ -94,7 +94,8 @@ def test_what_a_batch_shares_is_split_off():
 def test_every_operation_on_the_list_compiles_inside_a_kernel():
     unary = "abs acos asin asinh atan atanh cbrt ceil cos cosh digamma erf erf_inv erfc exp exp2"
     unary += " expm1 floor lgamma log sinh"
-    unary += " log1p logistic neg round rsqrt sign sin sqrt square tan tanh"
+    unary += " log1p logistic neg round rsqrt sign sin sqrt square tan tanh bessel_i0e bessel_i1e"
+    unary += " cospi exp2m1 log2p1 sinpi tanpi" * hasattr(lax, "sinpi")
 
     def step(x, i):
         parts = [getattr(lax, name)(x) for name in unary.split()]
@@ -103,6 +104,7 @@ def test_every_operation_on_the_list_compiles_inside_a_kernel():
         ]
         parts += [
             jnp.sinc(x) + jnp.log2(x),
+            jax.grad(lambda x: (jnp.tanh(x) + jnp.sinc(x) + lax.digamma(x)).sum())(x),
             jnp.arccosh(1 + x) * x.prod() + x[x.argmax()] - x[x.argmin()],
             jnp.interp(x, np.array([0, 0.5, 1]), np.array([1.0, 3, 2])),
             lax.clamp(0.3, x, 0.6),

@@ -13,11 +13,12 @@ VIEWS = frozenset("broadcast_in_dim reshape rev slice split squeeze transpose un
 
 ELEMENTWISE = frozenset(
     """
-    abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type
-    copy cos cosh digamma div eq eq_to erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow
-    is_finite le le_to lgamma log log1p log2 logistic lt lt_to max min mul ne neg not or polynomial
-    pow reduce_precision rem round rsqrt select_n shift_right_logical sign sin sinh sqrt square sub
-    tan tanh xor
+    abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil clamp
+    convert_element_type copy cos cosh cospi digamma div eq eq_to erf erf_inv erfc exp exp2 exp2m1
+    expm1 floor fma fmuladd ge gt integer_pow is_finite le le_to lgamma log log1p log2 log2p1
+    logistic lt lt_to max min mul ne neg not one_minus_square or polygamma polynomial pow
+    reduce_precision rem round rsqrt select_n shift_right_logical sign sin sinh sinpi sqrt square
+    sub tan tanh tanpi xor
     """.split()
 )
 
