@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from sigmajax._problem.arguments import shape_of
-from sigmajax._xla import choose, recomputed, unless_past, vary_together
+from sigmajax._xla import choose, unless_past, vary_together
 
 
 class Datum(NamedTuple):
@@ -90,7 +90,7 @@ class Series(NamedTuple):
 
         _, start = vary_together((end, (jnp.int32(T - 1 if reverse else 0), carry)))
         rows = self.ys, self.inputs, self.about, more
-        body = recomputed(body, carry, T)
+        body = jax.checkpoint(body, prevent_cse=False)  # Reverse mode stores only the carry.
         (_, carry), outputs = lax.scan(body, start, rows, reverse=reverse)
         return carry, outputs
 

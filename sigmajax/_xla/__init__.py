@@ -2,7 +2,7 @@
 
 from sigmajax._xla.closure import Closure, Static, snapshot
 from sigmajax._xla.compiling import CAPACITY, compiled
-from sigmajax._xla.control import lean, recomputed, unless_past, when_any
+from sigmajax._xla.control import lean, unless_past, when_any
 from sigmajax._xla.curvature import hessian
 from sigmajax._xla.fusion import fuse
 from sigmajax._xla.host import (
@@ -47,7 +47,6 @@ __all__ = [
     "namespace",
     "or_nan",
     "pick",
-    "recomputed",
     "snapshot",
     "staging",
     "stray_index",

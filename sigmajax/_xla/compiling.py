@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import gc
+import math
 from collections.abc import Callable, Hashable, Iterator
 from functools import partial
 from typing import Any, TypeVar
@@ -14,7 +15,7 @@ from sigmajax._xla.fusion import Effort, lowered_with
 from sigmajax._xla.host import is_traced, staging
 from sigmajax._xla.sharding import call_sharded
 from sigmajax._xla.switch import fast
-from sigmajax._xla.tracing import Jaxpr, inner_jaxprs, size
+from sigmajax._xla.tracing import Jaxpr, batch_sizes, inner_jaxprs, size
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
@@ -35,8 +36,7 @@ def _work(jaxpr: Jaxpr) -> np.ndarray:
         params = equation.params
         bodies = [params["traced"].jaxpr] if "traced" in params else inner_jaxprs(equation)
         trips = 4 if equation.primitive.name == "while" else params.get("length", 1)
-        for mapped in params.get("levels", ()):
-            trips *= equation.invars[mapped.index(True)].aval.shape[0]
+        trips *= math.prod(batch_sizes(params.get("levels", ()), [v.aval for v in equation.invars]))
         elements = max(map(size, (*equation.invars, *equation.outvars)), default=0)
         total += np.array([1, trips]) * sum(map(_work, bodies)) if bodies else (1, elements)
     return total

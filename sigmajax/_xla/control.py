@@ -21,17 +21,6 @@ def lean(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.checkpoint(function, prevent_cse=False) if fast() else function
 
 
-def recomputed(step: Callable[..., Any], carry: Any, length: int) -> Callable[..., Any]:
-    """Have reverse mode store only the carry of each step of a scan, and recompute the rest.
-
-    That is faster for small matrices, and bounds the memory of a long series. For a short series
-    of large matrices, storing everything is faster.
-    """
-    size = max((x.size for x in jax.tree.leaves(carry)), default=0)
-    stores_all = size >= 256 and size * length <= 2**19
-    return step if stores_all else jax.checkpoint(step, prevent_cse=False)
-
-
 @jax.custom_batching.custom_vmap
 def _any_in_batch(flag: Array) -> Array:
     return flag

@@ -100,10 +100,11 @@ class Effort(enum.IntEnum):
 
     AS_WRITTEN = 0
     KERNELS = 1
-    LANES = 2
+    FULL = 2
+    """Also vector lanes for a batch, and kernels for matrices of medium size."""
 
 
-EFFORT = contextvars.ContextVar("effort", default=Effort.LANES)
+EFFORT = contextvars.ContextVar("effort", default=Effort.FULL)
 
 
 @contextlib.contextmanager

@@ -89,6 +89,13 @@ def pick(everything: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
     return [x for x, flag in zip(everything, flags, strict=True) if flag]
 
 
+def batch_sizes(levels: Sequence[Sequence[bool]], types: Sequence[Any]) -> Iterator[Any]:
+    """The size of each `vmap`, innermost first, given which operands have its axis in front."""
+    for depth, mapped in enumerate(levels):
+        i = mapped.index(True)
+        yield types[i].shape[sum(outer[i] for outer in levels[depth + 1 :])]
+
+
 @dataclass(frozen=True, eq=False)
 class Traced:
     """A function of pytrees, with the variables that it closed over made an explicit argument."""

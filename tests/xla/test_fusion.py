@@ -230,3 +230,24 @@ def test_library_calls_are_written_out_with_the_same_values_and_gradients(n):
     As[:5, :, 0, 0] = 0  # These need their pivots.
     assert marked(fuse(run), As)
     close(fuse(run)(As), jax.jit(run)(As), 1e-10)
+
+
+@pytest.mark.optimized
+@pytest.mark.parametrize("n", [9, 23])
+def test_medium_products_and_factors_compile_inside_a_kernel(n):
+    rng = np.random.default_rng(n)
+    fixed = rng.normal(size=(n, 2 * n + 1))
+
+    def step(_, A):
+        L = jnp.linalg.cholesky(A @ A.T + A[0, 0] * np.eye(n))
+        W = lax.linalg.triangular_solve(L + jnp.triu(A, 1), fixed, left_side=True, lower=True)
+        return None, (L, W @ fixed.T, jnp.einsum("ikb,bkj->bji", fixed[:, :, None], fixed.T[None]))
+
+    def run(As):
+        return lax.scan(step, None, As)[1]
+
+    As = rng.normal(size=(3, n, n))
+    As[:, 0, 0] = 1, 2, -1000  # The last has no factor.
+    assert marked(fuse(run), As)
+    for ours, library in zip(fuse(run)(As), jax.jit(run)(As), strict=True):
+        np.testing.assert_allclose(ours, library, 1e-10, 1e-11)

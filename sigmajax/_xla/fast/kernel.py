@@ -18,11 +18,13 @@ from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import func, stablehlo
 from jax.interpreters import mlir
 
+from sigmajax._xla.fast import medium
 from sigmajax._xla.fast.operations import CONTROL, LOOPS, SUMS, VIEWS
 from sigmajax._xla.fast.programs import edit, low
 from sigmajax._xla.fast.rewrites import expand_product, store
 from sigmajax._xla.fast.stages import in_stages
 from sigmajax._xla.fast.unrolled import unroll
+from sigmajax._xla.fusion import EFFORT, Effort
 from sigmajax._xla.tracing import SMALL, Traced, equations, merge, pick, size
 
 # The type stubs of these two lack their usual constructors.
@@ -43,6 +45,7 @@ def _lower_marked(context: Any, *operands: Any, original: Primitive, **params: A
     the function returns every parameter too, and a barrier stops any being folded into it. Those
     that are constants already are copied inside, where the compiler can use their values.
     """
+    context = context.replace(const_lowering={})  # A function cannot see its caller's constants.
     lower = partial(mlir.lower_fun(partial(original.bind, **params)), context)
     if context.dim_var_values:  # An export for any batch size or platform has hidden arguments.
         return lower(*operands)
@@ -101,11 +104,13 @@ def _mark_scan(equation: JaxprEqn) -> JaxprEqn | None:
     if equation.primitive is not lax.scan_p or not equation.outvars:
         return None
     step = equation.params["jaxpr"]
-    inside = list(equations(step.jaxpr))
-    if not all(map(_safe, inside)):
-        return None
+    if unsafe := [e for e in equations(step.jaxpr) if not _safe(e)]:
+        if EFFORT.get() is not Effort.FULL or not all(map(medium.loop, unsafe)):
+            return None
+        step = edit(step, medium.loop)
+        equation = equation.replace(params={**equation.params, "jaxpr": step})
     if not _heavy(equation):
-        return None if any(map(_heavy, inside)) else _marked(equation)
+        return None if any(map(_heavy, equations(step.jaxpr))) else _marked(equation)
     call = jax.make_jaxpr(jax.jit(jaxpr_as_fun(step)))(*step.in_avals)
     return equation.replace(params={**equation.params, "jaxpr": edit(call, _marked)})
 

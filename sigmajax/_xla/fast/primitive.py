@@ -21,7 +21,7 @@ from sigmajax._xla.fast import lanes
 from sigmajax._xla.fast.kernel import as_kernels
 from sigmajax._xla.fast.programs import edit, split
 from sigmajax._xla.fusion import EFFORT, Effort, differentiated
-from sigmajax._xla.tracing import Traced, merge, pick
+from sigmajax._xla.tracing import Traced, batch_sizes, merge, pick
 
 _Flat = Callable[..., list[Array]]
 _Levels = tuple[tuple[bool, ...], ...]
@@ -65,7 +65,7 @@ def _outermost(traced: Traced, levels: _Levels, once: bool, *operands: Array) ->
     operands = (*operands, *shared)
     *inner, outer = ((*mapped, *[False] * len(shared)) for mapped in levels)
     members = pick(operands, outer)
-    wanted = EFFORT.get() is Effort.LANES and not (once and len(levels) == 1)
+    wanted = EFFORT.get() is Effort.FULL and not (once and len(levels) == 1)
     if wanted and lanes.repay(rest, members[0].shape[0]):
         return lanes.in_blocks(rest, inner, outer, operands)
 
@@ -85,10 +85,8 @@ def _eager(*operands: Array, **params: Any) -> list[Array]:
 @fused_p.def_abstract_eval
 def _shapes(*operands: Any, traced: Traced, levels: _Levels, **_: Any) -> list[Any]:
     results = [variable.aval for variable in traced.jaxpr.outvars]
-    for depth, mapped in enumerate(levels):
-        i = mapped.index(True)
-        axis = sum(outer[i] for outer in levels[depth + 1 :])
-        results = [unmapped_aval(operands[i].shape[axis], 0, aval) for aval in results]
+    for size in batch_sizes(levels, operands):
+        results = [unmapped_aval(size, 0, aval) for aval in results]
     return results
 
 

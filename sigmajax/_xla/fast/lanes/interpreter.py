@@ -17,7 +17,8 @@ from sigmajax._xla.control import SELDOM
 from sigmajax._xla.fast.lanes.arrays import Wide, apply, is_wide, widened
 from sigmajax._xla.fast.programs import callee, low, scan_layout
 from sigmajax._xla.fast.unrolled import unroll
-from sigmajax._xla.tracing import Traced, merge, pick
+from sigmajax._xla.fusion import FORWARD_LIMIT
+from sigmajax._xla.tracing import Traced, batch_sizes, merge, pick
 
 
 def evaluate(program: Any, operands: Sequence[Any], active: Array) -> list[Any]:
@@ -49,7 +50,7 @@ def _equation(equation: JaxprEqn, operands: list[Any], active: Array) -> Sequenc
     if inner := callee(equation):
         program, used = inner
         return evaluate(program, [operands[i] for i in used], active)
-    if name in ("cond", "scan") or (name in _CONTROL and not shared):
+    if name in _CONTROL and (not shared or _opened(equation)):
         return _CONTROL[name](operands, active, **params)
     if shared:
         results = primitive.bind(*operands, **primitive.get_bind_params(params))
@@ -62,6 +63,13 @@ def _equation(equation: JaxprEqn, operands: list[Any], active: Array) -> Sequenc
         return [Wide(widened(x, active)) for x in evaluate(program, operands, active)]
     results = apply(equation, operands, active)
     return [Wide(x) for x in (results if primitive.multiple_results else [results])]
+
+
+def _opened(equation: JaxprEqn) -> bool:
+    """Whether to go into control flow that all lanes share. A batch is left to choose its lanes."""
+    sizes = batch_sizes(equation.params.get("levels", ()), [v.aval for v in equation.invars])
+    tangents = all(isinstance(size, int) and size <= FORWARD_LIMIT for size in sizes)
+    return equation.primitive.name != "while" and tangents
 
 
 def _in_turn(equation: JaxprEqn, operands: list[Any], active: Array) -> list[Wide]:

@@ -1,0 +1,92 @@
+"""Products and factors of matrices with up to about 24 rows, as loops that fit in a kernel.
+
+A library does each of these faster. But a step that calls one is hundreds of separate launches,
+which XLA hands back and forth between threads, and that costs more than the arithmetic. So these
+pay only if they rid a scan of its last library call.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import JaxprEqn
+
+from sigmajax._xla.fast.rewrites import computed, stored
+from sigmajax._xla.tracing import size
+
+_MOST_ROWS = 24
+_MOST_TERMS = 2 * _MOST_ROWS + 1
+_CHUNK = 10
+"""Terms added in one pass: enough that LLVM vectorises the loop, and does not unroll it."""
+
+
+def _outer_products(a: Array, b: Array) -> Array:
+    """Their sum, for the rows of a (K, ..., m) and b (K, ..., n)."""
+    pairs = zip(a, b, strict=True)
+    return functools.reduce(jnp.add, (x[..., :, None] * y[..., None, :] for x, y in pairs))
+
+
+def _product(a: Array, b: Array, *, dimension_numbers: Any, **params: Any) -> Array:
+    (sum_a, sum_b), (batch_a, batch_b) = dimension_numbers
+    dtype = params["preferred_element_type"] or jnp.result_type(a, b)
+    terms, batch = math.prod(a.shape[i] for i in sum_a), [a.shape[i] for i in batch_a]
+    passes = -(-terms // _CHUNK)
+    free: list[int] = []
+
+    def in_chunks(x: Array, leading: tuple[int, ...]) -> Array:
+        x = jnp.moveaxis(x.astype(dtype), leading, range(len(leading)))
+        free.extend(x.shape[len(leading) :])
+        x = x.reshape(terms, math.prod(batch), -1)
+        x = jnp.pad(x, ((0, -terms % passes), (0, 0), (0, 0)))
+        return stored(x).reshape(passes, -1, *x.shape[1:])
+
+    a, b = in_chunks(a, (*sum_a, *batch_a)), in_chunks(b, (*sum_b, *batch_b))
+    zeros = jnp.zeros((*a.shape[2:], b.shape[-1]), dtype)
+    total, _ = lax.scan(lambda total, ab: (total + _outer_products(*ab), None), zeros, (a, b))
+    return total.reshape((*batch, *free))
+
+
+def _cholesky(A: Array, **_: Any) -> Array:
+    """By rows of the transposed factor, each from those above it."""
+    index, columns = jnp.arange(len(A), dtype=jnp.uint32), A.T
+
+    def step(U: Array, j: Array) -> tuple[Array, None]:
+        rest = stored(columns[j] - _outer_products(U[:, j, None], U)[0])
+        row = jnp.where(index >= j, rest * stored(lax.rsqrt(rest[j])), 0)
+        return lax.dynamic_update_index_in_dim(U, row, j, 0), None
+
+    U, _ = lax.scan(step, jnp.zeros_like(A), index)
+    return jnp.where(jnp.isnan(U[-1, -1]), jnp.nan, U.T)
+
+
+def _substitute(A: Array, B: Array, **_: Any) -> Array:
+    """Solve A X = B for a lower triangular A, each row from those above it."""
+    lower = jnp.tril(A)
+
+    def step(X: Array, j: Array) -> tuple[Array, None]:
+        rest = stored(B[j] - _outer_products(lower[j, :, None], X)[0])
+        return lax.dynamic_update_index_in_dim(X, rest / lower[j, j], j, 0), None
+
+    return lax.scan(step, jnp.zeros_like(B), jnp.arange(len(A), dtype=jnp.uint32))[0]
+
+
+def loop(equation: JaxprEqn) -> JaxprEqn | None:
+    """The equation as a loop, if it has such a form and is small enough."""
+    name, params = equation.primitive.name, equation.params
+    if name not in ("dot_general", "cholesky", "triangular_solve"):
+        return None
+    first: Any = equation.invars[0].aval
+    results = size(equation.outvars[0])
+    if not jnp.issubdtype(first.dtype, jnp.floating) or not 0 < results <= _MOST_ROWS * _MOST_TERMS:
+        return None
+    if name == "dot_general":
+        terms = math.prod(first.shape[axis] for axis in params["dimension_numbers"][0][0])
+        return computed(equation, _product) if 0 < terms <= _MOST_TERMS else None
+    if first.ndim > 2 or first.shape[0] > _MOST_ROWS:
+        return None
+    if name == "cholesky":
+        return computed(equation, _cholesky)
+    plain = params["left_side"] and params["lower"] and not params["transpose_a"]
+    return computed(equation, _substitute) if plain and not params["unit_diagonal"] else None
