@@ -241,7 +241,8 @@ def test_medium_products_and_factors_compile_inside_a_kernel(n):
     def step(_, A):
         L = jnp.linalg.cholesky(A @ A.T + A[0, 0] * np.eye(n))
         W = lax.linalg.triangular_solve(L + jnp.triu(A, 1), fixed, left_side=True, lower=True)
-        return None, (L, W @ fixed.T, jnp.einsum("ikb,bkj->bji", fixed[:, :, None], fixed.T[None]))
+        batched = jnp.einsum("ikb,bkj->bji", jnp.stack([W, -W], 2), jnp.stack([fixed.T, W.T]))
+        return None, (L, W @ fixed.T, batched, (W[:, :, None] * jnp.tile(A[0], 2)).sum(1))
 
     def run(As):
         return lax.scan(step, None, As)[1]

@@ -107,7 +107,7 @@ def _mark_scan(equation: JaxprEqn) -> JaxprEqn | None:
     if unsafe := [e for e in equations(step.jaxpr) if not _safe(e)]:
         if EFFORT.get() is not Effort.FULL or not all(map(medium.loop, unsafe)):
             return None
-        step = edit(step, medium.loop)
+        step = edit(step, lambda e: None if _safe(e) else medium.loop(e))
         equation = equation.replace(params={**equation.params, "jaxpr": step})
     if not _heavy(equation):
         return None if any(map(_heavy, equations(step.jaxpr))) else _marked(equation)

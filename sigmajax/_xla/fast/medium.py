@@ -48,6 +48,12 @@ def _product(a: Array, b: Array, *, dimension_numbers: Any, **params: Any) -> Ar
     return total.reshape((*batch, *free))
 
 
+def _sum(x: Array, *, axes: tuple[int, ...], **_: Any) -> Array:
+    ones = jnp.ones([x.shape[axis] for axis in axes], x.dtype)
+    numbers = (range(len(axes)), axes), ((), ())
+    return _product(ones, x, dimension_numbers=numbers, preferred_element_type=None)
+
+
 def _cholesky(A: Array, **_: Any) -> Array:
     """By rows of the transposed factor, each from those above it."""
     index, columns = jnp.arange(len(A), dtype=jnp.uint32), A.T
@@ -75,16 +81,18 @@ def _substitute(A: Array, B: Array, **_: Any) -> Array:
 def loop(equation: JaxprEqn) -> JaxprEqn | None:
     """The equation as a loop, if it has such a form and is small enough."""
     name, params = equation.primitive.name, equation.params
-    if name not in ("dot_general", "cholesky", "triangular_solve"):
+    if name not in ("dot_general", "reduce_sum", "cholesky", "triangular_solve"):
         return None
     first: Any = equation.invars[0].aval
     results = size(equation.outvars[0])
     if not jnp.issubdtype(first.dtype, jnp.floating) or not 0 < results <= _MOST_ROWS * _MOST_TERMS:
         return None
-    if name == "dot_general":
-        terms = math.prod(first.shape[axis] for axis in params["dimension_numbers"][0][0])
-        return computed(equation, _product) if 0 < terms <= _MOST_TERMS else None
-    if first.ndim > 2 or first.shape[0] > _MOST_ROWS:
+    if name in ("dot_general", "reduce_sum"):
+        axes = params["axes"] if name == "reduce_sum" else params["dimension_numbers"][0][0]
+        terms = math.prod(first.shape[axis] for axis in axes)
+        few = isinstance(terms, int) and 0 < terms <= _MOST_TERMS
+        return computed(equation, _sum if name == "reduce_sum" else _product) if few else None
+    if first.ndim > 2 or size(equation.invars[0]) > _MOST_ROWS**2:
         return None
     if name == "cholesky":
         return computed(equation, _cholesky)

@@ -3,7 +3,7 @@
 CONTROL = frozenset(
     """
     checkpoint closed_call cond custom_jvp_call custom_linear_solve custom_vjp_call custom_vmap_call
-    dynamic_slice empty2 jit platform_index remat2 scan stop_gradient while
+    dynamic_slice empty2 eval_jaxpr jit platform_index remat2 scan stop_gradient while
     """.split()
 )
 """These compute nothing themselves."""

@@ -116,15 +116,9 @@ def derivative_rule(jaxpr: Jaxpr, equation: JaxprEqn) -> Any:
         return None
 
 
-_CALLEES = {
-    "jit": "jaxpr",
-    "remat2": "jaxpr",
-    "checkpoint": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-    "custom_vmap_call": "call",
-}
+_CALLS = """
+    checkpoint closed_call custom_jvp_call custom_vjp_call custom_vmap_call eval_jaxpr jit remat2
+""".split()
 
 
 def callee(equation: JaxprEqn) -> tuple[Any, Sequence[int]] | None:
@@ -133,8 +127,8 @@ def callee(equation: JaxprEqn) -> tuple[Any, Sequence[int]] | None:
     A call that is seldom made is left whole.
     """
     name, params, count = equation.primitive.name, equation.params, len(equation.invars)
-    if name in _CALLEES and params.get("name") != SELDOM:
-        return params[_CALLEES[name]], range(count)
+    if name in _CALLS and params.get("name") != SELDOM:
+        return next(params[k] for k in ("jaxpr", "call_jaxpr", "call") if k in params), range(count)
     if name == "custom_linear_solve":
         lengths = params["const_lengths"]
         first = lengths.matvec + lengths.vecmat
