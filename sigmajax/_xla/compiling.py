@@ -22,7 +22,7 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 CAPACITY = 32
 """Programs kept. Each holds megabytes, and memory maps of which a process has a limited number."""
 
-_REPAYS_OPTIMISING, _REPAYS_REWRITING = 3e3, (3e4, 1e6)
+_REPAYS_OPTIMISING, _REPAYS_REWRITING = 3e3, (3e4, 5e6)
 """On how many numbers each operation must be done, for LLVM's passes and for each `Effort`."""
 
 _MUCH_WORK = 1e9

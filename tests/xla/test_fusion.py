@@ -83,6 +83,18 @@ def test_fusing_passes_the_checks_of_jax_on_types_and_leaks():
         close(jax.jit(lambda A: batch(fuse, A))(np.eye(3)), batch(lambda f: f, np.eye(3)))
 
 
+def test_only_equations_that_are_exactly_the_same_are_merged():
+    ones, nearly = np.ones(1500), np.where(np.arange(1500) == 700, 1 + 1e-12, 1)
+
+    def run(x):
+        numbers = 1.0, 1 + 1e-12, np.array(1.0), np.array(1 + 1e-12), 0.0, -0.0, ones, nearly
+        return [x * c for c in numbers], jnp.split(x, 2)[0], jnp.split(x, 2)[1]
+
+    x = np.arange(1500.0)
+    for ours, plain in zip(*(jax.tree.leaves(f(x)) for f in (fuse(run), run)), strict=True):
+        assert np.asarray(ours).tobytes() == np.asarray(plain).tobytes()
+
+
 def test_what_a_batch_shares_is_split_off():
     traced, _ = Traced.of(lambda a, x: (jnp.sin(a) * x, jnp.exp(a)), 1.0, 2.0)
     common, rest = programs.split(traced, [False, True])

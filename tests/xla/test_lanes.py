@@ -139,7 +139,12 @@ def test_few_members_and_library_calls_run_in_turn(operation, members, batches):
 @pytest.mark.optimized
 def test_a_wide_step_compiles_as_a_kernel(batches):
     wide = np.linspace(0, 1, 32 * 20 * 3).reshape(32, 20, 3)
-    run = scanned(lambda x: jnp.sin(wide * x).mean((0, 1)) + (wide * x).argmax(0).min(0) / 99)
+
+    @scanned
+    def run(x):
+        y = jnp.sin(wide * x) + jnp.tanh(wide * x) * jnp.exp(wide - x * x)
+        return y.mean((0, 1)) + (wide * x).argmax(0).min(0) / 99
+
     args = np.ones(3), np.random.default_rng(5).normal(size=(92, 10, 3))
     ours = jax.jit(jax.vmap(fuse(run), (None, 0)))
     assert "xla_cpu_small_call" in ours.lower(*args).as_text()

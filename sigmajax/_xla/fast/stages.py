@@ -8,9 +8,11 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from sigmajax._xla.fast.operations import ELEMENTWISE, VIEWS
@@ -21,8 +23,16 @@ _WORTH = 4
 """The operations on each element that storing it must save."""
 
 
+def _identity(atom: Any) -> Any:
+    """Equal for the same variable, and for numbers with the same bits."""
+    if not isinstance(atom, Literal):
+        return atom
+    number = size(atom) == 1 and not jnp.issubdtype(atom.aval.dtype, jax.dtypes.extended)  # type: ignore[attr-defined]
+    return atom.aval, np.asarray(atom.val).tobytes() if number else id(atom.val)
+
+
 def _merged(jaxpr: Jaxpr) -> Jaxpr:
-    same: dict[Any, Any] = {}
+    same: dict[Var, Var] = {}
     seen: dict[Any, JaxprEqn] = {}
 
     def first(atoms: Any) -> list[Any]:
@@ -30,10 +40,11 @@ def _merged(jaxpr: Jaxpr) -> Jaxpr:
 
     for equation in jaxpr.eqns:
         operands = first(equation.invars)
-        names = ((v.aval, repr(v.val)) if isinstance(v, Literal) else v for v in operands)
-        key = equation.primitive, *names, *equation.params.items()
-        earlier = seen.setdefault(key, equation.replace(invars=operands))
-        same.update(zip(equation.outvars, earlier.outvars, strict=True))
+        key = equation.primitive, equation.ctx, *map(_identity, operands), *equation.params.items()
+        if key not in seen:  # With fresh results, since a repeat may use one that this drops.
+            results = [Var(v.aval) for v in equation.outvars]
+            seen[key] = equation.replace(invars=operands, outvars=results)
+        same.update(zip(equation.outvars, seen[key].outvars, strict=True))
     return jaxpr.replace(eqns=list(seen.values()), outvars=first(jaxpr.outvars))
 
 
