@@ -58,7 +58,7 @@ def _cholesky(A: Array, **_: Any) -> Array:
     """By rows of the transposed factor, each from those above it."""
     index, columns = jnp.arange(len(A), dtype=jnp.uint32), A.T
 
-    def step(U: Array, j: Array) -> tuple[Array, None]:
+    def step(U: Array, j: Array) -> tuple[Array, Any]:
         rest = stored(columns[j] - _outer_products(U[:, j, None], U)[0])
         row = jnp.where(index >= j, rest * stored(lax.rsqrt(rest[j])), 0)
         return lax.dynamic_update_index_in_dim(U, row, j, 0), None
@@ -71,7 +71,7 @@ def _substitute(A: Array, B: Array, **_: Any) -> Array:
     """Solve A X = B for a lower triangular A, each row from those above it."""
     lower = jnp.tril(A)
 
-    def step(X: Array, j: Array) -> tuple[Array, None]:
+    def step(X: Array, j: Array) -> tuple[Array, Any]:
         rest = stored(B[j] - _outer_products(lower[j, :, None], X)[0])
         return lax.dynamic_update_index_in_dim(X, rest / lower[j, j], j, 0), None
 
