@@ -48,7 +48,7 @@ class _Original:
         return results if primitive.multiple_results else [results]
 
 
-def _check_fused(*args: Any, traced: Traced, levels: Any, scalar: bool) -> Any:
+def _check_fused(*args: Any, traced: Traced, levels: Any, **_: Any) -> Any:
     count = sum(constant is None for constant in traced.constants)
     (*context, error, enabled), operands = args[: len(args) - count], args[len(args) - count :]
     closed = edit(jax.make_jaxpr(vectorized(traced.flat, levels))(*operands), _hide_ours)
