@@ -21,7 +21,8 @@ UNROLL_LIMIT = 8
 
 def diagonal(A: Array) -> Array:
     """The diagonal, without the gather of `jnp.diagonal`, whose gradient XLA cannot fuse."""
-    return jnp.where(np.eye(len(A), A.shape[1], dtype=bool), A, 0).sum(0)
+    k = A.shape[1]
+    return lax.slice_in_dim(jnp.ravel(A), 0, k * k, stride=k + 1)
 
 
 def symmetrize(A: Array) -> Array:
@@ -48,24 +49,28 @@ def _negligible(pivot: Array, variance: Array) -> Array:
     return pivot <= float(jnp.finfo(pivot.dtype).eps) ** 0.85 * jnp.abs(variance)
 
 
-def _eliminate(rest: Array, P: Array, j: int | Array) -> tuple[Array, Array]:
-    """Take column j of the factor out of `rest`, what is left of P."""
-    pivot = rest[j, j]
-    scale = _unless(_negligible(pivot, P[j, j]), lax.rsqrt, pivot)
-    column = jnp.where(np.arange(len(P)) >= j, rest[:, j] * scale, 0)
-    return rest - column[:, None] * column, column
+def _column(rest: Array, P: Array, j: int | Array) -> Array:
+    """Column j of the factor, from the `rest` of P's that the earlier columns leave."""
+    scale = _unless(_negligible(rest[j], P[j, j]), lax.rsqrt, rest[j])
+    return jnp.where(np.arange(len(P)) >= j, rest * scale, 0)
 
 
 def _unrolled(P: Array, k: int) -> Array:
-    rest, columns = P, []
+    columns: list[Array] = []
     for j in range(k):
-        rest, column = _eliminate(rest, P, j)
-        columns.append(column)
+        rest = P[:, j]
+        for column in columns:
+            rest = rest - column * column[j]
+        columns.append(_column(rest, P, j))
     return jnp.stack(columns, axis=1)
 
 
 def _looped(P: Array, k: int) -> Array:
-    return lax.scan(lambda rest, j: _eliminate(rest, P, j), P, jnp.arange(k, dtype=np.uint32))[1].T
+    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
+        column = _column(rest[:, j], P, j)
+        return rest - column[:, None] * column, column
+
+    return lax.scan(eliminate, P, jnp.arange(k, dtype=np.uint32))[1].T
 
 
 def _lapack(P: Array, k: int) -> Array:

@@ -89,7 +89,7 @@ def pose_gradient(
     rule: Rule,
     integration: Integration | None = None,
 ) -> tuple[Problem, Any]:
-    """`pose`, for a function that needs parameters."""
+    """`pose_tree`, for a function that needs parameters."""
     problem, params = pose_tree(
         model, with_fields(params), ys, inputs, rule, integration=integration
     )
