@@ -18,13 +18,20 @@ def _sized(work, points, ys, parameters=10):
     def value(sd, ys):
         return sj.log_likelihood(problem.model, sd, ys, rule=rule)
 
+    def fit(sd, ys):
+        result = sj.fit(problem.model, sd[0], ys, constraints=sj.positive)
+        return result.params, result.status, result.standard_errors
+
     function = {
         "value": value,
         "gradient": jax.value_and_grad(value),
+        "pooled": jax.value_and_grad(value),
+        "fit": fit,
         "smoother": lambda sd, ys: sj.smooth(problem.model, sd, ys).means[0],
     }[work]
-    start = np.full(parameters, 0.1)
-    return jax.jit(function if ys.ndim == 2 else jax.vmap(function, (None, 0))), (start, ys)
+    if ys.ndim == 3 and work != "pooled":
+        function = jax.vmap(function, (None, 0))
+    return jax.jit(function), (np.full(parameters, 0.1), ys)
 
 
 def size():
@@ -36,6 +43,8 @@ def size():
         "Gradient, 1,000,000 steps": ("gradient", 0, np.tile(long, (1000, 1))),
         "Likelihood, 100 series of 50 steps": ("value", 0, batch),
         "Likelihood, 1,000 series of 50 steps": ("value", 0, np.tile(batch, (10, 1, 1))),
+        "Gradient, the 100 series pooled": ("pooled", 0, batch),
+        "100 fits with verdicts and standard errors": ("fit", 0, batch),
         "Gradients, the 100 series, gauss_hermite(7)": ("gradient", 7, batch),
         "Smoother, 1,000 steps": ("smoother", 0, long),
     }
@@ -87,7 +96,7 @@ def _factor(n, unrolled, ys):
 
 
 def crossover():
-    harness.header("States", "Unrolled", "LAPACK")
+    harness.header("States", "Unrolled", "`lax.linalg`")
     for n in (4, 8, 10, 12, 16):
         ys = np.asarray(problems.ring(n).simulate(1, 1000).observations[0])
         results = harness.compare(_factor, {way: (n, way, ys) for way in (True, False)})
