@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from sigmajax._linalg import Gaussian, cholesky, symmetrize
+from sigmajax.rules._axes import collect, spread
 from sigmajax.rules._base import Integrand, Moments, Rule
 from sigmajax.rules._edge import EdgeTerms, edge_terms
 
@@ -33,7 +34,7 @@ class _Placed(NamedTuple):
 
 def _scatter(dY: Array, slope: Array, xi: np.ndarray, wc: np.ndarray) -> Array:
     """cov - slope slope', as a sum of squares: what a regression on the points leaves over."""
-    residuals = dY - slope @ xi
+    residuals = dY - spread(slope, xi)
     scatter = (residuals * wc) @ residuals.T
     excess = np.eye(len(xi), dtype=xi.dtype) - (xi * wc) @ xi.T
     if np.abs(excess).max() > 100 * np.finfo(xi.dtype).eps:  # Not even exact for quadratics.
@@ -55,7 +56,7 @@ class SigmaPointRule(Rule):
         mean = Y @ wm
         dY = Y - mean[:, None]
         cov = symmetrize((dY * wc) @ dY.T)
-        slope = dY @ (xi * wc).T
+        slope = collect(dY, xi * wc)
         cross = L @ slope.T
 
         scatter = _scatter(dY, slope, xi, wc)
@@ -76,7 +77,7 @@ class SigmaPointRule(Rule):
         k = leading.k
         xi, _, wc = points = self._marginal(leading.n, k, bool(g.angles), x.mean.dtype)
         L = cholesky(x.cov, k)
-        dX = L[:k] @ xi
+        dX = spread(L[:k], xi)
         X = x.mean[:k, None] + dX
         Y = jax.vmap(leading, (None, 1), 1)(closure, X)
 

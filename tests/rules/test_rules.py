@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from sigmajax import rules
+from sigmajax.rules import _axes
 
 COUNTS = {
     3: [2, 4, 6, 8, 10],
@@ -88,3 +89,19 @@ def test_too_many_points_are_refused_with_a_rule_that_fits():
 def test_a_bad_rule_is_refused(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize("k", [1, 2, 5])
+@pytest.mark.parametrize(
+    ("rule", "on_axes"),
+    [(rules.symmetric(3), True), (rules.unscented(0.5, 2, 1), True), (rules.symmetric(7), False)],
+    ids=str,
+)
+def test_picking_out_columns_is_multiplying_by_the_points(rule, on_axes, k):
+    xi, _, wc = rule._marginal(5, k, False, np.dtype(float))
+    rng = np.random.default_rng(k)
+    A, Y = rng.normal(size=(3, k)), rng.normal(size=(3, len(wc)))
+    assert _axes._on_axes(xi) == _axes._on_axes(xi * wc) == on_axes
+    for points in (xi, xi * wc, rng.permuted(xi, axis=1)):
+        np.testing.assert_allclose(_axes.spread(A, points), A @ points, 1e-14)
+        np.testing.assert_allclose(_axes.collect(Y, points), Y @ points.T, 1e-13)
