@@ -134,6 +134,28 @@ def test_a_solver_with_its_own_adjoint():
     close([ours.params, ours.standard_errors], [exact.params, exact.standard_errors], 1e-5)
 
 
+def test_an_adjoint_that_holds_a_while_loop_is_differentiated_under_the_taylor_rule():
+    def three_times(factor, x):
+        return jax.lax.while_loop(lambda c: c[0] < 3, lambda c: (c[0] + 1, factor * c[1]), (0, x))[
+            1
+        ]
+
+    looped = jax.custom_vjp(three_times)
+    looped.defvjp(
+        lambda k, x: (three_times(k, x), (k, x)),
+        lambda kept, g: (3 * kept[0] ** 2 * kept[1] @ g, three_times(kept[0], g)),
+    )
+
+    def gradient(flow):
+        def model(k):
+            return sj.StateSpace(lambda x, u: flow(k, jnp.sin(x)), lambda x, u: x, 0.1, 0.1, 1, 1)
+
+        ys, rule = np.linspace(1, 0, 5), sj.rules.taylor()
+        return jax.jit(jax.grad(lambda k: sj.log_likelihood(model, k, ys, rule=rule)))(0.9)
+
+    close(gradient(looped), gradient(lambda k, x: k**3 * x), 1e-12)
+
+
 def test_a_solver_with_no_second_derivative_is_named_under_the_taylor_rule():
     def model(k):
         term = diffrax.ODETerm(lambda t, x, _: -k * x)
