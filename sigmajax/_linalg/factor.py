@@ -50,9 +50,13 @@ def _negligible(pivot: Array, variance: Array) -> Array:
 
 
 def _column(rest: Array, P: Array, j: int | Array) -> Array:
-    """Column j of the factor, from the `rest` of P's that the earlier columns leave."""
-    scale = _unless(_negligible(rest[j], P[j, j]), lax.rsqrt, rest[j])
-    return jnp.where(np.arange(len(P)) >= j, rest * scale, 0)
+    """Column j of the factor, from the `rest` of P's that the earlier columns leave.
+
+    XLA computes a quotient once, but a product with `rsqrt` anew for each use, rounded differently.
+    Derivatives at a tiny pivot cancel only if every use sees the same column.
+    """
+    pivot = jnp.where(_negligible(rest[j], P[j, j]), np.inf, rest[j])
+    return jnp.where(np.arange(len(P)) >= j, rest / jnp.sqrt(pivot), 0)
 
 
 def _unrolled(P: Array, k: int) -> Array:

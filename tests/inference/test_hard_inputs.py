@@ -84,6 +84,15 @@ def test_singular_covariances(kind):
         gradients_are_exact(params, ys, 1e-6)
 
 
+@pytest.mark.parametrize("plain", ["", "1"], ids=["fast", "plain"])
+def test_the_gradient_survives_a_variance_that_dies_out(plain, monkeypatch):
+    """Without process noise the pivots become tiny, and amplify any rounding in the factor."""
+    monkeypatch.setenv("SIGMAJAX_PLAIN", plain)
+    for seed in range(60):
+        params, ys = singular_case("Q", seed)
+        close(sj.score(LINEAR, params, ys), kalman_gradient(params, ys), 1e-6)
+
+
 def test_the_smoother_survives_a_variance_that_dies_out():
     params, ys = random_linear(0, n=2, d=1, T=40)
     params |= {"A": np.array([[0.6, 0.35], [0.35, 0.6]]), "Q": np.zeros((2, 2))}
