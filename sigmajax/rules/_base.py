@@ -35,9 +35,11 @@ class Integrand:
 
     def offsets(self, Y: Array, dX: Array) -> Array:
         """Y (d, N) less its first column, the short way round. dX is the points less the mean."""
+        # A point straight across a sensor is half a turn away. Rounding must not pick its side.
+        slack = 1024 * float(jnp.finfo(Y.dtype).eps)
         if self.angles and self.persistent:
-            return dX + wrap(Y - Y[:, :1] - dX, self.angles, axis=0)
-        return wrap(Y - Y[:, :1], self.angles, axis=0)
+            return dX + wrap(Y - Y[:, :1] - dX, self.angles, axis=0, slack=slack)
+        return wrap(Y - Y[:, :1], self.angles, axis=0, slack=slack)
 
     def trace(self, x: Array) -> tuple["Leading", list[Array]]:
         """The function of only those leading states that it reads, and its closed-over values."""

@@ -66,3 +66,36 @@ def test_a_scene_on_the_cut_equals_the_scene_turned_away(rule):
 def test_a_heading_that_is_barely_known_keeps_its_variance():
     system = sj.StateSpace(lambda x, u: x, lambda x, u: x, 0.0, 1.0, np.zeros(3), 1.0, (0,))
     close(sj.predict(system, sj.Gaussian(np.zeros(3), 4.0)).cov, 4 * np.eye(3))
+
+
+def test_rounding_does_not_pick_the_side_of_a_point_straight_across_the_sensor():
+    """The first column of the factor aims at the sensor, so one point is half a turn away."""
+    bearings, y, R = np.linspace(0.2, 1.3, 64), 0.5, 0.01
+    means = np.stack([np.cos(bearings), np.sin(bearings)], 1)
+    roots = np.stack([means, np.broadcast_to([0.0, 0.1], means.shape)], 2)
+
+    def likelihood(mean, root):
+        system = sj.StateSpace(
+            lambda x, u: x,
+            lambda x, u: jnp.arctan2(x[1:], x[:1]),
+            0.0,
+            R,
+            mean,
+            root @ root.T,
+            observation_angles=(0,),
+        )
+        return sj.log_likelihood(system, None, np.array([[y]]), rule=sj.rules.gauss_hermite(3))
+
+    nodes, weights = np.polynomial.hermite_e.hermegauss(3)
+    points = means[:, :, None] + roots @ np.reshape(np.meshgrid(nodes, nodes), (2, -1))
+    weights = np.outer(weights, weights).ravel() / (2 * np.pi)
+    seen = np.arctan2(points[:, 1], points[:, 0])
+    offsets = seen - bearings[:, None]
+    across = np.isclose(offsets, -np.pi)
+    assert (across.sum(1) == 1).all()
+    offsets = np.where(across, offsets, turned(offsets))
+    shift = offsets @ weights
+    S = (offsets - shift[:, None]) ** 2 @ weights + R
+    expected = -(np.log(2 * np.pi * S) + (y - bearings - shift) ** 2 / S) / 2
+    close(jax.jit(jax.vmap(likelihood))(means, roots), expected)
+    close(jax.lax.map(lambda member: likelihood(*member), (means, roots)), expected)
