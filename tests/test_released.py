@@ -1,6 +1,7 @@
-"""What was written against version 0.1.0, or stored with it, still works.
+"""What was written against a release, or stored with it, still works.
 
-`released/version_1.pickle` was made by that version, from the first 30 rows of the Nile data.
+`released/` holds the signatures and the pickled results of each release, by the version of its
+format: 1 is commit f55657a, and 2 is commit 35c09d3. `released/store.py` made the latter.
 """
 
 import inspect
@@ -14,6 +15,7 @@ import jax
 import numpy as np
 import pytest
 from reference import LINEAR, NILE
+from released import store
 
 import sigmajax as sj
 
@@ -26,8 +28,14 @@ def stored():
     return pickle.loads((FOLDER / "version_1.pickle").read_bytes())
 
 
-def test_every_released_signature_still_binds():
-    for name, old in json.loads((FOLDER / "signatures.json").read_text()).items():
+@pytest.fixture(scope="module")
+def second():
+    return pickle.loads((FOLDER / "version_2.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_released_signature_still_binds(version):
+    for name, old in json.loads((FOLDER / f"signatures_{version}.json").read_text()).items():
         now = inspect.signature(operator.attrgetter(name)(sj)).parameters
         kept = [[p.name, p.kind.name, p.default is p.empty] for p in now.values()]
         positional = [entry for entry in old if entry[1] != "KEYWORD_ONLY"]
@@ -86,4 +94,48 @@ def test_stored_rules_and_models_still_run(stored):
     assert (rule, taylor) == (sj.rules.symmetric(5), sj.rules.taylor())
     chex.assert_trees_all_close(
         sj.log_likelihood(system, None, YS), stored["filter"].log_likelihood
+    )
+
+
+@pytest.mark.parametrize("name", store.INFERENCE)
+def test_inference_of_version_2_is_unchanged(second, name):
+    now = store.INFERENCE[name]()
+    assert type(now) is type(second[name])
+    chex.assert_trees_all_close(now, second[name], rtol=1e-8)
+    if name in second["intervals"]:
+        chex.assert_trees_all_close(second[name].interval(0.9), second["intervals"][name])
+
+
+@pytest.mark.parametrize("name", store.REPORTS)
+def test_reports_of_version_2_open_whole(second, name):
+    summary = second[name].summary()
+    assert set(second["summaries"][name].splitlines()) <= set(summary.splitlines())
+    assert pickle.loads(pickle.dumps(second[name])).summary() == summary
+
+
+def test_the_other_results_of_version_2_open_whole(second):
+    fit = second["fit"]
+    chex.assert_trees_all_close(fit.derived(lambda p: p["q"] / p["r"]), second["derived"])
+    assert fit.status is second["status"] is sj.Status.CONVERGED
+    assert "<table>" in second["summary"]._repr_html_()
+    assert "2 of 2 fits" in second["fits"].summary()
+    assert "The gradients agree." in repr(second["check_gradients"])
+    assert second["dataset"].names == ("hare", "lynx")
+    chex.assert_trees_all_close(
+        second["custom forecast"].interval(0.9), second["intervals"]["custom forecast"]
+    )
+
+
+def test_settings_of_version_2_still_run(second):
+    assert second["rules"] == store.rules()
+    assert repr(second["constraints"]) == repr(store.OTHERS["constraints"]())
+    for name, model in store.noise_models().items():
+        assert type(second["noise"][name]) is type(model)
+        assert vars(second["noise"][name]) == vars(model)
+    chex.assert_trees_all_close(
+        sj.log_likelihood(store.counted(second["noise"]["poisson"]), None, store.COUNTS),
+        sj.log_likelihood(store.counted(sj.noise.poisson()), None, store.COUNTS),
+    )
+    chex.assert_trees_all_close(
+        sj.log_likelihood(second["system"], None, YS), second["filter"].log_likelihood
     )
