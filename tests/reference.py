@@ -7,6 +7,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 
 import sigmajax as sj
 
@@ -69,49 +70,57 @@ def draw(rng, p, T):
     return np.array(ys)
 
 
+def root_of(cov):
+    """A square matrix B with B B' = cov. What is zero but for rounding is exactly so."""
+    sd = np.sqrt(np.diagonal(cov))
+    unit = np.where(sd > 0, sd, 1)
+    values, vectors = np.linalg.eigh(cov / np.outer(unit, unit))
+    return sd[:, None] * vectors * np.sqrt(np.where(values > 1e-14, values, 0))
+
+
 def exact(p, ys, shifts=None):
     """Condition the joint Gaussian of all states and measurements: no recursion to share a bug.
 
+    Each is a linear map of independent unit noises. One QR factorisation turns those so that the
+    j-th measurement depends on the first j alone, which it then fixes. Nothing is subtracted.
     A, H, Q and R may lead with T. `shifts` (T, n) is added to each transition.
     """
     (T, d), n = ys.shape, len(p["m0"])
     A, H, Q, R = (np.broadcast_to(p[k], (T, *np.shape(p[k])[-2:])) for k in "AHQR")
-    means, maps = [p["m0"]], [np.eye(n, (T + 1) * n)]
-    sources, noise = np.zeros(((T + 1) * n,) * 2), np.zeros((T * d, T * d))
-    sources[:n, :n], seen = p["P0"], np.zeros((T * d, (T + 1) * n))
+    noises = iter(np.split(np.eye(n + T * (n + d)), np.cumsum([n, *[n, d] * T])))
+    means, X, Y = [p["m0"]], [root_of(np.broadcast_to(p["P0"], (n, n))) @ next(noises)], []
     for k in range(T):
-        x, y = slice((k + 1) * n, (k + 2) * n), slice(k * d, (k + 1) * d)
         means.append(A[k] @ means[-1] + (0 if shifts is None else shifts[k]))
-        maps.append(A[k] @ maps[-1] + np.eye(n, (T + 1) * n, (k + 1) * n))
-        sources[x, x], noise[y, y], seen[y, x] = Q[k], R[k], H[k]
-    mean, cov = np.concatenate(means), np.vstack(maps) @ sources @ np.vstack(maps).T
+        X.append(A[k] @ X[-1] + root_of(Q[k]) @ next(noises))
+        Y.append(H[k] @ X[-1] + root_of(R[k]) @ next(noises))
+    means, seen = np.array(means), ~np.isnan(ys)
+    y_means = np.einsum("kij,kj->ki", H, means[1:])
 
-    def given(rows):
-        keep = np.flatnonzero(~np.isnan(ys.ravel()[: rows * d]))
-        S = seen[keep] @ cov @ seen[keep].T + noise[np.ix_(keep, keep)]
-        v, C = ys.ravel()[keep] - seen[keep] @ mean, cov @ seen[keep].T
-        value = -(np.linalg.slogdet(2 * np.pi * S)[1] + v @ np.linalg.solve(S, v)) / 2
-        P = cov - C @ np.linalg.solve(S, C.T)
-        return (
-            (mean + C @ np.linalg.solve(S, v)).reshape(-1, n),
-            P.reshape(T + 1, n, T + 1, n),
-            value,
-        )
+    turn, U = np.linalg.qr(np.array(Y)[seen].T, "complete")
+    X, Y, L = np.array(X) @ turn, np.array(Y) @ turn, U[: seen.sum()].T
+    z = scipy.linalg.solve_triangular(L, (ys - y_means)[seen], lower=True)
+    fixed = np.append(0, np.cumsum(seen.sum(1)))  # The noises that are known after each row.
+    terms = np.zeros((T, d))
+    terms[seen] = -(np.log(2 * np.pi * np.diagonal(L) ** 2) + z**2) / 2
 
-    steps, k = [given(rows) for rows in range(T + 1)], np.arange(1, T + 1)
-    m, P, value = steps[-1]
+    def given(means, maps, counts):
+        rows = list(zip(means, maps, counts, strict=True))
+        return [
+            np.array([m + M[:, :j] @ z[:j] for m, M, j in rows]),
+            np.array([M[:, j:] @ M[:, j:].T for _, M, j in rows]),
+        ]
+
+    (m, P), free = given(means, X, [len(z)] * (T + 1)), X[:, :, len(z) :]
     return SimpleNamespace(
-        filtered=[
-            np.array([steps[i][0][i] for i in k]),
-            np.array([steps[i][1][i, :, i] for i in k]),
-        ],
-        predicted=[
-            np.array([steps[i - 1][0][i] for i in k]),
-            np.array([steps[i - 1][1][i, :, i] for i in k]),
-        ],
-        smoothed=[m[1:], P[k, :, k], P[k, :, k - 1], m[0], P[0, :, 0]],
-        joint=P[1:, :, 1:].reshape(T * n, T * n),
-        log_likelihood=value,
+        filtered=given(means[1:], X[1:], fixed[1:]),
+        predicted=given(means[1:], X[1:], fixed[:-1]),
+        measurement=given(y_means, Y, fixed[:-1]),
+        smoothed=[m[1:], P[1:], free[1:] @ free[:-1].mT, m[0], P[0]],
+        joint=np.vstack(free[1:]) @ np.vstack(free[1:]).T,
+        standardized=np.sign(np.diagonal(L)) * z,
+        least_sd=np.linalg.svd(L, compute_uv=False).min(initial=np.inf),  # Of any sum of the data.
+        terms=terms.sum(1),
+        log_likelihood=terms.sum(),
     )
 
 
@@ -131,21 +140,23 @@ def agrees_with_exact(model, params, ys, truth, tolerance=1e-9, **options):
 
 @jax.jit
 @jax.grad
-def kalman_gradient(p, ys):
+def kalman_gradient(p, ys, shifts=None):
     """Autodiff through a textbook Kalman filter, which needs no factor of P."""
     Q, R, P0 = ((p[k] + p[k].T) / 2 for k in ("Q", "R", "P0"))
 
-    def step(state, y):
+    def step(state, row):
+        y, shift = row
         seen = ~jnp.isnan(y)
         H = p["H"] * seen[:, None]
-        m, P = p["A"] @ state[0], p["A"] @ state[1] @ p["A"].T + Q
+        m, P = p["A"] @ state[0] + shift, p["A"] @ state[1] @ p["A"].T + Q
         v = jnp.where(seen, y, 0) - H @ m
         S = H @ P @ H.T + jnp.where(jnp.outer(seen, seen), R, jnp.eye(len(y)))
         K = jnp.linalg.solve(S, H @ P).T
         value = -(jnp.linalg.slogdet(S)[1] + v @ jnp.linalg.solve(S, v)) / 2
         return (m + K @ v, P - K @ S @ K.T), value
 
-    return jax.lax.scan(step, (p["m0"], P0), ys)[1].sum()
+    rows = ys, jnp.zeros(len(ys)) if shifts is None else shifts
+    return jax.lax.scan(step, (p["m0"], P0), rows)[1].sum()
 
 
 def differences(function, z, step=1e-5):

@@ -53,6 +53,7 @@ def observed_moments(y: Moments, observed: Array) -> Moments:
         y.root,
         jnp.where(observed[:, None], y.slope, 0),
         jnp.where(both, y.scatter, 0),
+        None if y.A is None else jnp.where(observed[:, None], y.A, 0),
     )
 
 

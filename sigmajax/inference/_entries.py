@@ -38,6 +38,21 @@ class Entries(NamedTuple):
         rest = (log_mass - pull * mu) * lax.rsqrt(jnp.maximum(surprise / 2 - 3, 1))
         return jnp.concatenate([jnp.sqrt(curvature) * mu, rest])
 
+    def evidence(self, S: Array) -> tuple[Array, Array]:
+        """What stands for Kalman's S^-1 v and S^-1, given the signal's prior covariance S.
+
+        The signal's mean has gained S pull, and its covariance has lost S precision S. Summing
+        these over the entries needs no inverse of S, which may be singular.
+        """
+
+        def add(sums: tuple[Array, Array], entry: Any) -> tuple[Any, None]:
+            (pull, precision), (axis, column, tilted) = sums, entry
+            a = axis - precision @ column
+            return (pull + a * tilted.pull, precision - jnp.outer(a, a) * tilted.bend), None
+
+        nothing = jnp.zeros_like(self.tilted.pull), 0 * self.signal.cov
+        return lax.scan(add, nothing, (np.eye(len(S), dtype=S.dtype), S, self.tilted))[0]
+
 
 def tilt_entry(
     model: Density, y: Array, observed: Array, angle: Any, mu: Array, S: Array

@@ -1,7 +1,7 @@
 """The filter over a whole series."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,6 +14,14 @@ from sigmajax.inference._steps import Step, filter_step
 from sigmajax.rules._base import Rule
 
 
+class Sweep(NamedTuple):
+    """What one pass of the filter gives."""
+
+    log_likelihood: Array
+    last: Gaussian
+    kept: Any
+
+
 def sweep(
     system: System,
     rule: Rule,
@@ -21,8 +29,8 @@ def sweep(
     keep: Callable[[Row, Step], Any] = lambda row, step: None,
     *,
     predict_tail: bool = False,
-) -> tuple[Array, Any]:
-    """Filter one series. Returns its log-likelihood, and `keep(row, step)` for every row."""
+) -> Sweep:
+    """Filter one series, and `keep(row, step)` for every row."""
 
     def step(carry: tuple[Gaussian, Array, Array], datum: Datum) -> tuple[Any, Any]:
         state, total, lost = carry
@@ -35,5 +43,5 @@ def sweep(
         return (result.state, new_total, lost), keep(row, result)
 
     start = system.prior, 0 * system.prior.mean[0], jnp.zeros((), series.ys.dtype)
-    (_, total, _), kept = series.scan(step, start, predict_tail=predict_tail)
-    return minus_infinity_if_failed(total), kept
+    (last, total, _), kept = series.scan(step, start, predict_tail=predict_tail)
+    return Sweep(minus_infinity_if_failed(total), last, kept)

@@ -16,12 +16,13 @@ from sigmajax._linalg import cholesky, diagonal, log_det, symmetrize, wrap
 from sigmajax._problem.series import Datum, Series
 from sigmajax._problem.system import Row, System
 from sigmajax._xla import choose
-from sigmajax.inference._conditioning import Factored, observed_block
+from sigmajax.inference._conditioning import Factored
 from sigmajax.inference._forward import sweep
 from sigmajax.inference._iterating import linearised
+from sigmajax.inference._links import Link, link_of
 from sigmajax.inference._steps import Step
 from sigmajax.rules._base import Rule
-from sigmajax.rules._iterated import Affine, Iterated, Linearised, iterated
+from sigmajax.rules._iterated import Iterated, iterated
 
 
 class Lookahead(NamedTuple):
@@ -60,41 +61,29 @@ class Guide(NamedTuple):
     initial: Lookahead
 
 
-def _widened(part: Affine, n: int) -> Array:
-    return jnp.pad(part.A, ((0, 0), (0, n - part.A.shape[1])))
-
-
-def _evidence(row: Row, step: Step, for_h: Linearised) -> tuple[Array, Array]:
+def _evidence(row: Row, step: Step, link: Link) -> tuple[Array, Array]:
     """The shift and the precision that this row's measurement adds."""
-    h, n = for_h.regress(row.h), len(step.state.mean)
-    H, mean = (
-        jnp.where(row.observed[:, None], _widened(h, n), 0),
-        jnp.where(row.observed, h.mean, 0),
-    )
+    H = link.H
+    mean = step.h.mean + H @ wrap(row.about[1].mean - step.predicted.mean, row.f.angles)
     if step.entries is None:
-        W = Factored.of(observed_block(h.Omega + row.R.mean(for_h, step.predicted), row.observed)).W
+        W = Factored.of(link.R).W
         return (W @ H).T @ (W @ wrap(row.y - mean, row.h.angles)), (W @ H).T @ (W @ H)
     # Each entry acts as the Gaussian measurement that would have given the same update.
     mu, S, (_, pull, bend, variance) = step.entries[:3]
     weight = jnp.maximum(-bend * jnp.where(variance > 0, S / variance, 1), 0)
-    weight /= (blur := 1 + weight * jnp.where(row.observed, diagonal(h.Omega), 0))
+    weight /= (blur := 1 + weight * diagonal(link.R))
     return H.T @ (pull / blur + weight * (mu + S * pull - mean)), H.T * weight @ H
 
 
 def guide(system: System, rule: Rule, series: Series) -> Guide:
     """That of one series. Where the smoother fails it is flat, which gives the bootstrap filter."""
     rule = rule if isinstance(rule, Iterated) else iterated(rule)
-    series, angles, n = (
-        linearised(system, rule, series),
-        system.state_angles,
-        len(system.prior.mean),
-    )
+    series, angles = linearised(system, rule, series), system.state_angles
 
     def keep(row: Row, step: Step) -> Any:
-        for_f, for_h = row.rules(rule)
-        f = for_f.regress(row.f)  # type: ignore[attr-defined]
-        root = cholesky(f.Omega + row.Q.mean(for_f, step.predicted))
-        return f.mean, _widened(f, n), root, _evidence(row, step, for_h)  # type: ignore[arg-type]
+        link = link_of(row, step)
+        mean = link.predicted.mean + link.A @ wrap(row.about[0].mean - link.filtered.mean, angles)
+        return mean, link.A, cholesky(link.Q), _evidence(row, step, link)
 
     def back(later: Any, datum: Datum, affine: Any) -> tuple[Any, Any]:
         (mean, A, root, own), centre = affine, datum.about[1].mean
@@ -110,7 +99,7 @@ def guide(system: System, rule: Rule, series: Series) -> Guide:
         )
 
     flat = jax.tree.map(jnp.zeros_like, tuple(system.prior))
-    first, rows = series.scan(back, flat, sweep(system, rule, series, keep)[1], reverse=True)
+    first, rows = series.scan(back, flat, sweep(system, rule, series, keep).kept, reverse=True)
     found = Guide(*rows, Lookahead(series.about[0].mean[0], *first))  # type: ignore[call-arg]
     usable = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(found)]).all()
     return jax.tree.map(lambda x: jnp.where(usable, x, 0), found)

@@ -51,7 +51,7 @@ def _iterate(
     angles = system.state_angles
 
     def smoothed(about: Any) -> tuple[Gaussian, Gaussian]:
-        return smooth_series(system, rule, series._replace(about=about), predict_tail)[0][:2]
+        return smooth_series(system, rule, series._replace(about=about), predict_tail).pairs[:2]
 
     def again(state: Any, moves_on: Array) -> tuple[Any, None]:
         about, share, before = state

@@ -60,8 +60,8 @@ def _same(x: Array, u: Any) -> Array:
 def _predict(model: CheckedModel, u: Any, *, rule: Rule) -> tuple[Gaussian, Array]:
     system = System.of(model, None)
     f, Q = system.transition(u)
-    predicted = _steps.predict(rule, f, Q, system.prior)
-    return predicted, cause(rule, system.prior, Q.mean(rule, system.prior), predicted)
+    _, _, noise, predicted = _steps.predict(rule, f, Q, system.prior)
+    return predicted, cause(rule, system.prior, noise, predicted)
 
 
 @compiled

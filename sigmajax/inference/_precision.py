@@ -1,67 +1,100 @@
-"""Tell when a diffuse prior has cost the filter its digits.
+"""Tell when a diffuse prior has cost the filter or the smoother its digits.
 
 A covariance is stored to a relative precision. While a huge variance is shared among coupled
 states, what is left of one of them given the others is a small difference of huge numbers.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from sigmajax._linalg import diagonal
 from sigmajax._model.checks import warn
 from sigmajax._problem.problem import Problem
-from sigmajax._xla import compiled, is_bare
+from sigmajax._problem.series import Series
+from sigmajax._xla import compiled, fuse, is_bare
+from sigmajax.inference._backward import Smoothing, smooth_series
 from sigmajax.inference._failure import explain
-from sigmajax.inference._runs import run_filter
+from sigmajax.inference._iterating import linearised
+
+_KEPT_DIGITS = 0.3
+"""The share of its digits that a result must keep: nearly five in float64, and two in float32."""
+
+_ROUGHNESS = 10
+"""The factor by which `_diffuseness` may fall short."""
+
+_PESSIMISM = 100
+"""The factor by which the smoother's bound, which lets no errors cancel, tends to exceed them."""
+
+
+class Losses(NamedTuple):
+    """Estimates of the relative rounding error, at its worst row."""
+
+    filtered: Array
+    smoothed: Array
+
+
+def losses(smoothing: Smoothing) -> Losses:
+    """Those of one series. The adjoint N is how much the results change with a predicted P."""
+    diagonals = lambda matrices: jnp.abs(jax.vmap(diagonal)(lax.stop_gradient(matrices)))  # noqa: E731
+    N, predicted = diagonals(smoothing.N), diagonals(smoothing.links.predicted.cov)
+    # A smoothed variance may be zero. An error then matters if it is as large as the data resolve.
+    scale = diagonals(smoothing.pairs.earlier.cov) + 1 / N.max(0)
+    smoothed = (smoothing.errors / scale).max() / _PESSIMISM
+    return Losses(jnp.finfo(N.dtype).eps * (N * predicted).max(), smoothed)
+
+
+@compiled
+def _filter_loss(problem: Problem, params: Any) -> Array:
+    system, rule = problem.system(params), problem.rule
+
+    def run(series: Series) -> Array:
+        return losses(smooth_series(system, rule, linearised(system, rule, series))).filtered
+
+    return problem.series.each(fuse(run))
 
 
 @compiled
 def _diffuseness(problem: Problem, params: Any) -> Array:
-    """A rough ratio of the prior's variance to the measurements', to decide whether to look."""
+    """A rough ratio of the prior's variance to the noise that reaches the first measurement."""
     system, leading = problem.system(params), (0,) * (problem.series.ys.ndim - 1)
     (m0, P0), u = system.prior, jax.tree.map(lambda x: x[leading], problem.series.inputs)
-    variances = jnp.where(problem.model.kinds != (), 1, system.variances(m0, u))
-    ends = jax.vmap(system.h, (0, None))(m0 + jnp.vstack([0 * m0, jnp.sqrt(jnp.abs(P0))]), u)
-    return (jnp.fmax(((ends - ends[0]) ** 2).max(0), P0.max()) / variances).max()
+
+    def through_h(cov: Array) -> Array:
+        ends = jax.vmap(system.h, (0, None))(m0 + jnp.vstack([0 * m0, jnp.sqrt(jnp.abs(cov))]), u)
+        return ((ends - ends[0]) ** 2).max(0)
+
+    R = jnp.where(problem.model.kinds != (), 1, system.variances(m0, u))
+    noise = R + jnp.nan_to_num(through_h(system.Q(u).at(m0)))
+    return (jnp.fmax(through_h(P0), P0.max()) / noise).max()
 
 
-def _loss(covs: np.ndarray) -> float:
-    """The relative error that these predicted covariances (T, n, n) leave in the later ones."""
-    variances, eps = np.diagonal(covs, 0, 1, 2), np.finfo(covs.dtype).eps
-    varied = (variances > 0).all(0)
-    if not (varied.sum() > 1 and np.isfinite(covs).all()):
-        return 0.0
-    covs, variances = covs[:, varied][:, :, varied].astype(float), variances[:, varied]
-    shrinks = (variances / variances[-1]).max(1)
-    early = shrinks > eps**-0.5
-    sd = np.sqrt(variances[early])
-    coupling = np.linalg.eigvalsh(covs[early] / sd[:, None] / sd[:, :, None])[:, 0]
-    return float((eps / np.maximum(coupling, 1 / shrinks[early])).max(initial=0))
-
-
-def review(problem: Problem, params: Any, log_likelihood: Array) -> None:
+def review(
+    problem: Problem, params: Any, log_likelihood: Array, smoothed: Losses | None = None
+) -> None:
     """In a bare call, warn of a failure with its cause, or of digits that were lost."""
-    if (
-        explain(problem, params, log_likelihood)
-        or problem.model.n == 1
-        or not is_bare((problem, params))
-    ):
+    failed = explain(problem, params, log_likelihood)
+    if failed or problem.model.n == 1 or not is_bare((problem, params)):
         return
-    allowed, params = float(np.finfo(problem.series.ys.dtype).eps) ** 0.3, jax.tree.leaves(params)
-    if (
-        not float(_diffuseness(problem, params)) * np.finfo(problem.series.ys.dtype).eps
-        > allowed / 10
-    ):
+    params, dtype = jax.tree.leaves(params), problem.series.ys.dtype
+    eps = float(np.finfo(dtype).eps)
+    allowed = eps**_KEPT_DIGITS
+    if smoothed is not None:
+        loss = float(np.max(jax.device_get(smoothed)))
+        # The smoother's error can grow as the square of the ratio.
+        if not (loss > allowed and eps * float(_diffuseness(problem, params)) ** 2 > allowed):
+            return
+    elif _ROUGHNESS * eps * float(_diffuseness(problem, params)) > allowed:
+        loss = float(np.max(np.asarray(_filter_loss(problem, params))))
+    else:
         return
-    covs = np.asarray(run_filter(problem, params)[0].predicted.cov)
-    covs = covs.reshape(-1, *covs.shape[-3:])
-    lengths = np.broadcast_to(problem.series.rows(), len(covs))
-    loss = max(_loss(each[: min(rows, 1000)]) for each, rows in zip(covs, lengths, strict=True))
     if loss > allowed:
+        wider_type = ", or compute in float64" if dtype == np.float32 else ""
         warn(
-            f"P0 is so diffuse that rounding has cost digits: the results may be off by {loss:.0e} "
-            "of their size. Keep P0 within 1e10 times R in float64, and 1e4 in float32."
+            f"P0 is so diffuse that rounding has cost digits: the first rows may be off by "
+            f"{loss:.0e} of their size. Make its large variances {10 * loss / allowed:.0e} times "
+            f"smaller{wider_type}."
         )

@@ -48,7 +48,7 @@ def run_filter(problem: Problem, params: Any) -> tuple[Rows, Array, Array]:
 
     def run(series: Series) -> tuple[Rows, Array, Array]:
         series = linearised(system, problem.rule, series, predict_tail=True)
-        total, (rows, failed) = sweep(system, problem.rule, series, keep, predict_tail=True)
+        total, _, (rows, failed) = sweep(system, problem.rule, series, keep, predict_tail=True)
         return rows, total, first(failed)
 
     return problem.series.each(fuse(run))
@@ -61,7 +61,7 @@ def row_terms(problem: Problem, params: Any) -> tuple[Array, Array]:
 
     def run(series: Series) -> tuple[Array, Array]:
         series = linearised(system, problem.rule, series)
-        total, terms = sweep(system, problem.rule, series, lambda _, step: step.log_likelihood)
+        total, _, terms = sweep(system, problem.rule, series, lambda _, step: step.log_likelihood)
         return total, minus_infinity_if_failed(terms)
 
     return problem.series.each(fuse(run))
@@ -74,6 +74,6 @@ def total_log_likelihood(problem: Problem, params: Any) -> Array:
     def one(series: Series) -> Array:
         # The model is built inside, so that `fuse` sees how few the parameters are.
         system = problem.system(params)
-        return sweep(system, problem.rule, linearised(system, problem.rule, series))[0]
+        return sweep(system, problem.rule, linearised(system, problem.rule, series)).log_likelihood
 
     return problem.series.total(fuse(one, scalar=True))

@@ -11,9 +11,10 @@ from sigmajax._model.checks import as_array, check_count, warn
 from sigmajax._model.state_space import Model
 from sigmajax._problem.padding import trim
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, pose, pose_without_data
-from sigmajax._problem.series import Datum, Series
+from sigmajax._problem.series import Series
 from sigmajax._xla import compiled, fuse, known, to_host
-from sigmajax.inference._backward import Pairs, smooth_series
+from sigmajax.inference._backward import smooth_series
+from sigmajax.inference._deviations import Chain, chain, deviations
 from sigmajax.inference._failure import explain, first
 from sigmajax.inference._iterating import linearised, settled
 from sigmajax.noise._density import Density
@@ -121,21 +122,17 @@ def _sample_states(
 ) -> tuple[Array, Array]:
     system = problem.system(params)
 
-    def smoothed(series: Series) -> tuple[Pairs, Array]:
-        return smooth_series(
-            system, problem.rule, linearised(system, problem.rule, series, True), True
-        )[:2]
-
-    def back(deviations: Array, _: Datum, pair: Pairs, z: Array) -> tuple[Array, Array]:
-        return deviations @ pair.G.T + z @ cholesky(pair.spread).T, pair.later.mean + deviations
+    def posterior(series: Series) -> tuple[Array, Chain, Array]:
+        series = linearised(system, problem.rule, series, predict_tail=True)
+        pairs, total, _, links, *_ = smooth_series(system, problem.rule, series, predict_tail=True)
+        return pairs.later.mean, chain(series, system.prior.cov, links), total
 
     def draw(series: Series, key: Array) -> tuple[Array, Array]:
-        (pairs, total), rows = fuse(smoothed)(series), series.rows()
-        T, n = pairs.later.mean.shape
+        means, backward, total = fuse(posterior)(series)
+        T, n = means.shape
         noise = jax.random.normal(key, (T + 1, samples, n), total.dtype)
-        last = noise[rows] @ cholesky(pairs.later.cov[rows - 1]).T
-        paths = series.scan(back, last, pairs, noise[:-1], reverse=True)[1]
-        return wrap(paths.swapaxes(0, 1), system.state_angles), total
+        paths = means + deviations(series, backward, noise).swapaxes(0, 1)
+        return wrap(paths, system.state_angles), total
 
     return problem.series.each(draw, problem.series.keys(key))
 

@@ -12,7 +12,7 @@ from sigmajax._xla import compiled, fuse
 from sigmajax.inference._backward import smooth_series
 from sigmajax.inference._failure import first
 from sigmajax.inference._iterating import linearised, settled
-from sigmajax.inference._precision import review
+from sigmajax.inference._precision import Losses, losses, review
 from sigmajax.rules._base import Rule
 
 
@@ -29,16 +29,15 @@ class Smoothed(NamedTuple):
 
 
 @compiled
-def _smooth(problem: Problem, params: Any) -> Smoothed:
+def _smooth(problem: Problem, params: Any) -> tuple[Smoothed, Losses]:
     system = problem.system(params)
 
-    def run(series: Series) -> Smoothed:
+    def run(series: Series) -> tuple[Smoothed, Losses]:
         series = linearised(system, problem.rule, series, predict_tail=True)
-        pairs, total, failed = smooth_series(system, problem.rule, series, predict_tail=True)
-        (means, covs), (earlier_means, earlier_covs) = pairs.later, pairs.earlier
-        return Smoothed(
-            means, covs, pairs.cross, earlier_means[0], earlier_covs[0], total, first(failed)
-        )
+        smoothing = smooth_series(system, problem.rule, series, predict_tail=True)
+        (earlier, later, cross, *_), total, failed, *_ = smoothing
+        initial = earlier.mean[0], earlier.cov[0]
+        return Smoothed(*later, cross, *initial, total, first(failed)), losses(smoothing)
 
     return problem.series.each(fuse(run))
 
@@ -61,6 +60,6 @@ def smooth(
     """
     problem, params = pose(model, params, ys, inputs, rule)
     problem = settled(problem, params, predict_tail=True)
-    result = _smooth(problem, params)
-    review(problem, params, result.log_likelihood)
+    result, lost = _smooth(problem, params)
+    review(problem, params, result.log_likelihood, lost)
     return Smoothed(*trim(problem.series, result[:3]), *result[3:])

@@ -19,12 +19,25 @@ from sigmajax.inference._entries import Entries, take_in
 from sigmajax.rules._base import Integrand, Moments, Rule
 
 
+class Transition(NamedTuple):
+    """How x_k was predicted from x_{k-1}."""
+
+    earlier: Gaussian
+    f: Moments
+    Q: Array
+    predicted: Gaussian
+
+
 class Step(NamedTuple):
     """All that the filter computes at one row."""
 
     predicted: Gaussian
     measurement: Gaussian
     """The prediction of y, with mean mu and covariance S, missing entries included."""
+    h: Moments
+    """Those of h(x), zero where y is missing."""
+    R: Array
+    """The identity where y is missing."""
     v: Array
     """The innovation, zero where y is missing."""
     S: Factored
@@ -35,6 +48,8 @@ class Step(NamedTuple):
     """This row's term. It is not finite if anything failed."""
     entries: Entries | None = None
     """If some measurement is not Gaussian. Then `measurement`, v, S and K concern the signal."""
+    transition: Transition | None = None
+    """Unless this is an update alone."""
 
     def features(self, observed: Array) -> Array:
         """Numbers whose derivatives' products sum to the expected information of this row.
@@ -48,11 +63,11 @@ class Step(NamedTuple):
         return jnp.concatenate([W @ self.v, (W @ S @ W.T).ravel() * 0.5**0.5])
 
 
-def predict(rule: Rule, f: Integrand, Q: Covariance, state: Gaussian) -> Gaussian:
+def predict(rule: Rule, f: Integrand, Q: Covariance, state: Gaussian) -> Transition:
     """m = E[f(x)] and P = Cov[f(x)] + E[Q(x)]."""
-    x = rule._moments(f, state)
-    m, P = x.mean, x.cov + Q.mean(rule, state)
-    return Gaussian(wrap(m, f.angles), _guarded(rule, P))
+    x, noise = rule._moments(f, state), Q.mean(rule, state)
+    m, P = x.mean, x.cov + noise
+    return Transition(state, x, noise, Gaussian(wrap(m, f.angles), _guarded(rule, P)))
 
 
 def update(rule: Rule, row: Row, predicted: Gaussian) -> Step:
@@ -72,7 +87,7 @@ def update(rule: Rule, row: Row, predicted: Gaussian) -> Step:
     finite = jnp.isfinite(m.sum() + P.sum())
     log_likelihood = jnp.where(finite, S.log_density(v, row.observed.sum()), jnp.nan)
     measurement = Gaussian(full.mean, full.cov + noise)
-    return Step(predicted, measurement, v, S, K, Gaussian(m, P), log_likelihood)
+    return Step(predicted, measurement, y, R, v, S, K, Gaussian(m, P), log_likelihood)
 
 
 def _update_by_entries(rule: Rule, row: Row, predicted: Gaussian, full: Moments, R: Array) -> Step:
@@ -82,14 +97,26 @@ def _update_by_entries(rule: Rule, row: Row, predicted: Gaussian, full: Moments,
     finite = jnp.isfinite(m.sum() + state.cov.sum())
     log_likelihood = jnp.where(finite, entries.tilted.log_mass.sum(), jnp.nan)
     signal, v = Gaussian(full.mean, full.cov), entries.signal.mean - y.mean
-    return Step(predicted, signal, v, S, K, state, log_likelihood, entries)
+    return Step(
+        predicted,
+        signal,
+        y,
+        observed_block(R, row.observed),
+        v,
+        S,
+        K,
+        state,
+        log_likelihood,
+        entries,
+    )
 
 
 def filter_step(rule: Rule, row: Row, state: Gaussian) -> Step:
     """Predict, then update."""
     for_f, for_h = row.rules(rule)
-    predicted = predict(for_f, row.f, row.Q, state)
-    return update(for_h, row, choose(row.active, predicted, state))
+    transition = predict(for_f, row.f, row.Q, state)
+    step = update(for_h, row, choose(row.active, transition.predicted, state))
+    return step._replace(transition=transition)
 
 
 def _guarded(rule: Rule, cov: Array) -> Array:

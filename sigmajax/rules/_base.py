@@ -87,13 +87,15 @@ class Moments(NamedTuple):
     root: Array  # (n, k)
     slope: Array  # (d, k)
     scatter: Array  # (d, d)
+    A: Array | None = None
+    """(d, k), with slope = A root, if the rule has that matrix at hand. See `_regression.py`."""
 
 
 def affine_moments(mean: Array, A: Array, scatter: Array, P: Array) -> Moments:
     """Those of A (d, k) times the first k states, plus independent noise, given their `mean`."""
     k = A.shape[1]
     L, cross = cholesky(P, k), P[:, :k] @ A.T
-    return Moments(mean, symmetrize(A @ cross[:k]) + scatter, cross, L, A @ L[:k], scatter)
+    return Moments(mean, symmetrize(A @ cross[:k]) + scatter, cross, L, A @ L[:k], scatter, A)
 
 
 class Rule(abc.ABC):

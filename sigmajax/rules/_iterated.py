@@ -4,14 +4,13 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from sigmajax._linalg import Gaussian, diagonal, whitener, wrap
+from sigmajax._linalg import Gaussian, diagonal, wrap
 from sigmajax._model.checks import check_count
-from sigmajax._xla import when_any
 from sigmajax.rules._base import Integrand, Moments, Rule, affine_moments
 from sigmajax.rules._families import symmetric
+from sigmajax.rules._regression import jacobian, regression_matrix
 
 
 class Affine(NamedTuple):
@@ -30,25 +29,21 @@ class Linearised(Rule):
     about: Gaussian
     angles: tuple[int, ...]
 
-    def regress(self, g: Integrand) -> Affine:
-        """In a direction where `about` has no spread to speak of, the slope is the tangent's."""
-        y, (leading, closure) = (
-            self.rule._moments(replace(g, interior=True), self.about),
-            g.trace(self.about.mean),
-        )
-        m, L = self.about.mean[: leading.k], y.root[: leading.k]
-        spread = diagonal(L) > jnp.finfo(L.dtype).eps ** 0.5 * jnp.abs(m)
-        L = jnp.where(spread, L, 0)
-        W = whitener(L)
+    def regress(self, g: Integrand, x: Gaussian) -> Affine:
+        """The regression under `about`, for use on a belief x that may be far wider."""
+        m, y = self.about.mean, self.rule._moments(replace(g, interior=True), self.about)
+        k, eps = y.slope.shape[1], float(jnp.finfo(m.dtype).eps)
+        spread, size = diagonal(y.root), jnp.abs(m[:k])
 
-        def tangent(m: Array, rest: Array) -> Array:
-            return jnp.nan_to_num(leading.tangent(closure, m)[1], posinf=0, neginf=0) @ rest
-
-        rest = np.eye(len(L), dtype=L.dtype) - L @ W
-        return Affine(y.mean, y.slope @ W + when_any(~spread.all(), tangent, m, rest), y.scatter)
+        # Points that share half their digits with the mean tell less than the tangent does.
+        resolved = spread > eps**0.5 * size
+        y = y._replace(root=jnp.where(resolved, y.root, 0), slope=jnp.where(resolved, y.slope, 0))
+        # Beyond this the regression alone would lose more than a quarter of its digits.
+        narrow = spread <= eps**0.25 * (size + jnp.sqrt(jnp.abs(diagonal(x.cov)[:k])))
+        return Affine(y.mean, regression_matrix(y, m, narrow, lambda: jacobian(g, m)), y.scatter)
 
     def _moments(self, g: Integrand, x: Gaussian) -> Moments:
-        mean, A, Omega = self.regress(g)
+        mean, A, Omega = self.regress(g, x)
         offset = wrap(x.mean - self.about.mean, self.angles)[: A.shape[1]]
         return affine_moments(mean + A @ offset, A, Omega, x.cov)
 

@@ -69,11 +69,9 @@ def transition_residual(
         return _expect(rule, lambda x: residual(x[:n], x[n:]), both)
 
     # Given x_{k-1}, x_k is linear in it plus independent noise, so n dimensions are enough.
-    W = Factored.of(earlier.cov).W
-    B = pair.cross @ W.T
-    mean, cov = _expect(
-        rule, lambda x: residual(later.mean + B @ (W @ (x - earlier.mean)), x), earlier
-    )
+    L, W = Factored.of(earlier.cov)
+    B, unit = pair.cross @ W.T, Gaussian(jnp.zeros_like(earlier.mean), jnp.eye(n, dtype=L.dtype))
+    mean, cov = _expect(rule, lambda z: residual(later.mean + B @ z, earlier.mean + L @ z), unit)
     return Gaussian(mean, cov + jnp.pad(later.cov - B @ B.T, (0, len(mean) - n)))
 
 

@@ -51,7 +51,7 @@ def forward_mode(problem: Problem, to_params: ToParams, z: Array) -> Point:
             # With a derivative from the first row on, JAX transforms the step once and not twice.
             system = replace(system, prior=jax.tree.map(lambda x: x + 0 * z[0], system.prior))
             ready = linearised(system, problem.rule, series)
-            value, rows = sweep(system, problem.rule, ready, features)
+            value, _, rows = sweep(system, problem.rule, ready, features)
             return (value, rows), value
 
         (gradient, J), value = jax.jacfwd(filtered, has_aux=True)(z)

@@ -1,0 +1,64 @@
+"""The matrix A of a rule's regression, g(x) = mean + A (x - m) + e, in every direction of x.
+
+Sigma points give only A L, where L L' is the covariance of x. That leaves A open in a direction
+without spread, and to rounding in a direction with little. There the tangent of g supplies it.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sigmajax._linalg import diagonal, whitener
+from sigmajax._xla import as_constant, when_any
+from sigmajax.rules._base import Integrand, Moments
+
+_ROUNDINGS = 64
+"""Units in the last place by which a value of g, or a sum over the points, is taken to be off."""
+
+
+def jacobian(g: Integrand, m: Array) -> Array:
+    """That of g at m, for the leading states that it reads. What is not finite counts as zero."""
+    leading, closure = g.trace(m)
+    return jnp.nan_to_num(leading.tangent(closure, m[: leading.k])[1], posinf=0, neginf=0)
+
+
+def regression_matrix(y: Moments, m: Array, narrow: Array, tangent: Callable[[], Array]) -> Array:
+    """A (d, k). `tangent()` is only evaluated if some column of the factor is flagged `narrow`.
+
+    A is then the tangent plus the regression of what that leaves over. Where this is no more than
+    rounding it is dropped, so a linear function gets its own matrix however narrow the spread is.
+    """
+    k = y.slope.shape[1]
+    L = y.root[:k]
+    W = whitener(L)
+
+    def from_tangent() -> Array:
+        J = tangent()
+        excess = y.slope - J @ L
+        size = jnp.abs(y.mean) + jnp.abs(J) @ jnp.abs(m[:k]) + jnp.abs(y.slope).sum(1)
+        is_rounding = jnp.abs(excess) <= _ROUNDINGS * jnp.finfo(L.dtype).eps * size[:, None]
+        # With a wide spread an excess may be zero by chance, and its derivative still counts.
+        zero = jnp.where(narrow, 0, excess - lax.stop_gradient(excess))
+        return J + jnp.where(is_rounding, zero, excess) @ W
+
+    return jnp.where(narrow.any(), when_any(narrow.any(), from_tangent), y.slope @ W)
+
+
+def implied_matrix(g: Integrand, m: Array, y: Moments) -> Array:
+    """The A (d, n) that the moments y of g imply, for a state whose mean is m.
+
+    The tangent only concerns variance that the factor has dropped as negligible, which changes the
+    smoother in the seventh digit. So it needs no derivative, and g need not have a tangent at all.
+    """
+    A = y.A
+    if A is None:
+
+        def tangent() -> Array:
+            try:
+                return as_constant(lambda: jacobian(g, m))
+            except Exception:  # A callback, or a rule of the user's, may refuse in any way.
+                return jnp.zeros_like(y.slope)
+
+        A = regression_matrix(y, m, diagonal(y.root) == 0, tangent)
+    return jnp.pad(A, ((0, 0), (0, len(m) - A.shape[1])))
