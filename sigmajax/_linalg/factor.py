@@ -7,6 +7,7 @@ matrix's own diagonal, so none depends on units.
 import functools
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -84,27 +85,32 @@ def _lapack(P: Array, k: int) -> Array:
     return lax.cond(refused, lambda: _looped(P, k), lambda: L)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _cholesky(P: Array, k: int) -> Array:
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _cholesky(P: Array, floor: Array | None, k: int) -> Array:
     return _unrolled(P, k) if k <= UNROLL_LIMIT else _lapack(P, k)
 
 
 @_cholesky.defjvp
-def _cholesky_jvp(k: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _cholesky_jvp(k: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
     # With L1 the top k rows and W its inverse, P[:, :k] = L L1' and dL1 = L1 Phi(W dP W'), where
     # Phi keeps the lower triangle and halves the diagonal. So dL = dP[:, :k] W' - L Phi'.
-    L = cholesky(primals[0], k)
-    W = whitener(L[:k])
+    P, floor = primals
+    L = cholesky(P, k, floor)
+    W = whitener(L[:k] if floor is None else jnp.where(diagonal(L) > floor, L[:k], 0))
     half_whitened = tangents[0][:, :k] @ W.T
     Phi = (W @ half_whitened[:k]) * (np.tri(k) - np.eye(k) / 2).astype(L.dtype)
     return L, jnp.where(np.tri(len(L), k, dtype=bool), half_whitened - L @ Phi.T, 0)
 
 
-def cholesky(P: Array, columns: int | None = None) -> Array:
-    """The lower factor L with L L' = P, or its leading columns."""
+def cholesky(P: Array, columns: int | None = None, floor: Array | None = None) -> Array:
+    """The lower factor L with L L' = P, or its leading columns.
+
+    A column that is zero has no derivative. Nor has one whose diagonal entry is within `floor`.
+    """
     k = len(P) if columns is None else columns
+    factor = lambda P, floor: _cholesky(P, floor, k)  # noqa: E731
     # LAPACK's answer may be NaN and unused, which only the custom rule survives. Fusing shields it.
-    return _cholesky(P, k) if k <= UNROLL_LIMIT else fuse(lambda P: _cholesky(P, k))(P)
+    return (factor if k <= UNROLL_LIMIT else fuse(factor))(P, floor)
 
 
 @jax.custom_jvp

@@ -58,6 +58,7 @@ class System:
     state_angles: tuple[int, ...]
     observation_angles: tuple[int, ...]
     interior: bool
+    initial_sds: Array
 
     @classmethod
     def of(cls, model: CheckedModel, params: Any, interior: bool = False) -> "System":
@@ -67,18 +68,22 @@ class System:
         Q, R = Covariance.of(space.Q, n, interior), Covariance.of(cov, d, interior)
         prior = Gaussian(space.m0, as_matrix(space.P0, n))
         angles = space.state_angles, space.observation_angles
-        return cls(
-            space.f, space.h, Q, R, partial(_variances, cov, d), models, prior, d, *angles, interior
+        variances, sds = (
+            partial(_variances, cov, d),
+            jnp.sqrt(diagonal(lax.stop_gradient(prior.cov))),
         )
+        return cls(space.f, space.h, Q, R, variances, models, prior, d, *angles, interior, sds)
 
     def transition(self, u: Any) -> tuple[Integrand, Covariance]:
         """f and Q at the inputs u."""
-        return Integrand(lambda x: self.f(x, u), self.state_angles, True, self.interior), self.Q(u)
+        return self._integrand(self.f, u, self.state_angles, persistent=True), self.Q(u)
 
     def measurement(self, u: Any) -> tuple[Integrand, Covariance]:
         """h and R at the inputs u."""
-        h = Integrand(lambda x: self.h(x, u), self.observation_angles, False, self.interior)
-        return h, self.R(u)
+        return self._integrand(self.h, u, self.observation_angles, persistent=False), self.R(u)
+
+    def _integrand(self, g: Any, u: Any, angles: tuple[int, ...], persistent: bool) -> Integrand:
+        return Integrand(lambda x: g(x, u), angles, persistent, self.interior, self.initial_sds)
 
     def densities(self, u: Any) -> Densities | None:
         """The measurements' models at the inputs u, if some are not Gaussian."""

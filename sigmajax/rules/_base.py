@@ -18,7 +18,7 @@ _NO_SECOND_DERIVATIVE = (
 )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Integrand:
     """A function from a state (n,) to a vector (d,), with what a rule must know of it."""
 
@@ -29,6 +29,8 @@ class Integrand:
     """The function is a transition, so an angle comes out near where it went in."""
     interior: bool = False
     """No derivative will be taken in a direction that raises the rank of the covariance."""
+    initial_sds: Array | float = 0.0
+    """Those of the states, by which to tell that a variance has died out."""
 
     def __call__(self, x: Array) -> Array:
         return self.function(x)

@@ -4,6 +4,7 @@ Where P has a direction without variance, the points move as the square root of 
 variance, so the Cholesky factor has no derivative although the moments do. The factor's derivative
 accounts for dP less a remainder dE = dP - dL L' - L dL'. That remainder spreads each point that
 lies along such a direction, and a second-order expansion of g about the point gives its effect.
+The same serves where a variance has died out to so little that rounding hides it from g.
 """
 
 from functools import partial
@@ -14,9 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sigmajax._linalg import diagonal
 from sigmajax._xla import lean, when_any
-from sigmajax.rules._base import Leading
+from sigmajax.rules._base import Integrand, Leading
 
 _Terms = tuple[Array, Array, Array]
 
@@ -29,15 +29,24 @@ class EdgeTerms(NamedTuple):
     cross: Any
 
 
+def flat_below(g: Integrand, m: Array) -> Array:
+    """For each state, the spread within which it counts as having none.
+
+    There the points keep a third of their digits, and the factor's derivative magnifies the loss.
+    """
+    return lax.stop_gradient(
+        float(jnp.finfo(m.dtype).eps) ** (2 / 3) * (jnp.abs(m) + g.initial_sds)
+    )
+
+
 def _or_zero(derivative: Array) -> Array:
     """An infinite derivative, as of |x|^1.5 at 0, must not spoil directions in which dE is zero."""
     return jnp.where(jnp.isfinite(derivative), derivative, 0)
 
 
-def remainder_terms(g: Any, X: Array, xi: Any, wc: Any, L: Array, dE: Array) -> _Terms:
+def remainder_terms(g: Any, X: Array, xi: Any, wc: Any, flat: Array, dE: Array) -> _Terms:
     """What dE (n, k) adds to the values (d, N) at the points X, to Cov[y] and to Cov[x, y]."""
     k = len(X)
-    flat = diagonal(L) == 0
     shares = flat.astype(X.dtype) @ xi**2 / jnp.maximum(flat.sum(), 1).astype(X.dtype)
 
     # Checkpointed loops over single points and axes keep this rare path quick to compile.
@@ -63,13 +72,23 @@ def remainder_terms(g: Any, X: Array, xi: Any, wc: Any, L: Array, dE: Array) -> 
 
 
 def edge_terms(
-    g: Leading, closure: list[Array], X: Array, xi: np.ndarray, wc: np.ndarray, L: Array, P: Array
+    g: Leading,
+    closure: list[Array],
+    X: Array,
+    xi: np.ndarray,
+    wc: np.ndarray,
+    L: Array,
+    P: Array,
+    flat: Array,
 ) -> EdgeTerms:
-    """Zeros whose derivatives are `remainder_terms`. P is the first k columns of the covariance."""
+    """Zeros whose derivatives are `remainder_terms`.
+
+    P is the first k columns of the covariance, and `flat` the columns of L without a derivative.
+    """
     d = g.traced.result().shape[0]
 
     @jax.custom_jvp
-    def zeros(closure: list[Array], X: Array, L: Array, P: Array) -> Any:
+    def zeros(closure: list[Array], X: Array, L: Array, P: Array, flat: Array) -> Any:
         # `vmap` must batch these wherever it batches their derivatives, so they read every input.
         numbers = [x for x in (*closure, X) if not jnp.issubdtype(x.dtype, jax.dtypes.prng_key)]
         zero = sum(x.ravel()[:0].real.astype(X.dtype).sum() for x in numbers)
@@ -77,11 +96,12 @@ def edge_terms(
 
     @zeros.defjvp
     def derivative(primals: Any, tangents: Any) -> Any:
-        def terms(closure: list[Array], X: Array, L: Array, dL: Array, dP: Array) -> _Terms:
+        closure, X, L, _, flat = primals
+
+        def terms(dL: Array, dP: Array) -> _Terms:
             dE = dP - dL @ L[: g.k].T - L @ dL[: g.k].T
-            return remainder_terms(partial(g, closure), X, xi, wc, L, dE)
+            return remainder_terms(partial(g, closure), X, xi, wc, flat, dE)
 
-        singular = jnp.any(diagonal(primals[2]) == 0)
-        return zeros(*primals), when_any(singular, terms, *primals[:3], *tangents[2:])
+        return zeros(*primals), when_any(flat.any(), terms, *tangents[2:4])
 
-    return EdgeTerms(*zeros(closure, X, L, P))
+    return EdgeTerms(*zeros(closure, X, L, P, flat))

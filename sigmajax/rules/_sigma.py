@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from sigmajax._linalg import Gaussian, cholesky, symmetrize
+from sigmajax._linalg import Gaussian, cholesky, diagonal, symmetrize
 from sigmajax.rules._axes import collect, spread
 from sigmajax.rules._base import Integrand, Moments, Rule
-from sigmajax.rules._edge import EdgeTerms, edge_terms
+from sigmajax.rules._edge import EdgeTerms, edge_terms, flat_below
 
 
 class SigmaPoints(NamedTuple):
@@ -76,14 +76,16 @@ class SigmaPointRule(Rule):
         leading, closure = g.trace(x.mean)
         k = leading.k
         xi, _, wc = points = self._marginal(leading.n, k, bool(g.angles), x.mean.dtype)
-        L = cholesky(x.cov, k)
+        has_edge = leading.traced.transparent() and not g.interior
+        floor = flat_below(g, x.mean)[:k] if has_edge else None
+        L = cholesky(x.cov, k, floor)
         dX = spread(L[:k], xi)
         X = x.mean[:k, None] + dX
         Y = jax.vmap(leading, (None, 1), 1)(closure, X)
 
         edge = EdgeTerms(0, 0, 0)
-        if leading.traced.transparent() and not g.interior:
-            edge = edge_terms(leading, closure, X, xi, wc, L, x.cov[:, :k])
+        if floor is not None:
+            edge = edge_terms(leading, closure, X, xi, wc, L, x.cov[:, :k], diagonal(L) <= floor)
             Y += edge.shift
         return _Placed(points, L, Y[:, 0], g.offsets(Y, dX), edge)
 

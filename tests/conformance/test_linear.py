@@ -17,6 +17,7 @@ KEY, TOLERANCE = jax.random.key(0), 1e-10
 """Relative to the problem's own scale. The typical error is 1e-15."""
 
 SYMMETRIC, ITERATED = sj.rules.symmetric(3), sj.rules.iterated(iterations=2)
+GAUSS_HERMITE = sj.rules.gauss_hermite(3)
 
 
 def same_moments(case, actual, expected, units=None):
@@ -113,9 +114,16 @@ def same_gradient(case, gradient, names):
 
 
 def differentiating(case, model, rule):
-    """That for a singular covariance is the derivative from the side that is allowed."""
+    """That for a singular covariance is the derivative from the side that is allowed.
+
+    With sigma points the manual excludes it once some variance has all but died out.
+    """
+    variances = np.linalg.eigvalsh(case.truth.predicted[1])
+    dies_out = ((variances > 1e-15 * variances[:, -1:]) & (variances < 1e-10)).any()
+    excluded = ["Q", "R"] if dies_out and rule in (SYMMETRIC, GAUSS_HERMITE) else []
+    names = [name for name in case.params if name not in excluded or invertible(case, name)]
     for method in ["autodiff"] + ["sensitivity"] * (rule is not ITERATED):
-        same_gradient(case, call(sj.score, case, model, rule, method=method), case.params)
+        same_gradient(case, call(sj.score, case, model, rule, method=method), names)
 
 
 def rescaled(model):
@@ -182,7 +190,7 @@ SETTINGS = {
     "as written": (as_written, SYMMETRIC, (3, 2)),
     "hidden": (hidden, SYMMETRIC, (4, 1)),
     "iterated": (hidden, ITERATED, (3, 2)),
-    "gauss_hermite": (hidden, sj.rules.gauss_hermite(3), (2, 3)),
+    "gauss_hermite": (hidden, GAUSS_HERMITE, (2, 3)),
     "taylor": (as_written, sj.rules.taylor(), (3, 1)),
     "large": (hidden, SYMMETRIC, (9, 2)),
 }

@@ -27,7 +27,7 @@ from sigmajax.inference._failure import minus_infinity_if_failed
 from sigmajax.inference._steps import Step, filter_step
 from sigmajax.noise._quadrature import Tilted
 from sigmajax.rules._base import Integrand, Rule
-from sigmajax.rules._edge import remainder_terms
+from sigmajax.rules._edge import flat_below, remainder_terms
 from sigmajax.rules._iterated import Iterated
 from sigmajax.rules._sigma import SigmaPointRule
 
@@ -39,9 +39,9 @@ def _plus_transpose(A: Array) -> Array:
     return A + A.T
 
 
-def _d_cholesky(L: Array, dP: Array) -> Array:
+def _d_cholesky(L: Array, dP: Array, flat: Array) -> Array:
     """dL = L Phi(L^-1 dP L^-T), arranged so that it also holds for the rows of a singular L."""
-    W = whitener(L)
+    W = whitener(jnp.where(flat, 0, L))
     M = W @ dP @ W.T
     Phi = jnp.tril(M) - jnp.where(np.eye(len(M), dtype=bool), M, 0) / 2
     return jnp.tril(dP @ W.T - L @ Phi.T)
@@ -53,15 +53,17 @@ def _d_sigma_moments(
     (m, P), (dm, dP) = x, dx
     xi, wm, wc = rule._marginal(len(m), len(m), bool(g.angles), m.dtype)
     L = cholesky(P)
-    dL = _d_cholesky(L, dP)
+    has_edge = not g.interior and Traced.of(g, m)[0].transparent()
+    flat = diagonal(L) <= (flat_below(g, m) if has_edge else 0)
+    dL = _d_cholesky(L, dP, flat)
     X, dX = m[:, None] + L @ xi, dm[:, None] + dL @ xi
     Y, dY = jax.vmap(g, 1, 1)(X), jax.vmap(dg, 1, 1)(X, dX)
 
     dcov = dcross = jnp.zeros((), m.dtype)
-    if not g.interior and Traced.of(g, m)[0].transparent():
+    if has_edge:
         remainder = dP - _plus_transpose(dL @ L.T)
-        terms = partial(remainder_terms, g, X, xi, wc, L)
-        shift, dcov, dcross = when_any(jnp.any(diagonal(L) == 0), terms, remainder)
+        terms = partial(remainder_terms, g, X, xi, wc, flat)
+        shift, dcov, dcross = when_any(flat.any(), terms, remainder)
         dY += shift
 
     offsets = g.offsets(Y, L @ xi)
