@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sigmajax._linalg import Gaussian, cholesky, wrap
+from sigmajax._linalg import Gaussian, cholesky, with_value, wrap
 from sigmajax._model.checks import check_count, check_option, warn
 from sigmajax._model.state_space import Model
 from sigmajax._problem.covariance import Covariance
@@ -64,6 +64,16 @@ def _resample(key: Array, log_weights: Array) -> Array:
         jnp.arange(count, dtype=edges.dtype) + jax.random.uniform(key, dtype=edges.dtype)
     ) / count
     return jnp.minimum(jnp.searchsorted(edges, grid * edges[-1], side="right"), count - 1)
+
+
+def _evened(log_weights: Array) -> Array:
+    """Equal weights, which keep the derivatives of those by which the particles were chosen.
+
+    Without that the gradient is biased however many particles there are: see Scibior and Wood,
+    "Differentiable particle filtering without modifying the forward pass", arXiv:2106.10314.
+    """
+    even = jnp.full_like(log_weights, -np.log(len(log_weights)))
+    return with_value(jnp.where(jnp.isfinite(log_weights), log_weights, 0), even)
 
 
 class Estimate(NamedTuple):
@@ -125,7 +135,8 @@ def _run(
         # Guided weights stay nearly even, and a state that is constant gains nothing by resampling.
         resamples = (effective < particles / 2) | (psi is None)
         chosen = jnp.where(resamples, _resample(resampling_key, log_weights), jnp.arange(particles))
-        log_weights = jnp.where(resamples, even, log_weights - term) - foresight[chosen]
+        log_weights = (log_weights - term)[chosen]
+        log_weights = jnp.where(resamples, _evened(log_weights), log_weights) - foresight[chosen]
         return (
             key,
             xs[chosen],
@@ -179,6 +190,7 @@ def particle_log_likelihood(
     the measurement, through `rule`, and is the optimal proposal when h is linear. The "guided"
     one looks at all the data, through `rules.iterated`, and is exact on a linear Gaussian model. R
     must be invertible. The other arguments are those of `log_likelihood`. The result is a scalar.
+    Its `jax.grad` tends to the exact gradient as the particles grow in number.
 
     >>> walk = sj.StateSpace(f=lambda x, u: x, h=lambda x, u: x, Q=1.0, R=1.0, m0=0.0, P0=0.0)
     >>> key = jax.random.key(0)
