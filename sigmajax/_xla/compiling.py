@@ -4,6 +4,7 @@ import contextlib
 import functools
 import gc
 import math
+import threading
 from collections.abc import Callable, Hashable, Iterator
 from functools import partial
 from typing import Any, TypeVar
@@ -53,16 +54,20 @@ def _options(work: float, optimise: bool) -> dict[str, Any] | None:
     return options
 
 
+_PAUSING = threading.Lock()
+"""Held by the one call that has paused the garbage collector, and is to start it again."""
+
+
 @contextlib.contextmanager
 def _collector_paused() -> Iterator[None]:
     """Tracing makes many objects and little garbage, and would spend a tenth of its time on it."""
-    running = gc.isenabled()
-    gc.disable()
-    try:
+    with contextlib.ExitStack() as afterwards:
+        if _PAUSING.acquire(blocking=False):
+            afterwards.callback(_PAUSING.release)
+            if gc.isenabled():
+                afterwards.callback(gc.enable)
+                gc.disable()
         yield
-    finally:
-        if running:
-            gc.enable()
 
 
 @functools.lru_cache(maxsize=CAPACITY)

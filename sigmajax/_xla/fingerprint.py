@@ -15,7 +15,7 @@ _WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
 
 
 def fingerprint(jaxpr: Jaxpr, depth: int = 2) -> Hashable:
-    """The operations, types and constants of a jaxpr, and its custom derivatives to `depth`."""
+    """The operations, types and constants of a jaxpr, and its custom rules to `depth`."""
     numbers: dict[Any, int] = {}
 
     def define(variables: Any) -> Hashable:
@@ -67,7 +67,5 @@ def _settings(jaxpr: Jaxpr, equation: Equation, depth: int) -> Hashable:
     if not fast():
         return object()
     bodies = [value for value in params.values() if hasattr(value, "eqns")]
-    derivative = (
-        fast().derivative_rule(jaxpr, equation) if depth and name != "custom_vmap_call" else None
-    )
-    return _setting(bodies, depth), _setting(derivative, depth - 1)
+    rule = fast().custom_rule(jaxpr, equation) if depth else []
+    return object() if rule is None else (_setting(bodies, depth), _setting(rule, depth - 1))

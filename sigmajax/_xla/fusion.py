@@ -15,6 +15,8 @@ from sigmajax._xla.sharding import vary_together, varying_axes
 from sigmajax._xla.switch import fast
 from sigmajax._xla.tracing import Traced, merge, pick
 
+_Arrays = Sequence[Array]
+
 FORWARD_LIMIT = 3
 """A gradient with up to this many entries is faster in forward mode. See `benchmarks.scaling`."""
 
@@ -57,37 +59,42 @@ def _plain_scalar(traced: Traced, operands: list[Array]) -> list[Array]:
 
     def derivative(primals: Any, tangents: Any) -> Any:
         moving = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
-        return differentiated(traced, primals, moving, True)(*primals, *pick(tangents, moving))
+        if has_gradient(traced, primals, moving):
+            return jvp_by_gradient(traced, primals, moving, pick(tangents, moving))
+        return jvp_of(traced.flat, primals, moving, pick(tangents, moving))
 
     run.defjvp(derivative, symbolic_zeros=True)
     return run(*operands)
 
 
-def differentiated(
-    traced: Traced, primals: Sequence[Array], moving: Sequence[bool], scalar: bool
-) -> Callable[..., Any]:
-    """The function from operands like `primals`, and the `moving` ones' tangents, to the jvp."""
+def jvp_of(
+    function: Callable[..., Any], operands: _Arrays, moving: Sequence[bool], tangents: _Arrays
+) -> Any:
+    """The results and their derivatives, along `tangents` of the `moving` operands."""
+    chosen = pick(operands, moving)
+    return jax.jvp(lambda xs: function(*merge(xs, operands, moving)), (chosen,), (list(tangents),))
+
+
+def has_gradient(traced: Traced, operands: _Arrays, moving: Sequence[bool]) -> bool:
+    """Whether `jvp_by_gradient` applies to a function whose result is one number."""
     # Inside `shard_map`, the gradient for an operand that all devices share is summed over them.
-    alike = len({varying_axes(x) for x in (*pick(primals, moving), vary_together(primals)[0])}) == 1
-    by_gradient = scalar and alike and traced.reversible()
+    axes = {varying_axes(x) for x in (*pick(operands, moving), vary_together(operands)[0])}
+    return len(axes) == 1 and traced.reversible()
 
-    def single(*both: Array) -> Any:
-        operands, directions = both[: len(primals)], list(both[len(primals) :])
 
-        def function(chosen: list[Array]) -> list[Array]:
-            return traced.flat(*merge(chosen, operands, moving))
-
-        if not by_gradient:
-            return jax.jvp(function, (pick(operands, moving),), (directions,))
-        few = sum(d.size for d in directions) <= FORWARD_LIMIT and traced.forward_differentiable()
-        differentiate = _value_and_forward_gradient if few else jax.value_and_grad
-        sweep = fuse(differentiate(lambda chosen: function(chosen)[0]))
-        value, gradients = sweep(pick(operands, moving))
-        gradients = [jnp.where(jnp.isfinite(value), g, 0) for g in gradients]
-        slope = sum((g * d).sum() for g, d in zip(gradients, directions, strict=True))
-        return [value], [jnp.asarray(slope, value.dtype)]
-
-    return single
+def jvp_by_gradient(
+    traced: Traced, operands: _Arrays, moving: Sequence[bool], tangents: _Arrays
+) -> Any:
+    """As `jvp_of`, from a fused gradient."""
+    chosen = pick(operands, moving)
+    few = sum(x.size for x in chosen) <= FORWARD_LIMIT and not any(map(jnp.iscomplexobj, chosen))
+    forward = few and traced.forward_differentiable()
+    differentiate = _value_and_forward_gradient if forward else jax.value_and_grad
+    sweep = fuse(differentiate(lambda xs: traced.flat(*merge(xs, operands, moving))[0]))
+    value, gradients = sweep(chosen)
+    gradients = [jnp.where(jnp.isfinite(value), g, 0) for g in gradients]
+    slope = sum((g * d).sum().real for g, d in zip(gradients, tangents, strict=True))
+    return [value], [jnp.asarray(slope, value.dtype)]
 
 
 def forward_only(function: Callable[..., Any]) -> Callable[..., Any]:

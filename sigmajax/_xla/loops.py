@@ -11,6 +11,21 @@ from jax.custom_derivatives import SymbolicZero
 from sigmajax._xla.tracing import Traced, merge, pick
 
 
+def _real(arrays: list[Array]) -> list[Array]:
+    """With the two parts of each complex one stacked, since `jacfwd` needs real numbers."""
+    return [jnp.stack([x.real, x.imag]) if jnp.iscomplexobj(x) else x for x in arrays]
+
+
+def _joined(parts: list[Array], like: list[Array]) -> list[Array]:
+    """The inverse of `_real`."""
+    pairs = zip(parts, like, strict=True)
+    return [lax.complex(x[0], x[1]) if jnp.iscomplexobj(old) else x for x, old in pairs]
+
+
+def _along(jacobian: Array, direction: Array) -> Array:
+    return jnp.tensordot(jacobian, direction, direction.ndim)
+
+
 def by_jacobian(function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)`, which may hold a `while_loop`, with derivatives from its Jacobian.
 
@@ -26,16 +41,15 @@ def by_jacobian(function: Callable[..., Any], *args: Any) -> Any:
     def derivative(operands: Any, tangents: Any) -> Any:
         moving = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
 
-        def with_jacobians(chosen: list[Array]) -> Any:
-            twice = lambda chosen: (traced.flat(*merge(chosen, operands, moving)),) * 2  # noqa: E731
-            return jax.jacfwd(twice, has_aux=True)(chosen)
+        chosen = pick(operands, moving)
 
-        jacobians, results = by_jacobian(with_jacobians, pick(operands, moving))
+        def results_twice(parts: list[Array]) -> Any:
+            return (traced.flat(*merge(_joined(parts, chosen), operands, moving)),) * 2
+
+        jacobians, results = by_jacobian(jax.jacfwd(results_twice, has_aux=True), _real(chosen))
+        directions = _real(pick(tangents, moving))
         return results, [
-            sum(
-                jnp.tensordot(J, d, d.ndim)
-                for J, d in zip(row, pick(tangents, moving), strict=True)
-            ).astype(y.dtype)  # type: ignore[union-attr]
+            jnp.asarray(sum(map(_along, row, directions)), y.dtype)
             for y, row in zip(results, jacobians, strict=True)
         ]
 

@@ -2,6 +2,6 @@
 
 from sigmajax._xla.fast import checking
 from sigmajax._xla.fast.primitive import bind, without_gradients
-from sigmajax._xla.fast.programs import derivative_rule, without_literals
+from sigmajax._xla.fast.programs import custom_rule, without_literals
 
-__all__ = ["bind", "checking", "derivative_rule", "without_gradients", "without_literals"]
+__all__ = ["bind", "checking", "custom_rule", "without_gradients", "without_literals"]

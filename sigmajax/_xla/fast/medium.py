@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from sigmajax._xla.fast.rewrites import computed, stored
+from sigmajax._xla.fast.rewrites import asks_no_algorithm, computed, stored
 from sigmajax._xla.tracing import size
 
 _MOST_ROWS = 24
@@ -28,9 +28,16 @@ def _outer_products(a: Array, b: Array) -> Array:
     return functools.reduce(jnp.add, (x[..., :, None] * y[..., None, :] for x, y in pairs))
 
 
-def _product(a: Array, b: Array, *, dimension_numbers: Any, **params: Any) -> Array:
+def _product(
+    a: Array,
+    b: Array,
+    *,
+    dimension_numbers: Any,
+    preferred_element_type: Any,
+    precision: Any = None,
+) -> Array:
     (sum_a, sum_b), (batch_a, batch_b) = dimension_numbers
-    dtype = params["preferred_element_type"] or jnp.result_type(a, b)
+    dtype = preferred_element_type or jnp.result_type(a, b)
     terms, batch = math.prod(a.shape[i] for i in sum_a), [a.shape[i] for i in batch_a]
     passes = -(-terms // _CHUNK)
     free: list[int] = []
@@ -48,13 +55,13 @@ def _product(a: Array, b: Array, *, dimension_numbers: Any, **params: Any) -> Ar
     return total.reshape((*batch, *free))
 
 
-def _sum(x: Array, *, axes: tuple[int, ...], **_: Any) -> Array:
+def _sum(x: Array, *, axes: tuple[int, ...]) -> Array:
     ones = jnp.ones([x.shape[axis] for axis in axes], x.dtype)
     numbers = (range(len(axes)), axes), ((), ())
     return _product(ones, x, dimension_numbers=numbers, preferred_element_type=None)
 
 
-def _cholesky(A: Array, **_: Any) -> Array:
+def _cholesky(A: Array) -> Array:
     """By rows of the transposed factor, each from those above it."""
     index, columns = jnp.arange(len(A), dtype=jnp.uint32), A.T
 
@@ -67,13 +74,23 @@ def _cholesky(A: Array, **_: Any) -> Array:
     return jnp.where(jnp.isnan(U[-1, -1]), jnp.nan, U.T)
 
 
-def _substitute(A: Array, B: Array, **_: Any) -> Array:
+def _substitute(
+    A: Array,
+    B: Array,
+    *,
+    left_side: bool,
+    lower: bool,
+    transpose_a: bool,
+    conjugate_a: bool,
+    unit_diagonal: bool,
+) -> Array:
     """Solve A X = B for a lower triangular A, each row from those above it."""
-    lower = jnp.tril(A)
+    assert left_side and lower and not (transpose_a or unit_diagonal)
+    L = jnp.tril(A)
 
     def step(X: Array, j: Array) -> tuple[Array, Any]:
-        rest = stored(B[j] - _outer_products(lower[j, :, None], X)[0])
-        return lax.dynamic_update_index_in_dim(X, rest / lower[j, j], j, 0), None
+        rest = stored(B[j] - _outer_products(L[j, :, None], X)[0])
+        return lax.dynamic_update_index_in_dim(X, rest / L[j, j], j, 0), None
 
     return lax.scan(step, jnp.zeros_like(B), jnp.arange(len(A), dtype=jnp.uint32))[0]
 
@@ -90,7 +107,7 @@ def loop(equation: JaxprEqn) -> JaxprEqn | None:
     if name in ("dot_general", "reduce_sum"):
         axes = params["axes"] if name == "reduce_sum" else params["dimension_numbers"][0][0]
         terms = math.prod(first.shape[axis] for axis in axes)
-        few = isinstance(terms, int) and 0 < terms <= _MOST_TERMS
+        few = isinstance(terms, int) and 0 < terms <= _MOST_TERMS and asks_no_algorithm(equation)
         return computed(equation, _sum if name == "reduce_sum" else _product) if few else None
     if first.ndim > 2 or size(equation.invars[0]) > _MOST_ROWS**2:
         return None

@@ -20,7 +20,7 @@ from jax.interpreters import ad, batching, mlir
 from sigmajax._xla.fast import lanes
 from sigmajax._xla.fast.kernel import as_kernels
 from sigmajax._xla.fast.programs import edit, split
-from sigmajax._xla.fusion import EFFORT, Effort, differentiated
+from sigmajax._xla.fusion import EFFORT, Effort, has_gradient, jvp_by_gradient, jvp_of
 from sigmajax._xla.tracing import Traced, batch_sizes, merge, pick
 
 _Flat = Callable[..., list[Array]]
@@ -121,8 +121,14 @@ def _jvp(
     **_: Any,
 ) -> Any:
     moving = [not isinstance(tangent, ad.Zero) for tangent in tangents]
+    if not (scalar and has_gradient(traced, primals, moving)):
+        # Batched first: a batched branch holds `stop_gradient`, which no tangent may pass through.
+        return jvp_of(vectorized(traced.flat, levels), primals, moving, pick(tangents, moving))
+
+    def single(*both: Array) -> Any:
+        return jvp_by_gradient(traced, both[: len(primals)], moving, both[len(primals) :])
+
     widened = tuple((*mapped, *pick(mapped, moving)) for mapped in levels)
-    single = differentiated(traced, primals, moving, scalar)
     return vectorized(single, widened)(*primals, *pick(tangents, moving))
 
 

@@ -12,6 +12,7 @@ from jax._src.interpreters.partial_eval import lower_jaxpr2
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from sigmajax._xla.control import SELDOM
+from sigmajax._xla.fast.parameters import is_plain_control
 from sigmajax._xla.tracing import Traced, pick
 
 
@@ -83,8 +84,12 @@ def without_literals(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
     return jaxpr, list(lifted.values())
 
 
-def derivative_rule(jaxpr: Jaxpr, equation: JaxprEqn) -> Any:
-    """The jaxpr of an equation's custom rule, or None if it has no derivative."""
+def custom_rule(jaxpr: Jaxpr, equation: JaxprEqn) -> list[Any] | None:
+    """The jaxprs that an equation's custom rule gives, or None if it gives none.
+
+    A rule that raises is tried on each operand alone, and what it raises there stands for a jaxpr.
+    A rule for `vmap` is always tried so too, since it is told which operands are batched.
+    """
     variables: list[Any] = [Var(atom.aval) for atom in equation.invars]
     alone = jaxpr.replace(
         constvars=[],
@@ -92,28 +97,43 @@ def derivative_rule(jaxpr: Jaxpr, equation: JaxprEqn) -> Any:
         eqns=[equation.replace(invars=variables)],
         outvars=equation.outvars,
     )
-    shapes: list[Any] = [v.aval for v in variables]
-    moving = [
+    types, name = [v.aval for v in variables], equation.primitive.name
+    is_batching = name == "custom_vmap_call"
+    movable = [
         i
-        for i, shape in enumerate(shapes)
-        if i >= equation.params["num_consts"] and jnp.issubdtype(shape.dtype, jnp.inexact)
+        for i in range(equation.params.get("num_consts", 0), len(types))
+        if is_batching or _is_inexact(types[i])
     ]
 
-    def differentiate(*operands: Any) -> Any:
-        def call(chosen: dict[int, Any]) -> Any:
-            results = jax.core.eval_jaxpr(alone, [], *(dict(enumerate(operands)) | chosen).values())
-            return [y for y in results if jnp.issubdtype(y.dtype, jnp.inexact)]
+    def probe(moving: list[int]) -> Any:
+        def transformed(operands: list[Any], tangents: Any, cotangents: Any) -> Any:
+            def call(chosen: dict[int, Any]) -> Any:
+                merged = (dict(enumerate(operands)) | chosen).values()
+                results = jax.core.eval_jaxpr(alone, [], *merged)
+                return results if is_batching else list(filter(_is_inexact, results))
 
-        chosen = {i: operands[i] for i in moving}
-        if equation.primitive.name == "custom_jvp_call":
-            return jax.jvp(call, (chosen,), (chosen,))
-        results, pull_back = jax.vjp(call, chosen)
-        return pull_back(results)
+            chosen = {i: operands[i] for i in moving}
+            if is_batching:
+                return jax.vmap(call)({i: jnp.stack([x, tangents[i]]) for i, x in chosen.items()})
+            if name == "custom_jvp_call":
+                return jax.jvp(call, (chosen,), (tangents,))
+            results, pull_back = jax.vjp(call, chosen)
+            return results, pull_back(cotangents)
 
-    try:
-        return jax.make_jaxpr(differentiate)(*shapes)
-    except Exception:  # It is raised again if a derivative is ever asked for.
-        return None
+        results = [v.aval for v in equation.outvars if _is_inexact(v.aval)]
+        try:
+            return jax.make_jaxpr(transformed)(types, {i: types[i] for i in moving}, results)
+        except Exception as error:  # It is raised again if the rule is ever asked for the same.
+            return repr(error)
+
+    found = [probe(movable)] if movable else []
+    if len(movable) > 1 and (is_batching or isinstance(found[0], str)):
+        found += [probe([i]) for i in movable]
+    return None if found and all(isinstance(x, str) for x in found) else found
+
+
+def _is_inexact(x: Any) -> bool:
+    return bool(jnp.issubdtype(x.dtype, jnp.inexact))
 
 
 _CALLS = """
@@ -127,6 +147,8 @@ def callee(equation: JaxprEqn) -> tuple[Any, Sequence[int]] | None:
     A call that is seldom made is left whole.
     """
     name, params, count = equation.primitive.name, equation.params, len(equation.invars)
+    if not is_plain_control(equation):
+        return None
     if name in _CALLS and params.get("name") != SELDOM:
         return next(params[k] for k in ("jaxpr", "call_jaxpr", "call") if k in params), range(count)
     if name == "custom_linear_solve":

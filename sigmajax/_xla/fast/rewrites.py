@@ -14,12 +14,13 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import mlir
 
+from sigmajax._xla.fast.parameters import given, understands
 from sigmajax._xla.fast.trigonometry import arctan2, sine
 from sigmajax._xla.tracing import SMALL, size
 
 
 def _lower(*operands: Array, by: Callable[..., Any], original: Primitive, **params: Any) -> Any:
-    results = by(*operands, original=original, **params)
+    results = given(by, {**params, "original": original})(*operands)
     return results if original.multiple_results else [results]
 
 
@@ -34,17 +35,29 @@ _rewritten.def_effectful_abstract_eval(_shapes)
 mlir.register_lowering(_rewritten, mlir.lower_fun(_lower))
 
 
-def computed(equation: JaxprEqn, by: Callable[..., Any]) -> JaxprEqn:
-    """The equation, to be lowered as `by(*operands, original=its primitive, **its parameters)`."""
+def computed(equation: JaxprEqn, by: Callable[..., Any]) -> JaxprEqn | None:
+    """The equation, to be lowered as `by(*operands, **parameters)`, if that understands them all.
+
+    `by` may also list `original`, for the primitive.
+    """
+    if not understands(by, equation):
+        return None
     params = {**equation.params, "original": equation.primitive, "by": by}
     return equation.replace(primitive=_rewritten, params=params)
 
 
-def _multiply_and_sum(a: Array, b: Array, *, dimension_numbers: Any, **params: Any) -> Array:
+def asks_no_algorithm(equation: JaxprEqn) -> bool:
+    """Whether a product's `precision` is only a least one, which plain arithmetic always meets."""
+    return isinstance(equation.params.get("precision"), tuple | None)
+
+
+def _multiply_and_sum(
+    a: Array, b: Array, *, dimension_numbers: Any, preferred_element_type: Any, precision: Any
+) -> Array:
     (sum_a, sum_b), (batch_a, batch_b) = dimension_numbers
     free_a = [i for i in range(a.ndim) if i not in (*sum_a, *batch_a)]
     free_b = [i for i in range(b.ndim) if i not in (*sum_b, *batch_b)]
-    dtype = params["preferred_element_type"] or jnp.result_type(a, b)
+    dtype = preferred_element_type or jnp.result_type(a, b)
     a = a.astype(dtype).transpose(*batch_a, *free_a, *sum_a)
     b = b.astype(dtype).transpose(*batch_b, *sum_b, *free_b)
     first_sum = len(batch_a) + len(free_a)
@@ -55,7 +68,7 @@ def _multiply_and_sum(a: Array, b: Array, *, dimension_numbers: Any, **params: A
 
 def expand_product(equation: JaxprEqn) -> JaxprEqn | None:
     """Expand a small product. A large one gets full precision, which is no GPU's default."""
-    if equation.primitive is not lax.dot_general_p:
+    if equation.primitive is not lax.dot_general_p or not asks_no_algorithm(equation):
         return None
     shape = equation.invars[0].aval.shape  # type: ignore[attr-defined]
     terms = math.prod(shape[axis] for axis in equation.params["dimension_numbers"][0][0])
@@ -73,19 +86,19 @@ def stored(x: Array) -> Array:
     return lax.div(x, lax.select(lax.gt(x, lax.full_like(x, jnp.inf)), x, lax.full_like(x, 1)))
 
 
-def _stored_trigonometry(*operands: Array, original: Primitive, **params: Any) -> Array:
+def _stored_trigonometry(*operands: Array, original: Primitive) -> Array:
     if operands[0].dtype != jnp.float64 or all(x.size == 1 for x in operands):
-        return stored(original.bind(*operands, **params))
+        return stored(getattr(lax, original.name)(*operands))
     if original is lax.atan2_p:
         y, x = jnp.broadcast_arrays(*operands)  # One long loop is vectorised best.
         return stored(arctan2(stored(y.ravel()), stored(x.ravel()))).reshape(y.shape)
     return sine(operands[0], cosine=original is lax.cos_p)
 
 
-def _stored_join(*parts: Array, original: Primitive, **params: int) -> Array:
+def _stored_join(*parts: Array, original: Primitive, axis: int = 0, dimension: int = 0) -> Array:
     """Joined along the first axis, so that each part is computed in a plain loop of its own."""
-    (axis,) = params.values()
     if original is lax.concatenate_p:
+        axis = dimension
         joined = jnp.concatenate([jnp.moveaxis(part, axis, 0) for part in parts])
     else:
         joined = jnp.stack(parts)

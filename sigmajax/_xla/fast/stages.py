@@ -77,7 +77,7 @@ def _staged(jaxpr: Jaxpr) -> Jaxpr:
             count = size(equation.outvars[0])
             repeats = reads[id(equation.outvars[0])] - count
             if _storable(equation) and chain * repeats >= _WORTH * count:
-                equation, chain = computed(equation, _and_store), 0
+                equation, chain = computed(equation, _and_store) or equation, 0
             chains.update({id(v): chain for v in equation.outvars})
         equations.append(equation)
     return jaxpr.replace(eqns=equations)

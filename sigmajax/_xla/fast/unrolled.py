@@ -1,7 +1,8 @@
 """Operations for which XLA calls a library, written out for small arrays.
 
 One such call in a model would keep its whole scan from compiling to one kernel. Each function here
-takes the operands and parameters of the primitive that it replaces, with any leading batch axes.
+takes the operands and parameters of the primitive that it replaces, with any leading batch axes. A
+parameter that it lists and does not use makes no difference to it.
 """
 
 from typing import Any
@@ -18,43 +19,56 @@ _LARGEST = 6
 """The most rows of a matrix that is factored by unrolled code."""
 
 
-def _scatter(
-    operand: Array,
-    indices: Array,
-    updates: Array,
-    *,
-    original: Any,
-    dimension_numbers: Any,
-    mode: Any,
-    **_: Any,
-) -> Array:
-    """Gather each update's place from an array of places, and compare it with every place."""
+def _placed(
+    operand: Array, indices: Array, updates: Array, *, dimension_numbers: Any, mode: Any
+) -> tuple[Array, Array]:
+    """The sum of the updates at each place, and whether there is any.
+
+    Each update's place is gathered from an array of places, and compared with every place.
+    """
     numbers, window = dimension_numbers, iter(dimension_numbers.update_window_dims)
     single = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
     sizes = [1 if axis in single else updates.shape[next(window)] for axis in range(operand.ndim)]
     every = jnp.arange(operand.size, dtype=np.int32)
     inverse = lax.GatherDimensionNumbers(*numbers)
+    mode = mode if mode == lax.GatherScatterMode.CLIP else "fill"  # XLA drops all other strays.
     places = lax.gather(
         every.reshape(operand.shape), indices, inverse, sizes, mode=mode, fill_value=-1
     )
     hits = places.reshape(-1, 1) == every
-    total = (
-        jnp.where(hits, updates.reshape(-1, 1), 0)
-        .sum(0, dtype=operand.dtype)
-        .reshape(operand.shape)
-    )
-    if original is lax.scatter_add_p:
-        return operand + total
-    return jnp.where(hits.any(0).reshape(operand.shape), total, operand)
+    total = jnp.where(hits, updates.reshape(-1, 1), 0).sum(0, dtype=operand.dtype)
+    return total.reshape(operand.shape), hits.any(0).reshape(operand.shape)
 
 
-def _cumsum(x: Array, *, axis: int, reverse: bool, **_: Any) -> Array:
+def _scatter(
+    *operands: Array,
+    dimension_numbers: Any,
+    mode: Any,
+    indices_are_sorted: bool,
+    unique_indices: bool,
+) -> Array:
+    total, hit = _placed(*operands, dimension_numbers=dimension_numbers, mode=mode)
+    return jnp.where(hit, total, operands[0])
+
+
+def _scatter_add(
+    *operands: Array,
+    dimension_numbers: Any,
+    mode: Any,
+    indices_are_sorted: bool,
+    unique_indices: bool,
+    update_jaxpr: Any,
+) -> Array:
+    return operands[0] + _placed(*operands, dimension_numbers=dimension_numbers, mode=mode)[0]
+
+
+def _cumsum(x: Array, *, axis: int, reverse: bool) -> Array:
     upto = np.tri(x.shape[axis], dtype=bool)
     terms = jnp.where(upto.T if reverse else upto, jnp.moveaxis(x, axis, -1)[..., None, :], 0)
     return jnp.moveaxis(terms.sum(-1, dtype=x.dtype), -1, axis)
 
 
-def _sort(*operands: Array, dimension: int, **_: Any) -> list[Array]:
+def _sort(*operands: Array, dimension: int, is_stable: bool, num_keys: int) -> list[Array]:
     """By counting the whole numbers that come before each. A transposed `solve` has such a sort."""
     rows = [jnp.moveaxis(x, dimension, -1)[..., None, :] for x in operands]
     keys, index = rows[0], np.arange(rows[0].shape[-1])
@@ -67,7 +81,7 @@ def _sort(*operands: Array, dimension: int, **_: Any) -> list[Array]:
     ]
 
 
-def _lu(A: Array, **_: Any) -> list[Array]:
+def _lu(A: Array) -> list[Array]:
     """With partial pivoting, as LAPACK does it. Rows are exchanged by selection."""
     index = np.arange(A.shape[-1], dtype=np.int32)
     pivots, order = [], jnp.broadcast_to(index[:, None], (*A.shape[:-1], 1))
@@ -106,7 +120,7 @@ def _triangular_solve(
     lower: bool,
     transpose_a: bool,
     unit_diagonal: bool,
-    **_: Any,
+    conjugate_a: bool,
 ) -> Array:
     if transpose_a == left_side:
         A, lower = A.mT, not lower
@@ -119,7 +133,7 @@ def _triangular_solve(
     return jnp.stack([rows[i] for i in range(n)], -2 if left_side else -1)
 
 
-def _cholesky(A: Array, **_: Any) -> Array:
+def _cholesky(A: Array) -> Array:
     index, columns = np.arange(A.shape[-1]), []
     for j in index.tolist():
         columns.append(jnp.where(index >= j, A[..., j] / jnp.sqrt(A[..., j, j, None]), 0))
@@ -137,7 +151,7 @@ def unroll(equation: JaxprEqn) -> JaxprEqn | None:
     real = jnp.issubdtype(first.dtype, jnp.floating)
     if name == "scatter-add" or (name == "scatter" and params["unique_indices"]):
         fits = real and size(operands[0]) * size(operands[2]) <= SMALL
-        return computed(equation, _scatter) if fits else None
+        return computed(equation, _scatter if name == "scatter" else _scatter_add) if fits else None
     if name == "cumsum" and size(operands[0]) * first.shape[params["axis"]] <= SMALL:
         return computed(equation, _cumsum)
     if name == "sort" and params["num_keys"] == 1 and first.shape[params["dimension"]] <= _LARGEST:

@@ -15,6 +15,8 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from sigmajax._xla.fast.operations import ELEMENTWISE
+from sigmajax._xla.fast.parameters import given, sets_only, understands
+from sigmajax._xla.fast.rewrites import asks_no_algorithm
 from sigmajax._xla.sharding import vary_like
 from sigmajax._xla.tracing import size
 
@@ -41,7 +43,7 @@ def widened(x: Any, active: Array, shape: Sequence[int] | None = None) -> Array:
     return vary_like(active, lax.broadcast_in_dim(_array(x), (*shape, len(active)), axes))
 
 
-def _broadcast(x: Array, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> Array:
+def _broadcast(x: Array, *, shape: Any, broadcast_dimensions: Any) -> Array:
     return lax.broadcast_in_dim(x, (*shape, x.shape[-1]), (*broadcast_dimensions, len(shape)))
 
 
@@ -49,7 +51,7 @@ def _transpose(x: Array, *, permutation: Any) -> Array:
     return lax.transpose(x, (*permutation, x.ndim - 1))
 
 
-def _reshape(x: Array, *, new_sizes: Any, dimensions: Any, **_: Any) -> Array:
+def _reshape(x: Array, *, new_sizes: Any, dimensions: Any) -> Array:
     x = x if dimensions is None else _transpose(x, permutation=dimensions)
     return lax.reshape(x, (*new_sizes, x.shape[-1]))
 
@@ -89,7 +91,10 @@ def written_out(equation: JaxprEqn) -> bool:
         return False
     shape = equation.invars[0].aval.shape  # type: ignore[attr-defined]
     if name in _COMBINES:
-        return all(shape[axis] <= _LONGEST for axis in params["axes"])
+        return sets_only(equation, ["axes"]) and all(shape[i] <= _LONGEST for i in params["axes"])
+    understood = "dimension_numbers", "precision", "preferred_element_type"
+    if not (sets_only(equation, understood) and asks_no_algorithm(equation)):
+        return False
     return math.prod(shape[axis] for axis in params["dimension_numbers"][0][0]) <= _LONGEST
 
 
@@ -133,9 +138,9 @@ def apply(equation: JaxprEqn, operands: Sequence[Any], active: Array) -> Any:
         return first.lanes
     if name in ELEMENTWISE:
         return bind(*(widened(x, active, result.shape) for x in operands))
-    if name in _RESHAPES:
-        return _RESHAPES[name](first.lanes, **params)
-    if name in _ALONG_AN_AXIS:
+    if name in _RESHAPES and understands(_RESHAPES[name], equation):
+        return given(_RESHAPES[name], params)(first.lanes)
+    if name in _ALONG_AN_AXIS and sets_only(equation, ("axis", "dimension", "dimensions", "sizes")):
         return bind(*(widened(x, active) for x in operands))
     if written_out(equation):
         if name in _COMBINES:

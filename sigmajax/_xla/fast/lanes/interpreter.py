@@ -15,6 +15,7 @@ from jax.extend.core import JaxprEqn, Literal
 
 from sigmajax._xla.control import SELDOM
 from sigmajax._xla.fast.lanes.arrays import Wide, apply, is_wide, widened
+from sigmajax._xla.fast.parameters import given, is_plain_control
 from sigmajax._xla.fast.programs import callee, low, scan_layout
 from sigmajax._xla.fast.unrolled import unroll
 from sigmajax._xla.fusion import FORWARD_LIMIT
@@ -45,12 +46,12 @@ def inlined(traced: Traced, *operands: Array) -> list[Array]:
 def _equation(equation: JaxprEqn, operands: list[Any], active: Array) -> Sequence[Any]:
     primitive, params = equation.primitive, equation.params
     name, shared = primitive.name, not any(map(is_wide, operands))
-    if name in ("copy", "stop_gradient"):
+    if name in ("copy", "stop_gradient") and is_plain_control(equation):
         return operands
     if inner := callee(equation):
         program, used = inner
         return evaluate(program, [operands[i] for i in used], active)
-    if name in _CONTROL and (not shared or _opened(equation)):
+    if name in _CONTROL and is_plain_control(equation) and (not shared or _opened(equation)):
         return _CONTROL[name](operands, active, **params)
     if shared:
         results = primitive.bind(*operands, **primitive.get_bind_params(params))
@@ -58,7 +59,7 @@ def _equation(equation: JaxprEqn, operands: list[Any], active: Array) -> Sequenc
     if params.get("name") == SELDOM:
         return _in_turn(equation, operands, active)
     if written := unroll(equation):
-        by = partial(written.params["by"], original=primitive, **params)
+        by = given(written.params["by"], params)
         program = jax.make_jaxpr(by)(*(v.aval for v in equation.invars))
         return [Wide(widened(x, active)) for x in evaluate(program, operands, active)]
     results = apply(equation, operands, active)
