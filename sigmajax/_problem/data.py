@@ -1,6 +1,7 @@
 """Measurements and inputs as users give them, converted and checked."""
 
 import datetime
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,8 @@ from jax import Array
 
 from sigmajax._model.checks import as_array
 from sigmajax._problem.arguments import is_number_list
-from sigmajax._problem.frames import Columns, Unusable, aligned, is_frame, is_labelled, laid_out_as
+from sigmajax._problem.frames import Columns, Unusable, is_frame, is_labelled
+from sigmajax._problem.labels import aligned, laid_out_as, with_same_columns
 from sigmajax._problem.series import Series
 from sigmajax._xla import is_traced, namespace, to_host
 
@@ -118,13 +120,15 @@ def check_columns(ys: Array, d: int) -> None:
         )
 
 
+def _is_nested(ys: Any) -> bool:
+    """Whether ys is a list whose items could be rows, or whole series."""
+    is_list = isinstance(ys, list | tuple) and not isinstance(ys, Series) and len(ys) > 0
+    return is_list and all(hasattr(y, "__len__") and getattr(y, "ndim", 1) for y in ys)
+
+
 def _is_pool(ys: Any, inputs: Any) -> bool:
-    """Whether ys is a list of series, and not of the rows of one."""
-    if not (
-        isinstance(ys, list | tuple)
-        and ys
-        and all(hasattr(y, "__len__") and getattr(y, "ndim", 1) for y in ys)
-    ):
+    """Whether ys is a list of series that cannot be taken for a single array."""
+    if not _is_nested(ys):
         return False
     if len({len(y) for y in ys}) > 1:
         return True
@@ -133,20 +137,51 @@ def _is_pool(ys: Any, inputs: Any) -> bool:
 
 def as_series(ys: Any, inputs: Any) -> Series:
     """Measurements and inputs whose rows match. A list of series is pooled."""
-    if not _is_pool(ys, inputs):
-        series = Series(as_measurements(ys), as_inputs(aligned(ys, inputs)))
-        check_rows(series.inputs, series.ys.shape[:-1], "row of ys (which has time first)")
-        return series
+    if _is_nested(ys):
+        ys = with_same_columns(ys)
+    if _is_pool(ys, inputs):
+        return _pooled(ys, inputs)
+    series = Series(as_measurements(ys), as_inputs(aligned(ys, inputs)))
+    check_rows(series.inputs, series.ys.shape[:-1], "row of ys (which has time first)")
+    return series
 
+
+def as_equal_series(ys: Any, inputs: Any) -> Series | None:
+    """A list of equally long vectors as pooled series, if its inputs or a shared name say so.
+
+    Such a list is first read as the rows of one series. This is for when that does not fit.
+    """
+    if not _is_nested(ys) or _is_pool(ys, inputs):
+        return None
+    names = {getattr(y, "name", None) for y in ys}
+    if len(names) == 1 and names.isdisjoint([None, ""]):
+        return _pooled(ys, inputs)
+    try:
+        return None if inputs is None else _pooled(ys, inputs)
+    except ValueError:
+        return None
+
+
+def _pooled(ys: Sequence[Any], inputs: Any) -> Series:
     parts = [as_measurements(y) for y in ys]
     if len({y.shape[1:] for y in parts}) > 1 or parts[0].ndim != 2:
         raise ValueError(
             f"ys must be a list of series (T_i, d), got shapes {[y.shape for y in parts]}."
         )
-    lengths = [len(y) for y in parts]
+    lengths, inputs = [len(y) for y in parts], pooled_inputs(ys, inputs)
+    measurements = _stacked(*(y * 1.0 for y in parts), constant_values=np.nan)
+    check_rows(
+        inputs, measurements.shape[:-1], "row of ys, or be a list with an item for each series"
+    )
+    return Series(measurements, inputs, np.int32(lengths) if len(set(lengths)) > 1 else None)  # type: ignore[arg-type]
+
+
+def pooled_inputs(ys: Sequence[Any], inputs: Any, name: str = "inputs") -> Any:
+    """`as_inputs`, with every list that has an item for each of these series stacked."""
+    lengths = [len(y) for y in ys]
 
     def is_per_series(node: Any) -> bool:
-        if not (isinstance(node, list | tuple) and len(node) == len(parts)):
+        if not (isinstance(node, list | tuple) and len(node) == len(ys)):
             return False
         firsts = [jax.tree.leaves(x, _is_column)[:1] for x in node]
         rows = [len(x[0]) if x and hasattr(x[0], "__len__") else None for x in firsts]
@@ -154,18 +189,14 @@ def as_series(ys: Any, inputs: Any) -> Series:
 
     def pooled(node: Any) -> Any:
         if not is_per_series(node):
-            return as_inputs(node)
-        own = [as_inputs(aligned(y, u)) for y, u in zip(ys, node, strict=True)]
+            return as_inputs(node, name)
+        own = [as_inputs(aligned(y, u), name) for y, u in zip(ys, node, strict=True)]
         for i, u in enumerate(own):
-            check_rows(u, (lengths[i],), f"row of series {i}")
-        return jax.tree.map(partial(_stacked, mode="edge"), *(laid_out_as(own[0], u) for u in own))
+            check_rows(u, (lengths[i],), f"row of series {i}", name)
+        alike = [laid_out_as(own[0], u, f"{name}[{i}]") for i, u in enumerate(own)]
+        return jax.tree.map(partial(_stacked, mode="edge"), *alike)
 
-    inputs = jax.tree.map(pooled, inputs, is_leaf=lambda x: is_per_series(x) or _is_column(x))
-    measurements = _stacked(*(y * 1.0 for y in parts), constant_values=np.nan)
-    check_rows(
-        inputs, measurements.shape[:-1], "row of ys, or be a list with an item for each series"
-    )
-    return Series(measurements, inputs, np.int32(lengths) if len(set(lengths)) > 1 else None)  # type: ignore[arg-type]
+    return jax.tree.map(pooled, inputs, is_leaf=lambda x: is_per_series(x) or _is_column(x))
 
 
 def _stacked(*parts: Array, **fill: Any) -> Array:

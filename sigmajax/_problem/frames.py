@@ -8,8 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sigmajax._xla import namespace
-
 _CONVERSIONS = {
     "m": "time spans. Convert it to numbers, as in `column / np.timedelta64(1, 's')`",
     "M": "dates. Convert it to numbers, as in `(column - column.min()) / np.timedelta64(1, 'D')`",
@@ -123,6 +121,13 @@ def is_columns(node: Any) -> bool:
     return isinstance(node, Columns)
 
 
+def named(node: Any) -> dict[Any, Any] | None:
+    """The columns of a `Columns` or the items of a dict, by name."""
+    if is_columns(node):
+        return dict(zip(node._names, node, strict=True))
+    return node if isinstance(node, dict) else None
+
+
 def is_frame(value: Any) -> bool:
     """Whether this is a pandas or polars frame."""
     return hasattr(type(value), "columns") and hasattr(value, "__array__")
@@ -153,62 +158,3 @@ def reading_rows(function: Callable[..., Any]) -> Callable[..., Any]:
         return function(*args)
 
     return adapted
-
-
-def laid_out_as(past: Any, future: Any) -> Any:
-    """Future inputs with their columns matched to the past ones: by name, if both have names."""
-
-    def match(past: Any, future: Any) -> Any:
-        if not is_columns(past):
-            return future.__jax_array__() if is_columns(future) else future
-        if not is_columns(future) or set(past._names).isdisjoint(future._names):
-            parts = (
-                list(future)
-                if is_columns(future)
-                else list(namespace(future).moveaxis(future, -1, 0))
-            )
-            return Columns(past._names, parts) if len(parts) == len(past) else future
-        if past._names == future._names:
-            pairs = list(zip(past, future, strict=True))
-        else:
-            given = dict(zip(future._names, future, strict=True))
-            pairs = [(old, given.get(name)) for name, old in zip(past._names, past, strict=True)]
-        lacking = [
-            n
-            for n, (old, new) in zip(past._names, pairs, strict=True)
-            if new is None and not isinstance(old, Unusable)
-        ]
-        if lacking:
-            raise ValueError(f"future_inputs lacks the columns {lacking} of inputs.")
-        return Columns(
-            past._names, [old if isinstance(old, Unusable) else new for old, new in pairs]
-        )
-
-    whole = lambda node: isinstance(node, Columns | Unusable)  # noqa: E731
-    if len({jax.tree.structure(tree, whole) for tree in (past, future)}) > 1:
-        return future
-    return jax.tree.map(
-        lambda a, b: a if isinstance(a, Unusable) else match(a, b), past, future, is_leaf=whole
-    )
-
-
-def aligned(ys: Any, inputs: Any) -> Any:
-    """The inputs in the order of ys, where pandas has the same labels in another order."""
-    indexed = [x for x in (ys, *jax.tree.leaves(inputs)) if hasattr(x, "iloc")]
-
-    def align(x: Any) -> Any:
-        if not hasattr(x, "iloc") or x.index.equals(index := indexed[0].index):
-            return x
-        ours, theirs = index[index.isin(x.index)], x.index[x.index.isin(index)]
-        if ours.equals(theirs):  # Shifted, as for a lag, or unrelated: the positions count.
-            return x
-        # Whole numbers may be positions that a sort has left behind, and no labels.
-        is_label = index.dtype.kind not in "iu" and index.is_unique and x.index.is_unique
-        if indexed[0] is ys and is_label and len(ours) == len(index) == len(x):
-            return x.reindex(index)
-        raise ValueError(
-            "The pandas index of inputs is in another order than that of ys, or of the other "
-            "inputs. Align them with .loc, or pass .to_numpy() to match the rows by position."
-        )
-
-    return jax.tree.map(align, inputs)

@@ -20,6 +20,7 @@ from sigmajax._model.stepping import Integration
 from sigmajax._problem.arguments import thaw
 from sigmajax._problem.densities import Mixed, check_density, entry_models
 from sigmajax._problem.frames import reading_rows
+from sigmajax._problem.usage import Reader
 from sigmajax._xla import Closure, depends_on, snapshot, staging, stray_index
 from sigmajax.noise._custom import Custom
 from sigmajax.noise._density import Density
@@ -36,11 +37,15 @@ class Source:
     model: Any = field(compare=False)
     structure: Any = field(compare=False)
     """That of the parameters, so that their leaves alone are enough."""
-    used: tuple[bool, ...] = field(compare=False)
-    """For each leaf of the inputs, whether the model reads it."""
+    readers: tuple[Reader, ...] = field(compare=False)
     integrates: bool = field(compare=False)
     """Whether it uses `discretize`, and `adjustable` as in `Integration`."""
     adjustable: bool = field(compare=False)
+
+    @property
+    def used(self) -> list[bool]:
+        """For each leaf of the inputs, whether the model reads it."""
+        return [any(flags) for flags in zip(*(r.reads for r in self.readers), strict=True)]
 
     def params(self, leaves: Any) -> Any:
         """The frozen parameters with the leaves of this tree."""
@@ -79,12 +84,12 @@ class CheckedModel:
     ) -> "CheckedModel":
         """Check and trace a model, for parameters like `params` and inputs like `u`."""
         sizes: dict[str, Any] = {}
-        source, of_u = Source(model, jax.tree.structure(params), (), False, False), []
+        source, readers = Source(model, jax.tree.structure(params), (), False, False), []
 
-        def traced(function: Callable[..., Any], *args: Any) -> Closure:
+        def traced(function: Callable[..., Any], *args: Any, moves_state: bool) -> Closure:
             closure = Closure.of(function, *args)
             _check_indices(closure)
-            of_u.append(closure.traced.reads()[::-1][: len(jax.tree.leaves(u))][::-1])
+            readers.append(Reader.of(closure, len(jax.tree.leaves(u)), moves_state))
             return closure
 
         def parts(params: Any, hold: Hold) -> StateSpace:
@@ -105,10 +110,12 @@ class CheckedModel:
         ]
         code = [part.traced for part in (closure, *inner)]
         return cls(
-            Partial(lambda p: parts(p, snapshot)) if staging() else closure,
+            Partial(lambda p: parts(p, lambda g, *args, **_: snapshot(g, *args)))
+            if staging()
+            else closure,
             replace(
                 source,
-                used=tuple(map(any, zip(*of_u, strict=True))),
+                readers=tuple(readers),
                 integrates=integration.used,
                 adjustable=integration.adjustable,
             ),
@@ -141,7 +148,8 @@ def _check_indices(closure: Closure) -> None:
     if stray := stray_index(closure.traced.jaxpr, closure.values):
         raise IndexError(
             "The model uses the index {} on an array of size {}, such as x, u or a parameter. JAX "
-            "would silently take the nearest entry.".format(*stray)
+            "would silently take the nearest entry, or skip a write. If that is meant, say so in "
+            'that line with mode="clip" or mode="drop".'.format(*stray)
         )
 
 
@@ -161,13 +169,16 @@ def _apply(model: Any, params: Any) -> StateSpace:
 
 def _checked(space: StateSpace, u: Any, dtype: np.dtype, hold: Hold) -> tuple[StateSpace, int, int]:
     """The model with arrays of known shape and functions that return such, and its n and d."""
-    hold = partial(lambda hold, function, *args: hold(reading_rows(function), *args), hold)
+
+    def held(function: Callable[..., Any], *args: Any, moves_state: bool = False) -> Any:
+        return hold(reading_rows(function), *args, moves_state=moves_state)
+
     m0 = jnp.atleast_1d(jnp.asarray(as_array("m0", space.m0), dtype))
     if m0.ndim != 1 or m0.size == 0:
         raise ValueError(f"m0 must be a scalar or have shape (n,), got {m0.shape}.")
     n = len(m0)
-    f = hold(vector_valued("f", space.f, dtype, n), m0, u)
-    h = hold(vector_valued("h", space.h, dtype, None), m0, u)
+    f = held(vector_valued("f", space.f, dtype, n), m0, u, moves_state=True)
+    h = held(vector_valued("h", space.h, dtype, None), m0, u)
     d = (h if isinstance(h, Closure) else Closure.of(h, m0, u)).traced.result().size
 
     def noise(name: str, value: Any, size: int) -> Any:
@@ -180,12 +191,13 @@ def _checked(space: StateSpace, u: Any, dtype: np.dtype, hold: Hold) -> tuple[St
             given = call(name, "(u)", value, u) if callable(value) else value
             return covariance_shaped(name, given, size, dtype)
 
+        own = partial(held, moves_state=name == "Q")
         if isinstance(value, StateDependent):
-            held = hold(at_state, m0, u)
-            if depends_on(held, m0, u):
-                return StateDependent(held)
-            return at(None) if u is None else hold(at, u)
-        return hold(at, u) if callable(value) and u is not None else at(None)
+            cov = own(at_state, m0, u)
+            if depends_on(cov, m0, u):
+                return StateDependent(cov)
+            return at(None) if u is None else own(at, u)
+        return own(at, u) if callable(value) and u is not None else at(None)
 
     if isinstance(space.Q, Density):
         raise TypeError("Q must be Gaussian: of sj.noise, only `gaussian` can stand for it.")
@@ -193,7 +205,7 @@ def _checked(space: StateSpace, u: Any, dtype: np.dtype, hold: Hold) -> tuple[St
     Q, R = noise("Q", space.Q, n), noise("R", cov, d)
     if models:
         R = Mixed(
-            R, tuple(m and check_density(m, d // len(models), u, dtype, hold) for m in models)
+            R, tuple(m and check_density(m, d // len(models), u, dtype, held) for m in models)
         )
     P0 = covariance_shaped("P0", space.P0, n, dtype)
     angles = (

@@ -21,17 +21,19 @@ _T = TypeVar("_T")
 
 
 @functools.lru_cache(maxsize=CAPACITY)
-def _sizes_used(model: Hashable) -> set[int]:
-    return set()
+def _sizes_used(model: Hashable) -> list[int]:
+    """A list, which one thread may read while another adds to it."""
+    return []
 
 
-def _size(rows: int, used: set[int]) -> int:
+def _size(rows: int, used: list[int]) -> int:
     """A size that this model has had, if one is near, so that a shorter series never compiles."""
     near = [size for size in used if rows <= size <= 4 * rows]
     power = max(64, 1 << (rows + rows // 8).bit_length())  # With room for a forecast.
     unit = power if power <= 2**14 else power // 8  # A long series' results are large.
     size = min(near, default=-(-rows // unit) * unit)
-    used.add(size)
+    if size not in used:
+        used.append(size)
     return size
 
 
@@ -60,7 +62,8 @@ def pad(series: Series, model: Hashable) -> Series:
         return _on_host(lambda x: np.pad(x, widths, **fill), x)
 
     inputs = jax.tree.map(partial(longer, mode="edge"), series.inputs)
-    return Series(longer(series.ys, constant_values=np.nan), inputs, np.int32(series.rows()))
+    ys = longer(series.ys, constant_values=np.nan)
+    return series._replace(ys=ys, inputs=inputs, length=np.int32(series.rows()))
 
 
 def trim(series: Series, results: _T, fill: float | None = np.nan, axis: int = 0) -> _T:

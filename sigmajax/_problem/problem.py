@@ -10,17 +10,22 @@ import numpy as np
 from sigmajax._model.state_space import Model
 from sigmajax._model.stepping import Integration
 from sigmajax._problem.arguments import as_params, by_label, cast
-from sigmajax._problem.data import as_inputs, as_series, check_columns, check_rows
+from sigmajax._problem.data import as_equal_series, as_inputs, as_series, check_columns, check_rows
+from sigmajax._problem.labels import warn_of_order
 from sigmajax._problem.model import CheckedModel
 from sigmajax._problem.padding import pad, trim
 from sigmajax._problem.rounding import warn_of_rounding
 from sigmajax._problem.series import Series
 from sigmajax._problem.system import System
+from sigmajax._problem.usage import warn_of_stray_index, with_markers
 from sigmajax._xla import is_bare
 from sigmajax.rules._base import Rule
 from sigmajax.rules._families import symmetric
 
 DEFAULT_RULE = symmetric(3)
+
+_MISFITS = TypeError, IndexError, AttributeError, ValueError
+"""What is raised when arguments are not read as their writer meant."""
 
 
 @jax.tree_util.register_dataclass
@@ -61,7 +66,8 @@ class Problem:
     def unpadded(self) -> "Problem":
         """The same problem at the length that the user gave."""
         ragged = self.series.length if np.ndim(self.series.length) else None
-        return replace(self, series=Series(*trim(self.series, self.series[:2], None), ragged))
+        ys, inputs = trim(self.series, self.series[:2], None)
+        return replace(self, series=Series(ys, inputs, ragged, markers=self.series.markers))
 
 
 def check_rule(rule: Any) -> Rule:
@@ -83,10 +89,15 @@ def _traced(
         frozen, dtype = as_params(params, typed)
         data = series(dtype)
         return CheckedModel.of(model, frozen, data.example(), dtype, integration), data, frozen
-    except (TypeError, IndexError, AttributeError, ValueError):
+    except _MISFITS:
         if (labelled := by_label(params)) is None:
             raise
     return _traced(model, labelled, series, typed, integration)
+
+
+def _warn_of_inputs(model: CheckedModel, series: Series) -> None:
+    warn_of_rounding(model, series)
+    warn_of_stray_index(series, model.source.readers)
 
 
 def pose_tree(
@@ -98,19 +109,27 @@ def pose_tree(
     integration: Integration | None = None,
 ) -> tuple[Problem, Any]:
     """Convert, check and trace the common arguments. Returns the problem and frozen parameters."""
-    given, rule = ys if isinstance(ys, Series) else as_series(ys, inputs), check_rule(rule)
-    typed = jax.tree.leaves(
-        ys if isinstance(ys, list | tuple) and not isinstance(ys, Series) else given.ys
-    )
-    typed = [x for x in typed if np.ndim(x) > (1 if isinstance(ys, list | tuple) else 0)]
+    rule, is_list = check_rule(rule), isinstance(ys, list | tuple) and not isinstance(ys, Series)
 
-    def series(dtype: np.dtype) -> Series:
-        return given._replace(ys=cast(given.ys, dtype))
+    def posed(given: Series) -> tuple[Problem, Any]:
+        def series(dtype: np.dtype) -> Series:
+            return given._replace(ys=cast(given.ys, dtype))
 
-    checked, data, params = _traced(model, params, series, typed, integration)
-    check_columns(data.ys, checked.d)
-    warn_of_rounding(checked, given)
-    return Problem(checked, data, rule).padded(params), params
+        typed = [x for x in jax.tree.leaves(ys) if np.ndim(x) > 1] if is_list else [given.ys]
+        checked, data, frozen = _traced(model, params, series, typed, integration)
+        check_columns(data.ys, checked.d)
+        if not isinstance(ys, Series):
+            warn_of_order(ys, inputs)
+        _warn_of_inputs(checked, given)
+        data = with_markers(data, checked.source.readers, data.ys.ndim == 3 and not is_list)
+        return Problem(checked, data, rule).padded(frozen), frozen
+
+    try:
+        return posed(ys if isinstance(ys, Series) else as_series(ys, inputs))
+    except _MISFITS:
+        if (pool := as_equal_series(ys, inputs)) is None:
+            raise
+    return posed(pool)
 
 
 def pose(model: Model, params: Any, ys: Any, inputs: Any, rule: Rule) -> tuple[Problem, Any]:
@@ -123,6 +142,7 @@ def pose_without_data(
     model: Model, params: Any, steps: int, inputs: Any, name: str = "inputs"
 ) -> tuple[Problem, Any]:
     """As `pose`, for `steps` rows in which nothing has been measured."""
+    warn_of_order(None, inputs, name)
     inputs = as_inputs(inputs, name)
     check_rows(inputs, (steps,), "of the steps", name)
 
@@ -131,5 +151,5 @@ def pose_without_data(
 
     checked, data, params = _traced(model, params, series, None, None)
     data = series(data.ys.dtype, checked.d)
-    warn_of_rounding(checked, data)
+    _warn_of_inputs(checked, data)
     return Problem(checked, data, DEFAULT_RULE).padded(params), jax.tree.leaves(params)

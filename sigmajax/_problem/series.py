@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from sigmajax._problem.arguments import shape_of
-from sigmajax._xla import choose, unless_past, vary_together
+from sigmajax._xla import Static, choose, unless_past, vary_together
 
 
 class Datum(NamedTuple):
@@ -35,6 +35,8 @@ class Series(NamedTuple):
     """The number of rows before any that the library added: one number, or one for each series."""
     about: Any = None
     """Under `rules.iterated`, the Gaussians of x_{k-1} and x_k at which to linearise each row."""
+    markers: Static | None = None
+    """For each leaf of the inputs, the flat positions in a row at which a NaN marks padding."""
 
     def rows(self) -> Any:
         """The number of rows that the user gave."""
@@ -44,10 +46,21 @@ class Series(NamedTuple):
         """The shapes and types of one row of the inputs."""
         return jax.tree.map(partial(shape_of, leading=self.ys.ndim - 1), self.inputs)
 
+    def is_marked(self, inputs: Any, rows: tuple[int, ...] = ()) -> Any:
+        """Whether the inputs of one row, or of each of `rows`, hold a NaN that marks padding."""
+        marked = np.zeros(rows, bool)
+        markers = self.markers.value if self.markers else ()
+        for x, positions in zip(jax.tree.leaves(inputs), markers, strict=False):
+            if positions:
+                missing = (x != x).reshape(*rows, -1)
+                counts = np.isin(np.arange(missing.shape[-1]), positions)
+                marked = (missing & counts).any(-1) | marked
+        return marked
+
     def each(self, function: Callable[..., Any], *more: Any) -> Any:
         """Stack `function(series, *more)` over pooled series, or just call it on a single one."""
         if self.ys.ndim == 3:
-            axes = Series._make([0, 0, 0 if np.ndim(self.length) else None, 0])
+            axes = Series._make([0, 0, 0 if np.ndim(self.length) else None, 0, None])
             function = jax.vmap(function, (axes, *[0] * len(more)))
         return function(self, *more)
 
@@ -71,7 +84,7 @@ class Series(NamedTuple):
         """Scan `step(carry, datum, *rows of more)` over one series.
 
         The rows after the last measurement are padding. With `predict_tail`, only those whose
-        inputs hold NaN are. Rows past `length` are skipped, and their outputs are zero.
+        inputs mark them are. Rows past `length` are skipped, and their outputs are zero.
         """
         T = len(self.ys)
         end = self._end(predict_tail)
@@ -102,7 +115,7 @@ class Series(NamedTuple):
             y, u = jax.tree.map(lambda x: x[jnp.maximum(end - 1, 0)], series)
             padding = (end > 0) & jnp.isnan(y).all()
             if predict_tail:
-                padding &= sum(jnp.isnan(x).sum() for x in jax.tree.leaves(u)) > 0
+                padding &= self.is_marked(u)
             return padding
 
         _, start = vary_together((series, jnp.int32(self.rows())))

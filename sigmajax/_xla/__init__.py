@@ -20,7 +20,7 @@ from sigmajax._xla.host import (
     together,
     while_loop,
 )
-from sigmajax._xla.indices import stray_index
+from sigmajax._xla.indices import entries_read, looks_up, stray_index
 from sigmajax._xla.loops import as_constant, by_jacobian, without_derivative
 from sigmajax._xla.sharding import vary_together
 from sigmajax._xla.tracing import Traced, depends_on, pick
@@ -38,12 +38,14 @@ __all__ = [
     "compiled",
     "depends_on",
     "each",
+    "entries_read",
     "fuse",
     "hessian",
     "is_bare",
     "is_traced",
     "known",
     "lean",
+    "looks_up",
     "namespace",
     "or_nan",
     "pick",

@@ -1,4 +1,4 @@
-"""Find a constant index that is past the end of its array, which JAX would silently move inside."""
+"""Follow small arrays through a jaxpr in NumPy, to see which entries it reads of them."""
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
@@ -6,37 +6,143 @@ from typing import Any
 
 import numpy as np
 
-from sigmajax._xla.tracing import Equation, Jaxpr, inner_jaxprs, is_literal
+from sigmajax._xla.tracing import (
+    Equation,
+    Jaxpr,
+    equations,
+    inner_jaxprs,
+    is_literal,
+    live_equations,
+)
 
-_FOLDS: dict[str, Callable[..., Any]] = {
-    "add": np.add,
-    "sub": np.subtract,
-    "lt": np.less,
-    "select_n": lambda which, *cases: np.choose(np.asarray(which, int), cases),
-    "convert_element_type": lambda x, new_dtype, **_: np.asarray(x).astype(new_dtype),
-    "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
+
+def _slice(x: Any, start_indices: Any, limit_indices: Any, strides: Any, **_: Any) -> Any:
+    return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
+
+
+_MOVES: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": lambda x, shape, broadcast_dimensions, **_: np.broadcast_to(
         np.expand_dims(x, [i for i in range(len(shape)) if i not in broadcast_dimensions]), shape
     ),
+    "concatenate": lambda *parts, dimension, **_: np.concatenate(parts, dimension),
+    "reshape": lambda x, new_sizes, dimensions, **_: x.transpose(
+        dimensions or range(x.ndim)
+    ).reshape(new_sizes),
+    "slice": _slice,
+    "split": lambda x, sizes, axis, **_: np.split(x, np.cumsum(sizes)[:-1], axis),
+    "squeeze": lambda x, dimensions, **_: np.squeeze(x, dimensions),
+    "stack": lambda *parts, axis, **_: np.stack(parts, axis),
+    "unstack": lambda x, axis, **_: list(np.moveaxis(x, axis, 0)),
 }
-"""What JAX does to an index on its way to the array."""
+"""Operations that only move entries about."""
+
+_ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "add": lambda a, b, **_: a + b,
+    "sub": lambda a, b, **_: a - b,
+    "mul": lambda a, b, **_: a * b,
+    "lt": lambda a, b, **_: a < b,
+    "select_n": lambda which, *cases, **_: np.choose(np.asarray(which, int), cases),
+    "convert_element_type": lambda x, new_dtype, **_: x.astype(new_dtype),
+}
+"""What else happens to an index on its way to the array."""
+
+
+def _fold(function: Callable[..., Any], equation: Equation, operands: list[Any]) -> dict[Any, Any]:
+    """The values of an equation's results, unless an export leaves their shapes open."""
+    if not all(isinstance(n, int) for v in equation.outvars for n in v.aval.shape):
+        return {}
+    with np.errstate(all="ignore"):
+        results = function(*operands, **equation.params)
+    results = results if equation.primitive.multiple_results else [results]
+    return dict(zip(equation.outvars, map(np.asarray, results), strict=True))
+
+
+def _callees(equation: Equation, operands: list[Any]) -> list[tuple[Jaxpr, list[Any]]]:
+    """Its inner jaxprs, each with the operands that it is sure to be given as they are."""
+    name, params = equation.primitive.name, equation.params
+
+    def given(inner: Jaxpr) -> list[Any]:
+        own = operands
+        if name == "while":
+            is_body = inner is getattr(params["body_jaxpr"], "jaxpr", params["body_jaxpr"])
+            own = operands[params["cond_nconsts"] :] if is_body else []
+        elif name not in ("checkpoint", "closed_call", "custom_jvp_call", "jit", "remat2", "scan"):
+            own = []
+        pairs = zip(inner.invars, own, strict=False)
+        return [x if np.shape(x) == getattr(v.aval, "shape", None) else None for v, x in pairs]
+
+    return [(inner, given(inner)) for inner in inner_jaxprs(equation)]
+
+
+def entries_read(jaxpr: Jaxpr, labels: Sequence[np.ndarray | None]) -> set[int]:
+    """Given a label for each entry of some operands, the labels that the results can depend on."""
+    known = {v: x for v, x in zip(jaxpr.invars, labels, strict=False) if x is not None}
+    read: list[Any] = []
+    for equation in live_equations(jaxpr, [True] * len(jaxpr.outvars))[0]:
+        operands = [None if is_literal(v) else known.get(v) for v in equation.invars]
+        labelled, name = [x for x in operands if x is not None], equation.primitive.name
+        if not labelled:
+            continue
+        if name == "convert_element_type":
+            known[equation.outvars[0]] = labelled[0]
+        elif (
+            name in _MOVES
+            and len(labelled) == len(operands)
+            and (moved := _fold(_MOVES[name], equation, operands))
+        ):
+            known.update(moved)
+        else:
+            callees = _callees(equation, operands)
+            whole = len(callees) == 1 and len(labelled) == sum(x is not None for x in callees[0][1])
+            read += [list(entries_read(*callees[0]))] if whole else labelled
+    read += [known[v] for v in jaxpr.outvars if not is_literal(v) and v in known]
+    return {int(label) for part in read for label in np.ravel(part)}
+
+
+def _may_miss(equation: Equation) -> bool:
+    """Whether a write says that it may miss the array.
+
+    The jaxpr is the same without `mode="drop"`, so only the code that made the call can tell.
+    """
+    try:
+        callers = equation.source_info.traceback.raw_frames()[0]
+    except AttributeError:
+        return True
+    return "CLIP" in str(equation.params["mode"]) or any(
+        "drop" in code.co_consts
+        or code.co_name.startswith("segment_")
+        or ("FILL_OR_DROP" in code.co_names and "_src" not in code.co_filename)
+        for code in callers
+    )
 
 
 def _accesses(equation: Equation, operands: list[Any]) -> Iterator[tuple[Any, int, int]]:
-    """For each axis that is indexed: the indices if they are known, the axis and the width read."""
+    """For each axis that is indexed: the indices if they are known, the axis and the width read.
+
+    An access that names what is to happen past the end is left out.
+    """
     name, params = equation.primitive.name, equation.params
     if name == "dynamic_slice":
         yield from zip(operands[1:], itertools.count(), params["slice_sizes"])
     elif name == "gather" and "PROMISE" in str(params["mode"]) and operands[1] is not None:
         for k, axis in enumerate(params["dimension_numbers"].start_index_map):
             yield operands[1][..., k], axis, params["slice_sizes"][axis]
-    elif name.startswith("scatter") and operands[1] is not None:
+    elif name.startswith("scatter") and operands[1] is not None and not _may_miss(equation):
         for k, axis in enumerate(params["dimension_numbers"].scatter_dims_to_operand_dims):
             yield operands[1][..., k], axis, 1
 
 
+def looks_up(jaxpr: Jaxpr) -> bool:
+    """Whether it uses an index that is not written into the operation."""
+    kinds = "dynamic_slice", "gather", "scatter"
+    return any(equation.primitive.name.startswith(kinds) for equation in equations(jaxpr))
+
+
 def stray_index(jaxpr: Jaxpr, values: Sequence[Any] = ()) -> tuple[int, int] | None:
-    """The first such index and the size of its axis. `values` are the leading operands."""
+    """The first known index past the end of its axis, which JAX would pass over, and that size.
+
+    `values` are the leading operands, of which those in NumPy count as known.
+    """
     known = {v: x for v, x in zip(jaxpr.invars, values, strict=False) if isinstance(x, np.ndarray)}
     for equation in jaxpr.eqns:
         operands = [np.asarray(v.val) if is_literal(v) else known.get(v) for v in equation.invars]
@@ -45,10 +151,10 @@ def stray_index(jaxpr: Jaxpr, values: Sequence[Any] = ()) -> tuple[int, int] | N
             if indices is not None and isinstance(size, int):
                 for index in np.ravel(indices[(indices < 0) | (indices + width > size)]):
                     return int(index if index >= 0 else index - size), size
-        fold = _FOLDS.get(equation.primitive.name)
-        if fold and all(x is not None and x.dtype.kind in "biu" for x in operands):
-            known[equation.outvars[0]] = np.asarray(fold(*operands, **equation.params))
-        for inner in inner_jaxprs(equation):
-            if found := stray_index(inner):
+        fold = _MOVES.get(equation.primitive.name) or _ARITHMETIC.get(equation.primitive.name)
+        if fold and all(x is not None and x.dtype.kind in "biuf" for x in operands):
+            known.update(_fold(fold, equation, operands))
+        for callee in _callees(equation, operands):
+            if found := stray_index(*callee):
                 return found
     return None

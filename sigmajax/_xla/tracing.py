@@ -136,7 +136,7 @@ class Traced:
 
     def reads(self) -> list[bool]:
         """For each operand, whether the result can depend on it."""
-        return _needed(self.jaxpr, [True] * len(self.jaxpr.outvars))
+        return live_equations(self.jaxpr, [True] * len(self.jaxpr.outvars))[1]
 
     def leading_reads(self) -> int:
         """How many leading entries of its last argument, a vector, the function depends on."""
@@ -158,16 +158,21 @@ class Traced:
         return names.isdisjoint(_OPAQUE) and not self.jaxpr.effects
 
 
-def _needed(jaxpr: Jaxpr, wanted: Sequence[bool]) -> list[bool]:
-    """Which inputs the wanted outputs depend on. Calls are looked into, and loops are not."""
-    needed = {v for v in pick(jaxpr.outvars, wanted) if not is_literal(v)}
+def live_equations(jaxpr: Jaxpr, wanted: Sequence[bool]) -> tuple[list[Equation], list[bool]]:
+    """Those that the wanted outputs depend on, and which inputs they need.
+
+    Calls are looked into, and loops are not. An effect, such as writing to a reference, may reach
+    any output.
+    """
+    needed, live = {v for v in pick(jaxpr.outvars, wanted) if not is_literal(v)}, []
     for equation in reversed(jaxpr.eqns):
         outputs, inputs = [v in needed for v in equation.outvars], equation.invars
-        if any(outputs) and equation.primitive.name in ("jit", "custom_jvp_call"):
-            inputs = pick(inputs, _needed(inner_jaxprs(equation)[0], outputs))
-        if any(outputs):
+        if any(outputs) or equation.effects:
+            if equation.primitive.name in ("jit", "custom_jvp_call"):
+                inputs = pick(inputs, live_equations(inner_jaxprs(equation)[0], outputs)[1])
             needed.update(v for v in inputs if not is_literal(v))
-    return [v in needed for v in jaxpr.invars]
+            live.append(equation)
+    return live[::-1], [v in needed for v in jaxpr.invars]
 
 
 def depends_on(function: Callable[..., Any], x: Any, *others: Any) -> bool:

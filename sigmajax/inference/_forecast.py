@@ -9,12 +9,8 @@ from jax import Array
 
 from sigmajax._model.checks import check_count, warn
 from sigmajax._model.state_space import Model
-from sigmajax._problem.data import as_inputs, as_series, check_rows
-from sigmajax._problem.frames import laid_out_as
-from sigmajax._problem.padding import trim
-from sigmajax._problem.problem import DEFAULT_RULE, Problem, pose, pose_without_data
-from sigmajax._problem.series import Series
-from sigmajax._xla import known, namespace, pick, to_host
+from sigmajax._problem.future import extended, rows_of
+from sigmajax._problem.problem import DEFAULT_RULE, pose, pose_without_data
 from sigmajax.inference._iterating import settled
 from sigmajax.inference._precision import review
 from sigmajax.inference._predictive import Prediction, prediction, quantiles
@@ -62,66 +58,6 @@ class _NonGaussianForecast(Forecast):
         return result
 
 
-def _rows_of(index: Any, tree: Any) -> Any:
-    """The rows `index`, of shape (rows,) or (B, rows), of every array."""
-
-    def take(x: Array) -> Array:
-        spread = index.reshape(index.shape + (1,) * (x.ndim - index.ndim))
-        return namespace(x, index).take_along_axis(x, spread, index.ndim - 1)
-
-    return jax.tree.map(take, to_host(tree))
-
-
-def _extended(series: Series, steps: int, future_inputs: Any) -> tuple[Series, Array]:
-    """Measurements and inputs with rows added that are all missing, and the places of those.
-
-    They come before any padding, which is told by NaN in its inputs.
-    """
-    ys, inputs = past = to_host(trim(series, series[:2], None))
-    xp, (*pool, T, d) = namespace(past, to_host(future_inputs)), ys.shape
-    future = np.full((*pool, steps, d), np.nan, ys.dtype), to_host(future_inputs)
-    both = jax.tree.map(lambda *parts: xp.concatenate(parts, len(pool)), past, future)
-
-    unknown = sum((x != x).reshape(*pool, T, -1).any(-1) for x in jax.tree.leaves(inputs))
-    end = xp.where((ys != ys).all(-1) & (unknown > 0), 0, np.arange(1, T + 1)).max(
-        -1, keepdims=True
-    )
-    end, k = xp.minimum(end, np.expand_dims(series.rows(), -1)), np.arange(T + steps)
-    order = xp.where(k < end, k, xp.where(k < end + steps, k - end + T, k - steps))
-    length = series.length + np.int32(steps) if np.ndim(series.length) else None
-    return Series(*_rows_of(order, both), length), end + np.arange(steps)  # type: ignore[call-arg]
-
-
-def _future(problem: Problem, future_inputs: Any, steps: int) -> Any:
-    """The future inputs, checked to be laid out as the past ones."""
-    series = problem.series
-    blank = np.zeros((steps, 1))
-    if series.ys.ndim == 3 and not isinstance(future_inputs, np.ndarray | jax.Array):
-        future = as_series([blank] * len(series.ys), future_inputs).inputs
-    else:
-        future = as_inputs(future_inputs, "future_inputs")
-    leading, future = (*series.ys.shape[:-2], steps), laid_out_as(series.inputs, future)
-    check_rows(future, leading, "of the steps", "future_inputs")
-    expected, got = (
-        {
-            jax.tree_util.keystr(path): x.shape[len(leading) :]
-            for path, x in jax.tree.leaves_with_path(u)
-        }
-        for u in (series.inputs, future)
-    )
-    if expected != got:
-        raise ValueError(
-            f"future_inputs must be laid out as inputs, whose rows have the shapes {expected}, "
-            f"got {got}."
-        )
-    if any(
-        known((x != x).any())
-        for x in to_host(pick(jax.tree.leaves(future), problem.model.source.used))
-    ):
-        raise ValueError("future_inputs must be known for every step, got NaN.")
-    return future
-
-
 def forecast(
     model: Model,
     params: Any,
@@ -134,9 +70,9 @@ def forecast(
 ) -> Forecast:
     """The states and measurements of the `steps` rows after `ys`, taking `params` as known.
 
-    `future_inputs` is laid out as `inputs`, with `steps` rows. With `ys=None` the forecast starts
-    from m0 and P0. The other arguments are those of
-    `filter`.
+    `future_inputs` is laid out as `inputs`, with `steps` rows. Columns are matched by name, and
+    those of one series may serve all. With `ys=None` the forecast starts from m0 and P0. The other
+    arguments are those of `filter`.
 
     Returns:
         `means` (steps, n) and `covs` (steps, n, n) of the states, and `observation_means`
@@ -151,17 +87,17 @@ def forecast(
     steps, given = check_count("steps", steps), params
     if ys is None or np.shape(ys[:1] if isinstance(ys, list | tuple) else ys)[:1] == (0,):
         problem = pose_without_data(model, params, steps, future_inputs, "future_inputs")[0]
-        extended, places = problem.unpadded().series, np.arange(steps)
+        series, places = problem.unpadded().series, np.arange(steps)
     else:
         problem = pose(model, params, ys, inputs, rule)[0]
-        extended, places = _extended(problem.series, steps, _future(problem, future_inputs, steps))  # type: ignore[assignment]
+        series, places = extended(problem, future_inputs, steps)
 
     # It is posed anew, since the future inputs may be of a wider type than the past ones.
-    problem, params = pose(model, given, extended, None, rule)
+    problem, params = pose(model, given, series, None, rule)
     problem = settled(problem, params, predict_tail=True)
     rows, total, _ = run_filter(problem, params)
     review(problem, params, total)
-    rows, inputs = jax.device_put(_rows_of(places, (rows, problem.series.inputs)))
+    rows, inputs = jax.device_put(rows_of(places, (rows, problem.series.inputs)))
     if not problem.model.kinds:
         return Forecast(*rows.state, *rows.measurement)
     if not problem.model.can_draw:

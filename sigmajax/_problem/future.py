@@ -1,0 +1,91 @@
+"""Extend a series by the rows of a forecast."""
+
+import contextlib
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from sigmajax._problem.data import as_inputs, check_rows, pooled_inputs
+from sigmajax._problem.labels import laid_out_as, warn_of_order
+from sigmajax._problem.padding import trim
+from sigmajax._problem.problem import Problem
+from sigmajax._problem.series import Series
+from sigmajax._xla import known, namespace, pick, to_host
+
+_NAME = "future_inputs"
+
+
+def rows_of(index: Any, tree: Any) -> Any:
+    """The rows `index`, of shape (rows,) or (B, rows), of every array."""
+
+    def take(x: Array) -> Array:
+        spread = index.reshape(index.shape + (1,) * (x.ndim - index.ndim))
+        return namespace(x, index).take_along_axis(x, spread, index.ndim - 1)
+
+    return jax.tree.map(take, to_host(tree))
+
+
+def _matched(problem: Problem, future: Any, steps: int) -> Any:
+    """Converted inputs, laid out as the past ones. Those of one series serve all."""
+    past, rows = problem.series.inputs, (*problem.series.ys.shape[:-2], steps)
+    needed = {id(x) for x in pick(jax.tree.leaves(past), problem.model.source.used)}
+
+    def stand_in(part: Any) -> Any:
+        if not needed.isdisjoint(map(id, jax.tree.leaves(part))):
+            return None
+        return jax.tree.map(lambda x: np.zeros(rows + x.shape[len(rows) :], x.dtype), part)
+
+    def for_all(old: Array, new: Array) -> Array:
+        if len(rows) == 1 or new.shape != (steps, *old.shape[2:]):
+            return new
+        return namespace(new).broadcast_to(new, (rows[0], *new.shape))
+
+    future = laid_out_as(past, future, _NAME, stand_in)
+    if len({jax.tree.structure(u) for u in (past, future)}) == 1:
+        future = jax.tree.map(for_all, past, future)
+        check_rows(future, rows, "of the steps", _NAME)
+    expected, got = (
+        {jax.tree_util.keystr(p): x.shape[len(rows) :] for p, x in jax.tree.leaves_with_path(u)}
+        for u in (past, future)
+    )
+    if expected != got:
+        raise ValueError(
+            f"{_NAME} must be laid out as inputs, whose rows have the shapes {expected}, got {got}."
+        )
+    return future
+
+
+def _future(problem: Problem, given: Any, steps: int) -> Any:
+    """The future inputs. A list is first read as having an item for each series."""
+    if problem.series.ys.ndim == 2:
+        return _matched(problem, as_inputs(given, _NAME), steps)
+    blanks = [np.zeros((steps, 1))] * len(problem.series.ys)
+    try:
+        return _matched(problem, pooled_inputs(blanks, given, _NAME), steps)
+    except ValueError:
+        with contextlib.suppress(ValueError):
+            return _matched(problem, as_inputs(given, _NAME), steps)
+        raise
+
+
+def extended(problem: Problem, future_inputs: Any, steps: int) -> tuple[Series, Any]:
+    """The series with `steps` missing rows added before any padding, and the places of those."""
+    series, future = problem.series, to_host(_future(problem, future_inputs, steps))
+    warn_of_order(None, future_inputs, _NAME)
+    if any(known((x != x).any()) for x in pick(jax.tree.leaves(future), problem.model.source.used)):
+        raise ValueError(f"{_NAME} must be known for every step, got NaN.")
+
+    ys, inputs = past = to_host(trim(series, series[:2], None))
+    xp, (*pool, T, d) = namespace(past, future), ys.shape
+    added = np.full((*pool, steps, d), np.nan, ys.dtype), future
+    both = jax.tree.map(lambda *parts: xp.concatenate(parts, len(pool)), past, added)
+
+    given = np.arange(T) < np.expand_dims(series.rows(), -1)
+    padding = (ys != ys).all(-1) & series.is_marked(inputs, (*pool, T)) | ~given
+    end, k = xp.where(padding, 0, np.arange(1, T + 1)).max(-1, keepdims=True), np.arange(T + steps)
+    order = xp.where(k < end, k, xp.where(k < end + steps, k - end + T, k - steps))
+    length = series.length + np.int32(steps) if np.ndim(series.length) else None
+    ys, inputs = rows_of(order, both)
+    return Series(ys, inputs, length, markers=series.markers), end + np.arange(steps)
