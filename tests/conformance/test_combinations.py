@@ -1,0 +1,198 @@
+"""Every cell of the manual's table of what goes together.
+
+Each feature is written so that it changes nothing, though the library cannot see that. So every
+cell must give the answer of the plain linear model, which `test_linear.py` holds to the truth.
+"""
+
+import functools
+import re
+from pathlib import Path
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+from reference import close
+
+import sigmajax as sj
+
+KEY, START = jax.random.key(0), {"q": 0.5, "r": 0.4}
+YS = np.random.default_rng(0).normal(size=(24, 1)) * 0.6 + np.sin(np.arange(24) / 2)[:, None]
+YS[[0, 7, 23]] = np.nan
+
+STATE, DENSITY, ITERATED, POOLED = FEATURES = (
+    "Noise that depends on the state",
+    "Measurements that are not Gaussian",
+    "`rules.iterated`",
+    "Pooled series",
+)
+
+
+def manual():
+    """From each row's title to what it says of each feature."""
+    text = (Path(__file__).parents[2] / "docs" / "api.md").read_text()
+    lines = re.findall(r"^\|(.*)\|$", text.split("## What goes together")[1], re.MULTILINE)
+    header, _, *rows = ([cell.strip() for cell in line.split("|")] for line in lines)
+    return {title: dict(zip(header[1:], cells, strict=True)) for title, *cells in rows}
+
+
+@functools.cache
+def setting(features):
+    """A pool is the series, and one without measurements."""
+
+    def noises(q, r):
+        if STATE in features:
+            q = sj.noise.gaussian(lambda x, u, q=q: q + 0 * x)
+        return q, sj.noise.censored(r, -50.0, 50.0) if DENSITY in features else r
+
+    def model(p):
+        return sj.StateSpace(
+            lambda x, u: 0.8 * x, lambda x, u: x, *noises(p["q"], p["r"]), 0.0, 1.0
+        )
+
+    rule = sj.rules.iterated(iterations=2) if ITERATED in features else sj.rules.symmetric(3)
+    ys = [YS, np.full((5, 1), np.nan)] if POOLED in features else YS
+    return SimpleNamespace(
+        features=features,
+        model=model,
+        ys=ys,
+        rule=rule,
+        call=lambda function, *key, **more: function(*key, model, START, ys, rule=rule, **more),
+        own=lambda tree: jax.tree.map(lambda x: x[0] if POOLED in features else x, tree),
+    )
+
+
+def likelihood(s):
+    return s.call(sj.log_likelihood)
+
+
+def filtering(s):
+    return s.own(s.call(sj.filter)[:4])
+
+
+def smoothing(s):
+    return s.own(s.call(sj.smooth)[:5])
+
+
+def sampling(s):
+    is_alone = POOLED not in s.features  # Each series of a pool has its own key.
+    key = jax.random.split(KEY, 2)[0] if is_alone else KEY
+    return s.own(s.call(sj.sample_states, key, samples=3))
+
+
+def particles(s):
+    return s.call(sj.particle_log_likelihood, KEY, particles=5, proposal="guided")
+
+
+def checking(s):
+    check = s.call(sj.check_likelihood, KEY)
+    return check.ok * 1.0, check.log_likelihood
+
+
+@functools.cache
+def _fit(features):
+    return setting(features).call(sj.fit, constraints=sj.positive)
+
+
+def fitting(s):
+    fit = _fit(s.features)
+    return fit.converged * 1.0, fit.params, fit.standard_errors
+
+
+def profiling(s):
+    profile = sj.profile(s.model, _fit(s.features), s.ys, rule=s.rule)
+    return profile.upper
+
+
+def maximising(s):
+    return s.call(sj.em, constraints=sj.positive, max_iterations=2000).params
+
+
+def autodiff(s):
+    return s.call(sj.score)
+
+
+def fisher(s):
+    return s.call(sj.score, method="fisher")
+
+
+def sensitivity(s):
+    return s.call(sj.score, method="sensitivity")
+
+
+def forecasting(s):
+    ahead = s.call(sj.forecast, steps=2)
+    return s.own((*ahead, *ahead.interval(0.9)))
+
+
+def diagnosing(s):
+    return s.call(sj.diagnose).mean_nis
+
+
+def simulating(s):
+    def draw(key):
+        return sj.simulate(key, s.model, START, 2000)
+
+    path = s.own(jax.vmap(draw)(KEY[None])) if POOLED in s.features else draw(KEY)
+    assert abs(np.var(path.observations - path.states) / START["r"] - 1) < 0.1
+    return path.states
+
+
+def stepping(s):
+    def step(y):
+        space = s.model(START)
+        predicted = sj.predict(space, sj.Gaussian(0.0, 1.0), rule=s.rule)
+        return sj.update(space, predicted, y, rule=s.rule)
+
+    return s.own(jax.vmap(step)(YS[1:3])) if POOLED in s.features else step(YS[1])
+
+
+def closed_form(s):
+    """Other noise needs a model of one's own, and so a numerical step, to the same point."""
+    if STATE in s.features or DENSITY in s.features:
+        return s.call(sj.em, constraints=sj.positive, max_iterations=1).params
+    linear = sj.LinearInParameters(lambda x, u: x, lambda x, u: x)
+    known = {"A": 0.8, "H": 1.0, "m0": 0.0, "P0": 1.0}
+    start, fixed = known | {"Q": START["q"], "R": START["r"]}, dict.fromkeys(known, True)
+    params = sj.em(linear, start, s.ys, rule=s.rule, fixed=fixed, max_iterations=1).params
+    return {"q": params["Q"], "r": params["R"]}
+
+
+ROWS = [  # In the order of the manual.
+    [likelihood, filtering, smoothing, sampling, particles, checking],
+    [fitting, profiling, maximising, autodiff, fisher],
+    [sensitivity],
+    [forecasting, diagnosing],
+    [simulating],
+    [stepping],
+    [closed_form],
+]
+OPTIMISED = fitting, profiling, maximising, closed_form
+"""Their results are only as close as an optimiser's tolerance."""
+
+
+def cells():
+    for jobs, says in zip(ROWS, manual().values(), strict=True):
+        assert tuple(says) == FEATURES
+        allowed = tuple(name for name in FEATURES if says[name] != "refused")
+        for job in jobs:
+            for features in [*((name,) for name in FEATURES), allowed]:
+                refused = not set(features) <= set(allowed)
+                quick = refused or (len(features) > 1 and job in (smoothing, sampling))
+                label = f"{job.__name__}-{features[0] if len(features) == 1 else 'all'}"
+                marks = () if quick else pytest.mark.thorough
+                yield pytest.param(job, features, refused, marks=marks, id=label)
+
+
+@functools.cache
+def expected(job):
+    return job(setting(()))
+
+
+@pytest.mark.parametrize(("job", "features", "refused"), list(cells()))
+def test_a_cell(job, features, refused):
+    if refused:
+        with pytest.raises(ValueError, match="iterated"):
+            job(setting(features))
+    else:
+        close(job(setting(features)), expected(job), 1e-3 if job in OPTIMISED else 1e-7)
