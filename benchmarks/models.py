@@ -160,5 +160,24 @@ def _iterated(count):
     return _timed(lambda a: model(0.05 * a), ys, rule=sj.rules.iterated(iterations=count))
 
 
+def particle_gradient():
+    """The gradient of `particle_log_likelihood` for an autoregression's rate, over 100 runs."""
+
+    def model(rate):
+        return sj.StateSpace(lambda x, u: rate * x, lambda x, u: x, 0.5, 0.5, 0.0, 1.0)
+
+    proposals, keys = ("bootstrap", "gaussian", "guided"), jax.random.split(jax.random.key(1), 100)
+    harness.header("Rows", "Particles", "Exact", *(f'`"{name}"`' for name in proposals))
+    for rows, particles in (100, 1000), (100, 4000), (400, 1000):
+        ys = sj.simulate(jax.random.key(0), model, 0.9, rows).observations
+        cells = []
+        for proposal in proposals:
+            value = partial(sj.particle_log_likelihood, particles=particles, proposal=proposal)
+            gradient = partial(jax.grad(value, 2), ys=ys)
+            runs = jax.lax.map(lambda key, gradient=gradient: gradient(key, model, 0.8), keys)
+            cells.append(f"{runs.mean():.1f} ± {runs.std():.1f}")
+        harness.row(rows, f"{particles:,}", f"{sj.score(model, 0.8, ys):.1f}", *cells)
+
+
 if __name__ == "__main__":
-    harness.run_parts(__doc__, equations, measurements, accuracy, iterating)
+    harness.run_parts(__doc__, equations, measurements, accuracy, iterating, particle_gradient)

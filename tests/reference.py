@@ -153,7 +153,8 @@ def kalman_gradient(p, ys, shifts=None):
         S = H @ P @ H.T + jnp.where(jnp.outer(seen, seen), R, jnp.eye(len(y)))
         K = jnp.linalg.solve(S, H @ P).T
         value = -(jnp.linalg.slogdet(S)[1] + v @ jnp.linalg.solve(S, v)) / 2
-        return (m + K @ v, P - K @ S @ K.T), value
+        P -= K @ S @ K.T
+        return (m + K @ v, (P + P.T) / 2), value
 
     rows = ys, jnp.zeros(len(ys)) if shifts is None else shifts
     return jax.lax.scan(step, (p["m0"], P0), rows)[1].sum()

@@ -23,9 +23,9 @@ from sigmajax.inference._links import Link, link_of
 from sigmajax.inference._steps import Step
 from sigmajax.rules._base import Rule
 
-_ADJOINT_PREFERENCE = 10
-"""How many times smaller the other form's error must be. Only the adjoints have the right
-derivative at a singular covariance, and this gives up at most one digit for it."""
+_HARMLESS = 1e3
+"""Roundings of a filtered variance by which the adjoints may be off, and be used all the same.
+Only they have the right derivative at a singular covariance."""
 
 
 class Adjoint(NamedTuple):
@@ -117,9 +117,10 @@ def _by_gain(link: Link, later: Gaussian, error: Array, angles: tuple[int, ...])
     return _Estimate(Gaussian(mean, link.spread + G @ cross), cross, error)
 
 
-def _more_accurate(by_adjoint: _Estimate, by_gain: _Estimate) -> _Estimate:
-    """Each state by the form that bounds its error more tightly."""
-    gain = _ADJOINT_PREFERENCE * diagonal(by_gain.error) < diagonal(by_adjoint.error)
+def _more_accurate(by_adjoint: _Estimate, by_gain: _Estimate, P: Array) -> _Estimate:
+    """Each state by the form that bounds its error more tightly. P is the filter's covariance."""
+    tolerated = jnp.maximum(by_gain.error, _HARMLESS * _rounding(diagonal(P)))
+    gain = diagonal(by_adjoint.error) > diagonal(tolerated)
     both, neither = gain[:, None] & gain, ~gain[:, None] & ~gain
     mean = jnp.where(gain, by_gain.state.mean, by_adjoint.state.mean)
     cov = symmetrize(jnp.where(both, by_gain.state.cov, by_adjoint.state.cov))
@@ -153,7 +154,9 @@ def smooth_series(
         later, error, adjoint = carry
         adjoint = _before_update(link, adjoint)
         earlier, cross, error = _more_accurate(
-            _by_adjoint(link, adjoint, angles), _by_gain(link, later, error, angles)
+            _by_adjoint(link, adjoint, angles),
+            _by_gain(link, later, error, angles),
+            link.filtered.cov,
         )
         pair = Pairs(earlier, later, cross, *(datum.about or (link.filtered, link.predicted)))
         moved = (earlier, error, _before_prediction(link, adjoint)), pair

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sigmajax._linalg import cholesky, diagonal, log_det, symmetrize, whitener, with_value
+from sigmajax._linalg import cholesky, diagonal, flatness, log_det, symmetrize, whitener, with_value
 from sigmajax.rules._base import Moments
 
 
@@ -20,6 +20,14 @@ class Factored(NamedTuple):
     def of(cls, S: Array) -> "Factored":
         """Factor S, which may be singular."""
         L = cholesky(S)
+        return cls(L, whitener(L))
+
+    @classmethod
+    def of_noise(cls, S: Array) -> "Factored":
+        """The same with a wider margin for rounding, for a density that counts S's directions."""
+        floor = lax.stop_gradient(jnp.sqrt(flatness(S.dtype) * jnp.abs(diagonal(S))))
+        L = cholesky(S, floor=floor)
+        L = jnp.where(diagonal(L) <= floor, 0, L)
         return cls(L, whitener(L))
 
     def divide(self, C: Array) -> Array:
@@ -67,13 +75,15 @@ def conditional_cov(P: Array, K: Array, y: Moments, noise: Array) -> Array:
     P, K, y, noise = lax.stop_gradient((P, K, y, noise))
     n, k = y.root.shape
     left = y.root - K @ y.slope
-    cov = left @ left.T + K @ (y.scatter + noise) @ K.T
+    from_noise = K @ (y.scatter + noise) @ K.T
+    cov = left @ left.T + from_noise
     if k < n:  # The variance of the states that g does not read, given those that it does.
         cov += jnp.pad(P[k:, k:] - y.root[k:] @ y.root[k:].T, ((k, 0), (k, 0)))
 
     # A state that was measured without noise is left with rounding error, which must be zero:
     # its correlations are arbitrary, and would turn the sigma points.
     eps = 16 * jnp.finfo(P.dtype).eps
-    noiseless = (K * K) @ diagonal(noise) <= eps**2 * diagonal(P)
-    exact = noiseless & (jnp.abs(diagonal(cov)) <= eps * diagonal(P))
+    terms = (K * K) @ diagonal(noise)  # These cancel if the noise is singular off its axes.
+    noiseless = (terms <= eps**2 * diagonal(P)) | (diagonal(from_noise) <= eps * terms)
+    exact = noiseless & (jnp.abs(diagonal(cov)) <= eps * (diagonal(P) + terms))
     return with_value(difference, jnp.where(exact[:, None] | exact, 0, symmetrize(cov)))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sigmajax._linalg import Gaussian, diagonal, wrap
+from sigmajax._linalg import Gaussian, diagonal, flatness, wrap
 from sigmajax._model.checks import warn
 from sigmajax._problem.problem import Problem
 from sigmajax._problem.series import Series
@@ -27,7 +27,9 @@ def _change(old: Gaussian, new: Gaussian, angles: tuple[int, ...]) -> Array:
     """How far the means and the standard deviations have moved, in standard deviations."""
     before, after = (jax.vmap(diagonal)(x.cov) for x in (old, new))
     variance = (before + after) / 2
-    spread = variance > jnp.finfo(variance.dtype).eps * new.mean**2
+    eps, flat = jnp.finfo(variance.dtype).eps, flatness(variance.dtype)
+    # Any less is rounding, which changes from pass to pass.
+    spread = variance > eps * new.mean**2 + flat * variance.max(0)
     variance = jnp.where(spread, variance, 1)
     moves = wrap(new.mean - old.mean, angles) * lax.rsqrt(variance), (after - before) / variance / 2
     return jnp.where(spread, jnp.stack(moves), 0)

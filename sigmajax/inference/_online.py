@@ -5,9 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from sigmajax._linalg import Gaussian
+from sigmajax._linalg import Gaussian, checked, cholesky, with_value
 from sigmajax._model.checks import as_array, float_type, warn
 from sigmajax._model.state_space import StateSpace
 from sigmajax._problem.arguments import shape_of
@@ -56,12 +56,23 @@ def _same(x: Array, u: Any) -> Array:
     return x
 
 
+def _valid(state: Gaussian) -> Gaussian:
+    """The state, with a covariance that the next call will accept.
+
+    Rounding can leave a singular one indefinite. The filter then goes on with its factor.
+    """
+    P = lax.stop_gradient(state.cov)
+    L = cholesky(P)
+    rounded = jnp.isnan(checked(P)) & jnp.isfinite(P).all()
+    return Gaussian(state.mean, with_value(state.cov, jnp.where(rounded, L @ L.T, P)))
+
+
 @compiled
 def _predict(model: CheckedModel, u: Any, *, rule: Rule) -> tuple[Gaussian, Array]:
     system = System.of(model, None)
     f, Q = system.transition(u)
     _, _, noise, predicted = _steps.predict(rule, f, Q, system.prior)
-    return predicted, cause(rule, system.prior, noise, predicted)
+    return _valid(predicted), cause(rule, system.prior, noise, predicted)
 
 
 @compiled
@@ -72,7 +83,7 @@ def _update(model: CheckedModel, y: Array, u: Any, *, rule: Rule) -> tuple[Gauss
     row = system.row(Datum(jnp.atleast_1d(y).astype(system.prior.mean.dtype), u))
     step = _steps.update(rule, row, system.prior)
     failure = cause(rule, system.prior, update=(row, step))
-    return step.state, minus_infinity_if_failed(step.log_likelihood), failure
+    return _valid(step.state), minus_infinity_if_failed(step.log_likelihood), failure
 
 
 def _report(name: str, failure: Array, rule: Rule, model: CheckedModel, u: Any) -> None:

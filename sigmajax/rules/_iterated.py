@@ -9,8 +9,9 @@ from jax import Array
 from sigmajax._linalg import Gaussian, diagonal, wrap
 from sigmajax._model.checks import check_count
 from sigmajax.rules._base import Integrand, Moments, Rule, affine_moments
+from sigmajax.rules._edge import flat_below
 from sigmajax.rules._families import symmetric
-from sigmajax.rules._regression import jacobian, regression_matrix
+from sigmajax.rules._regression import jacobian, regression_matrix, without_columns
 
 
 class Affine(NamedTuple):
@@ -31,13 +32,15 @@ class Linearised(Rule):
 
     def regress(self, g: Integrand, x: Gaussian) -> Affine:
         """The regression under `about`, for use on a belief x that may be far wider."""
-        m, y = self.about.mean, self.rule._moments(replace(g, interior=True), self.about)
+        m, P = self.about
+        dead = diagonal(P) <= flat_below(g, m) ** 2
+        about = Gaussian(m, jnp.where(dead[:, None] | dead, 0, P))
+        y = self.rule._moments(replace(g, interior=True), about)
         k, eps = y.slope.shape[1], float(jnp.finfo(m.dtype).eps)
         spread, size = diagonal(y.root), jnp.abs(m[:k])
 
         # Points that share half their digits with the mean tell less than the tangent does.
-        resolved = spread > eps**0.5 * size
-        y = y._replace(root=jnp.where(resolved, y.root, 0), slope=jnp.where(resolved, y.slope, 0))
+        y = without_columns(y, spread <= eps**0.5 * size)
         # Beyond this the regression alone would lose more than a quarter of its digits.
         narrow = spread <= eps**0.25 * (size + jnp.sqrt(jnp.abs(diagonal(x.cov)[:k])))
         return Affine(y.mean, regression_matrix(y, m, narrow, lambda: jacobian(g, m)), y.scatter)

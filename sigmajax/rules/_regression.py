@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sigmajax._linalg import diagonal, whitener
-from sigmajax._xla import as_constant, when_any
+from sigmajax._xla import Traced, as_constant, when_any
 from sigmajax.rules._base import Integrand, Moments
+from sigmajax.rules._edge import flat_below
 
 _ROUNDINGS = 64
 """Units in the last place by which a value of g, or a sum over the points, is taken to be off."""
@@ -45,20 +46,24 @@ def regression_matrix(y: Moments, m: Array, narrow: Array, tangent: Callable[[],
     return jnp.where(narrow.any(), when_any(narrow.any(), from_tangent), y.slope @ W)
 
 
+def without_columns(y: Moments, dropped: Array) -> Moments:
+    """The regression with no spread along the `dropped` columns of the factor."""
+    return y._replace(root=jnp.where(dropped, 0, y.root), slope=jnp.where(dropped, 0, y.slope))
+
+
 def implied_matrix(g: Integrand, m: Array, y: Moments) -> Array:
     """The A (d, n) that the moments y of g imply, for a state whose mean is m.
 
-    The tangent only concerns variance that the factor has dropped as negligible, which changes the
-    smoother in the seventh digit. So it needs no derivative, and g need not have a tangent at all.
+    The tangent only concerns variance that counts as negligible, which changes the smoother in
+    the seventh digit. So it needs no derivative, and g need not have a tangent at all.
     """
-    A = y.A
+    A, k = y.A, y.slope.shape[1]
     if A is None:
-
-        def tangent() -> Array:
-            try:
-                return as_constant(lambda: jacobian(g, m))
-            except Exception:  # A callback, or a rule of the user's, may refuse in any way.
-                return jnp.zeros_like(y.slope)
-
-        A = regression_matrix(y, m, diagonal(y.root) == 0, tangent)
-    return jnp.pad(A, ((0, 0), (0, len(m) - A.shape[1])))
+        try:
+            tangent, closure = Traced.of(lambda: as_constant(lambda: jacobian(g, m)))
+        except Exception:  # A callback, or a rule of the user's, may refuse in any way.
+            A = y.slope @ whitener(y.root[:k])
+        else:
+            flat = diagonal(y.root) <= flat_below(g, m)[:k]
+            A = regression_matrix(without_columns(y, flat), m, flat, lambda: tangent(closure))
+    return jnp.pad(A, ((0, 0), (0, len(m) - k)))

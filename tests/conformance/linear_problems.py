@@ -43,7 +43,7 @@ def _unit_roots(rng, n, d):
     A[:k, :k] = np.triu(np.ones((k, k)))
     A[k : k + 1] = -1.0 * (np.arange(n) >= k)
     H = np.vstack([np.isin(np.arange(n), [0, k]), rng.normal(size=(d - 1, n))])
-    Q = np.diag(rng.uniform(0, 1, n) ** 4 * (rng.random(n) < 0.6) * (np.arange(n) <= k))
+    Q = np.diag(10 ** rng.uniform(-4, 0, n) * (rng.random(n) < 0.6) * (np.arange(n) <= k))
     return {"A": A, "H": H, "Q": Q}
 
 

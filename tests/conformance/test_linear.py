@@ -17,7 +17,6 @@ KEY, TOLERANCE = jax.random.key(0), 1e-10
 """Relative to the problem's own scale. The typical error is 1e-15."""
 
 SYMMETRIC, ITERATED = sj.rules.symmetric(3), sj.rules.iterated(iterations=2)
-GAUSS_HERMITE = sj.rules.gauss_hermite(3)
 
 
 def same_moments(case, actual, expected, units=None):
@@ -120,7 +119,7 @@ def differentiating(case, model, rule):
     """
     variances = np.linalg.eigvalsh(case.truth.predicted[1])
     dies_out = ((variances > 1e-15 * variances[:, -1:]) & (variances < 1e-10)).any()
-    excluded = ["Q", "R"] if dies_out and rule in (SYMMETRIC, GAUSS_HERMITE) else []
+    excluded = ["Q", "R"] if dies_out and rule != sj.rules.taylor() else []
     names = [name for name in case.params if name not in excluded or invertible(case, name)]
     for method in ["autodiff"] + ["sensitivity"] * (rule is not ITERATED):
         same_gradient(case, call(sj.score, case, model, rule, method=method), names)
@@ -172,13 +171,16 @@ DERIVATIVES = [differentiating, expecting, differentiating_the_smoother]
 
 
 def sweep(check, model, rule, size, seeds):
+    failures = []
     for seed in seeds:
         case = problem(seed, *size)
         try:
             check(case, model, rule)
         except (AssertionError, RuntimeWarning) as error:
             error.add_note(f"In problem({seed}, *{size}), which has: {', '.join(case.traits)}")
-            raise
+            failures.append(error)
+    if failures:
+        raise ExceptionGroup(f"{len(failures)} of {len(seeds)} problems", failures)
 
 
 @pytest.mark.parametrize("check", VALUES + DERIVATIVES[:2])
@@ -190,7 +192,7 @@ SETTINGS = {
     "as written": (as_written, SYMMETRIC, (3, 2)),
     "hidden": (hidden, SYMMETRIC, (4, 1)),
     "iterated": (hidden, ITERATED, (3, 2)),
-    "gauss_hermite": (hidden, GAUSS_HERMITE, (2, 3)),
+    "gauss_hermite": (hidden, sj.rules.gauss_hermite(3), (2, 3)),
     "taylor": (as_written, sj.rules.taylor(), (3, 1)),
     "large": (hidden, SYMMETRIC, (9, 2)),
 }

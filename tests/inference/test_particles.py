@@ -35,3 +35,24 @@ def test_the_gaussian_proposal_has_far_less_variance_on_the_growth_model():
         for p in ("bootstrap", "gaussian")
     )
     assert guided.var() < blind.var() / 10
+
+
+@pytest.mark.parametrize("proposal", ["bootstrap", "gaussian", "guided"])
+def test_the_gradient_tends_to_the_exact_one(proposal):
+    """The rule is poor on purpose, so that even guided particles are resampled."""
+
+    def model(p):
+        return sj.StateSpace(lambda x, u: p[0] * x, lambda x, u: x, p[1], 0.5, 0.0, 1.0)
+
+    def gradient(key):
+        options = {"particles": 500, "proposal": proposal, "rule": poor}
+        return jax.grad(lambda p: sj.particle_log_likelihood(key, model, p, ys, **options))(p)
+
+    poor, p = sj.rules.custom([[-0.8], [0.8]], [0.5, 0.5]), np.array([0.5, 0.15])
+    ys = sj.simulate(jax.random.key(0), model, np.array([0.9, 0.5]), 15).observations
+    runs = jax.jit(lambda keys: jax.lax.map(gradient, keys))(
+        jax.random.split(jax.random.key(1), 100)
+    )
+    truth, error = sj.score(model, p, ys), runs.std(0) / np.sqrt(len(runs))
+    assert (error < 0.05 * np.abs(truth)).all()
+    assert (np.abs(runs.mean(0) - truth) < 3 * error + 0.03 * np.abs(truth)).all()

@@ -186,3 +186,67 @@ def test_a_simulation_without_noise_and_a_forecast_without_data():
         close(
             [ahead.means[:, 0], ahead.covs[:, 0, 0]], [np.array([1, 3.5]), np.array([1.25, 1.3125])]
         )
+
+
+def test_a_write_that_asks_to_be_dropped_is_allowed():
+    expected = means(lambda u: u[0], np.ones((3, 2)))
+    for shift in (
+        lambda u: u.at[2].set(9, mode="drop")[0],
+        lambda u: u.at[2].set(9, mode=jax.lax.GatherScatterMode.FILL_OR_DROP)[0],
+        lambda u: jax.ops.segment_sum(u, np.array([0, 1]), 1)[0],
+    ):
+        close(means(shift, np.ones((3, 2))), expected)
+
+
+@pytest.mark.parametrize(
+    ("shift", "inputs"),
+    [
+        (lambda u: jnp.arange(3.0)[u], [1, 3, 2]),
+        (lambda u: jnp.arange(3.0)[u - 1].sum(), [[1, 1], [2, 4], [3, 3]]),
+        (lambda u: jnp.arange(3.0)[u[1].astype(int)], pd.DataFrame({"a": YS / 7, "k": [0, 3, 1]})),
+        (lambda u: jax.lax.scan(lambda c, _: (jnp.arange(3.0)[u], c), 0.0, length=2)[0], [0, 3, 0]),
+    ],
+)
+def test_an_input_index_past_the_end_is_named(shift, inputs):
+    with pytest.warns(RuntimeWarning, match="row 1 the inputs give the index 3 .* of size 3"):
+        means(shift, inputs)
+
+
+def test_columns_with_other_names_are_refused():
+    past, pair = pd.DataFrame(TABLE), sj.StateSpace(*[lambda x, u: x] * 2, 1.0, 1.0, [0, 0], 1.0)
+    other = past.set_axis(["K", "A"], axis=1)
+    with pytest.raises(ValueError, match=r"future_inputs lacks the columns \['a'\]"):
+        sj.forecast(driven(lambda u: u.a), None, YS, inputs=past, steps=3, future_inputs=other)
+    with pytest.raises(ValueError, match=r"inputs\[1\] lacks the columns"):
+        sj.filter(driven(lambda u: u.a), None, [YS, YS[:2]], inputs=[past, other[:2]])
+    with pytest.raises(ValueError, match=r"ys must have the same columns.*series 1, \['K', 'A'\]"):
+        sj.filter(pair, None, [past, other])
+    close(sj.filter(pair, None, [past, past[["k", "a"]]]), sj.filter(pair, None, [past, past]))
+
+
+@pytest.mark.parametrize("index", [DAYS, DAYS.to_period(), pd.Index(DAYS.date)])
+def test_times_that_do_not_increase_are_named(index):
+    dated = pd.Series(YS, index)
+    with pytest.warns(RuntimeWarning, match="index of ys do not increase"):
+        means(lambda u: 0, None, dated[::-1])
+    with pytest.warns(RuntimeWarning, match="index of inputs do not increase"):
+        means(lambda u: u, dated[::-1])
+    means(lambda u: 0, None, dated.iloc[[0, 0, 1]])
+
+
+def test_a_list_of_rows_stays_one_series():
+    pair = sj.StateSpace(lambda x, u: x + u, lambda x, u: x, 1.0, 1.0, [0, 0], 1.0)
+    rows = [pd.Series([1.0, 2.0], name="y"), pd.Series([4.0, 3.0], name="y")]
+    as_list = sj.filter(pair, None, rows, inputs=np.eye(2))
+    close(as_list, sj.filter(pair, None, np.array(rows), inputs=np.eye(2)))
+    with pytest.raises(ValueError, match=r"Pooled series have shape \(B, T, 1\)"):
+        means(lambda u: 0, None, [YS, YS])
+
+
+def test_the_inputs_of_h_mark_padding_only_in_an_array_of_series():
+    scaled = sj.StateSpace(lambda x, u: x, lambda x, u: u * x, 1.0, 1.0, 0.0, 1.0)
+    ys, gains = np.array([[1.0], [np.nan]]), np.array([1.0, np.nan])
+    assert np.diff(sj.filter(scaled, None, ys, inputs=gains).covs.ravel()) == pytest.approx(1)
+    assert np.diff(
+        sj.filter(scaled, None, ys[None], inputs=gains[None]).covs.ravel()
+    ) == pytest.approx(0)

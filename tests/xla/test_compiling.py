@@ -1,5 +1,6 @@
 """What a bare call compiles, reuses and forgets."""
 
+import contextlib
 import dataclasses
 import gc
 import types
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.backend import get_backend
 from reference import NILE, bendy, bendy_case, close, compilations, fit_nile
 
@@ -138,3 +140,72 @@ def test_an_interrupt_ends_a_run_within_an_iteration(estimate, monkeypatch):
             sj.models.local_level, {"q": 1, "r": 1}, NILE, constraints=sj.positive, progress=True
         )
     assert len(lines) == 3
+
+
+def with_rule(kind, rule):
+    """The identity in x, with a second argument that is never differentiated."""
+    if kind == "vmap":
+        same = jax.custom_batching.custom_vmap(lambda x, k: x)
+        same.def_vmap(lambda size, batched, x, k: (rule(x, x), batched[0]))
+    elif kind == "vjp":
+        same = jax.custom_vjp(lambda x, k: x)
+        same.defvjp(lambda x, k: (x, x), lambda x, g: (rule(x, g), None))
+    else:
+
+        def derivative(primals, tangents):
+            if kind == "fussy jvp" and not isinstance(tangents[1], SymbolicZero):
+                raise TypeError("k has no derivative.")
+            return primals[0], rule(primals[0], tangents[0])
+
+        same = jax.custom_jvp(lambda x, k: x)
+        same.defjvp(derivative, symbolic_zeros=True)
+    return lambda b: walk(h=lambda x, u: same(x + b, 1.0))
+
+
+@pytest.mark.parametrize("kind", ["jvp", "fussy jvp", "vjp", "vmap"])
+def test_a_corrected_rule_is_seen_and_the_same_one_compiles_nothing(kind):
+    def run(model):
+        return sj.log_likelihood(model, 0.5, YS) if kind == "vmap" else sj.score(model, 0.5, YS)
+
+    right = run(lambda b: walk(h=lambda x, u: x + b))
+    wrong = (lambda x, d: x) if kind in ("jvp", "vjp") else (lambda x, d: 2 * d)
+    assert abs(run(with_rule(kind, wrong)) - right) > 0.01
+    close(run(with_rule(kind, lambda x, d: d)), right)
+    with compilations() as names:
+        run(with_rule(kind, lambda x, d: d))
+    assert not names
+
+
+def test_a_complex_number_may_carry_a_parameter():
+    def run(angle, integrated):
+        def turn(x, u):
+            return (z * (x + 1j)).real
+
+        z = jnp.exp(1j * angle)
+        f, Q = sj.discretize(turn, 1.0, 0.2, max_step=0.1) if integrated else (turn, 1.0)
+        return sj.log_likelihood(sj.StateSpace(f, lambda x, u: x, Q, 1.0, 0.0, 1.0), None, YS)
+
+    for integrated in (False, True):
+        expected = (run(0.3 + 1e-6, integrated) - run(0.3 - 1e-6, integrated)) / 2e-6
+        close(jax.grad(run)(0.3, integrated), expected, 1e-7)
+
+
+def test_noise_that_reads_the_state_through_a_reference_depends_on_it():
+    def variance(x, u):
+        cell = jax.new_ref(jnp.ones(1))
+        cell[0] = 1 + x[0] ** 2
+        return cell[...]
+
+    ours, plain = (walk(r=sj.noise.gaussian(R)) for R in (variance, lambda x, u: 1 + x**2))
+    close(sj.log_likelihood(ours, None, YS), sj.log_likelihood(plain, None, YS))
+
+
+def test_the_collector_runs_again_whichever_thread_finishes_first(monkeypatch):
+    """The first thread finishes just after the second has looked at the collector."""
+    first, is_enabled = contextlib.ExitStack(), gc.isenabled
+    first.enter_context(compiling._collector_paused())
+    monkeypatch.setattr(gc, "isenabled", lambda: (is_enabled(), first.close())[0])
+    with compiling._collector_paused():
+        pass
+    first.close()
+    assert is_enabled()

@@ -9,7 +9,9 @@ from reference import close
 
 import sigmajax as sj
 from sigmajax._xla import Traced, fuse, fusion
-from sigmajax._xla.fast import kernel, programs, trigonometry
+from sigmajax._xla.fast import kernel, medium, programs, rewrites, trigonometry
+from sigmajax._xla.fast.lanes.arrays import written_out
+from sigmajax._xla.fast.unrolled import unroll
 
 
 def loop(A, xs):
@@ -264,3 +266,18 @@ def test_medium_products_and_factors_compile_inside_a_kernel(n):
     assert marked(fuse(run), As)
     for ours, library in zip(fuse(run)(As), jax.jit(run)(As), strict=True):
         np.testing.assert_allclose(ours, library, 1e-10, 1e-11)
+
+
+def test_a_rewrite_declines_a_parameter_that_it_does_not_list():
+    def operations(A, x):
+        factors = lax.linalg.cholesky(A), lax.linalg.lu(A), lax.linalg.triangular_solve(A, A)
+        return A @ x, lax.sin(x), lax.concatenate([x, x], 0), x.at[0].set(1), lax.cumsum(x), factors
+
+    def rewritten(equation):
+        return rewrites.expand_product(equation) or rewrites.store(equation) or unroll(equation)
+
+    equations = list(filter(rewritten, jax.make_jaxpr(operations)(np.eye(2), np.ones(2)).eqns))
+    assert len(equations) == 8
+    for equation in equations:
+        novel = equation.replace(params={**equation.params, "novelty": True})
+        assert not (rewritten(novel) or medium.loop(novel) or written_out(novel))

@@ -95,7 +95,7 @@ def initial_residual(system: System, pairs: Pairs) -> Gaussian:
 
 def _expected_log_density(residual: Gaussian, noise: Array, counted: Array) -> Array:
     """E log N(residual | 0, noise), over the `counted` entries and the directions with variance."""
-    S = Factored.of(observed_block(noise, counted))
+    S = Factored.of_noise(observed_block(noise, counted))
     W = jnp.where(counted, S.W, 0)
     squares = ((W @ residual.mean) ** 2).sum() + (W @ residual.cov * W).sum()
     constant = counted.sum().astype(W.dtype) * float(np.log(2 * np.pi))

@@ -74,7 +74,7 @@ def trace_bases(model: Any, problem: Problem) -> tuple[Any, ...]:
 def _coefficients(rows: _Rows, noise: Array, free: np.ndarray) -> Array:
     """The change (d, p) to the free coefficients, by generalised least squares."""
     (mean, cov), d = rows.moments, len(noise)
-    W = jax.vmap(lambda counted: Factored.of(observed_block(noise, counted)).W)(rows.counted)
+    W = jax.vmap(lambda counted: Factored.of_noise(observed_block(noise, counted)).W)(rows.counted)
     W = jnp.where(rows.counted[:, None], W, 0)
     precision, second = W.mT @ W, cov + mean[:, :, None] * mean[:, None]
     i, a = np.nonzero(free)
@@ -103,7 +103,7 @@ def _noise(rows: _Rows, noise: Array, fixed: np.ndarray) -> Array:
         def completed(square: Array, counted: Array) -> Array:
             """A missing residual is replaced by its regression on those that were observed."""
             known = jnp.where(counted, noise, 0)
-            G = Factored.of(observed_block(noise, counted)).divide(known)
+            G = Factored.of_noise(observed_block(noise, counted)).divide(known)
             G = jnp.where(counted[:, None], jnp.eye(d, dtype=noise.dtype), G)
             unknown = jnp.where(counted[:, None] | counted, 0, noise - G @ known.T)
             return jnp.where(counted.any(), G @ square @ G.T + unknown, 0)

@@ -50,7 +50,7 @@ def singular(problem: Problem, params: Any) -> Array:
     problem, params = lax.stop_gradient((problem, params))
     system = problem.system(params)
     x = _arbitrary(system.prior.mean) + system.prior.mean
-    return _anywhere(problem, lambda term: Factored.of(term(system, x)[1]).singular())
+    return _anywhere(problem, lambda term: Factored.of_noise(term(system, x)[1]).singular())
 
 
 def blocked(problem: Problem, to_params: Callable[[Array], Any], z: Array) -> Array:
@@ -65,7 +65,7 @@ def blocked(problem: Problem, to_params: Callable[[Array], Any], z: Array) -> Ar
 
     def leaks(term: _Term) -> Array:
         (_, noise), changes = jax.jvp(lambda p: term(problem.system(p), x), (params,), (dparams,))
-        S, change = Factored.of(noise), jnp.column_stack(changes)
+        S, change = Factored.of_noise(noise), jnp.column_stack(changes)
         null = jnp.where(
             diagonal(S.L)[:, None] == 0, jnp.eye(len(noise), dtype=z.dtype) - S.L @ S.W, 0
         )
