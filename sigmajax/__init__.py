@@ -3,32 +3,48 @@
 import importlib as _importlib
 from typing import Any as _Any
 
-from sigmajax import _released as _released
-from sigmajax import datasets, models, noise, rules
+from sigmajax import _released, datasets, models, noise, rules
 from sigmajax._linalg import Gaussian
 from sigmajax._model.discretize import discretize
 from sigmajax._model.state_space import LinearInParameters, StateSpace
-from sigmajax.estimation._constraints import covariance, interval, positive
-from sigmajax.estimation._fit import fit
+from sigmajax._report import Report
 from sigmajax.estimation._status import Status
-from sigmajax.estimation.em._bound import em_bound
 from sigmajax.estimation.em._em import em
-from sigmajax.estimation.gradients._check import check_gradients
+from sigmajax.estimation.fit._fit import fit
+from sigmajax.estimation.gradients._check import GradientCheck, check_gradients
+from sigmajax.estimation.gradients._em_bound import em_bound
 from sigmajax.estimation.gradients._score import score
-from sigmajax.estimation.uncertainty._profile import profile
-from sigmajax.inference._check import check_likelihood
-from sigmajax.inference._diagnostics import diagnose
-from sigmajax.inference._filter import filter, log_likelihood
-from sigmajax.inference._forecast import forecast
+from sigmajax.estimation.parameters._constraints import Constraint, covariance, interval, positive
+from sigmajax.estimation.profile._profile import Profile, profile
+from sigmajax.estimation.results._fit import Derived, Fit, History
+from sigmajax.inference._diagnostics import Diagnostics, diagnose
+from sigmajax.inference._filter import Filtered, filter, log_likelihood
+from sigmajax.inference._forecast import Forecast, forecast
 from sigmajax.inference._online import predict, update
-from sigmajax.inference._particles import particle_log_likelihood
-from sigmajax.inference._sampling import sample_states, simulate
-from sigmajax.inference._smoother import smooth
+from sigmajax.inference._sampling import Simulation, sample_states, simulate
+from sigmajax.inference._smoother import Smoothed, smooth
 from sigmajax.inference._stationary import stationary
+from sigmajax.inference.particles._check import LikelihoodCheck, check_likelihood
+from sigmajax.inference.particles._particles import particle_log_likelihood
+
+__version__ = "0.2.0"
 
 __all__ = [
+    "Constraint",
+    "Derived",
+    "Diagnostics",
+    "Filtered",
+    "Fit",
+    "Forecast",
     "Gaussian",
+    "GradientCheck",
+    "History",
+    "LikelihoodCheck",
     "LinearInParameters",
+    "Profile",
+    "Report",
+    "Simulation",
+    "Smoothed",
     "StateSpace",
     "Status",
     "check_gradients",
@@ -58,6 +74,8 @@ __all__ = [
     "stationary",
     "update",
 ]
+
+_released.name_classes_for_pickle()
 
 
 def __getattr__(name: str) -> _Any:

@@ -1,21 +1,92 @@
-"""A pickle names a class by its module. These are the modules that released classes have left."""
+"""The names by which pickles know the package's classes, now and in earlier releases.
+
+A pickle names a class by its module. So every class that can be in one is given a public module,
+and may then move freely. The modules that earlier releases named are kept as aliases.
+"""
 
 import sys
 from types import ModuleType
 
 from sigmajax._linalg import Gaussian
 from sigmajax._model.state_space import LinearInParameters, StateSpace
+from sigmajax._problem.arguments import Labelled, _Fields
+from sigmajax._report import Report
 from sigmajax._xla import Static
+from sigmajax.estimation.convergence._verdict import Verdict
 from sigmajax.estimation.gradients._check import GradientCheck
-from sigmajax.inference._report import Report
+from sigmajax.estimation.parameters._constraints import Constraint
+from sigmajax.estimation.parameters._layout import Layout
+from sigmajax.estimation.profile._profile import Profile
+from sigmajax.estimation.profile._walk import Curves
+from sigmajax.estimation.results._fit import Derived, Ends, Fit, History
+from sigmajax.inference._diagnostics import Test
+from sigmajax.inference._forecast import _NonGaussianForecast
+from sigmajax.inference._predictive import Prediction
+from sigmajax.inference.particles._check import LikelihoodCheck
+from sigmajax.noise import _continuous, _counts, _custom, _gaussian
+from sigmajax.rules import _families, _iterated, _taylor
+
+_PRIVATE_PARTS: dict[str, dict[str, type]] = {
+    "sigmajax": {
+        "_Curves": Curves,
+        "_Ends": Ends,
+        "_Fields": _Fields,
+        "_Labelled": Labelled,
+        "_Layout": Layout,
+        "_NonGaussianForecast": _NonGaussianForecast,
+        "_Prediction": Prediction,
+        "_Static": Static,
+        "_Test": Test,
+        "_Verdict": Verdict,
+    },
+    "sigmajax.datasets": {},
+    "sigmajax.noise": {
+        "_Binomial": _counts._Binomial,
+        "_Censored": _continuous.Censored,
+        "_Custom": _custom.Custom,
+        "_Draws": _custom._Draws,
+        "_NegativeBinomial": _counts._NegativeBinomial,
+        "_Poisson": _counts._Poisson,
+        "_StateDependent": _gaussian.StateDependent,
+        "_StudentT": _continuous._StudentT,
+    },
+    "sigmajax.rules": {
+        "_Custom": _families._Custom,
+        "_GaussHermite": _families._GaussHermite,
+        "_Iterated": _iterated.Iterated,
+        "_Symmetric": _families._Symmetric,
+        "_Taylor": _taylor.Taylor,
+        "_Unscented": _families._Unscented,
+    },
+}
+"""For each public module, the classes that it does not export but whose instances users hold.
+Stored files use the keys, so those never change."""
 
 _FORMER_HOMES: dict[str, list[type]] = {
     "sigmajax._arguments": [Static],
     "sigmajax._gaussian": [Gaussian],
     "sigmajax._model": [LinearInParameters, StateSpace],
-    "sigmajax._report": [Report],
     "sigmajax.estimation._check": [GradientCheck],
+    "sigmajax.estimation._constraints": [Constraint],
+    "sigmajax.estimation._layout": [Layout],
+    "sigmajax.estimation._result": [Derived, Ends, Fit, History],
+    "sigmajax.estimation.uncertainty._profile": [Curves, Profile],
+    "sigmajax.estimation.uncertainty._verdict": [Verdict],
+    "sigmajax.inference._check": [LikelihoodCheck],
+    "sigmajax.inference._report": [Report],
 }
+"""Pickles of versions 1 and 2 name the module in which a class was then defined."""
 
-for _name, _classes in _FORMER_HOMES.items():
-    vars(sys.modules.setdefault(_name, ModuleType(_name))).update({c.__name__: c for c in _classes})
+
+def name_classes_for_pickle() -> None:
+    """Make both kinds of name resolve. The public modules must have their `__all__` by now."""
+    for home, private in _PRIVATE_PARTS.items():
+        module = sys.modules[home]
+        exported = {name: getattr(module, name) for name in module.__all__}
+        for name, value in (exported | private).items():
+            if isinstance(value, type):
+                value.__module__, value.__qualname__ = home, name
+                setattr(module, name, value)
+    for home, classes in _FORMER_HOMES.items():
+        module = sys.modules.setdefault(home, ModuleType(home))
+        vars(module).update({each.__name__: each for each in classes})

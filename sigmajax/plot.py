@@ -15,10 +15,10 @@ from sigmajax._model.checks import as_array
 from sigmajax._model.state_space import Model
 from sigmajax._problem.data import as_measurements
 from sigmajax._problem.problem import DEFAULT_RULE
-from sigmajax.estimation._layout import Layout
-from sigmajax.estimation._summary import entries
-from sigmajax.estimation.gradients._score import pose_gradient
-from sigmajax.inference._report import normal_quantile
+from sigmajax._report import normal_quantile
+from sigmajax.estimation.gradients._score import build_problem_to_differentiate
+from sigmajax.estimation.parameters._layout import Layout
+from sigmajax.estimation.results._summary import entries
 from sigmajax.inference._runs import total_log_likelihood
 from sigmajax.rules._base import Rule
 
@@ -215,7 +215,7 @@ def likelihood(
     >>> params, ys = {"q": 1469.1, "r": 15099}, sj.datasets.nile().ys
     >>> ax = sj.plot.likelihood(sj.models.local_level, params, ys, name="q", values=[1e3, 2e3])
     """
-    problem, params = pose_gradient(model, params, ys, inputs, rule)
+    problem, params = build_problem_to_differentiate(model, params, ys, inputs, rule)
     position, values = _position(name, Layout(params, [], None).names()), as_array("values", values)
     z, unravel = ravel_pytree(params)
     curve = jax.vmap(lambda x: total_log_likelihood(problem, unravel(z.at[position].set(x))))

@@ -18,9 +18,11 @@ for module in ("noise", "rules", "models", "datasets", "plot"):
         f"{module}.{name}": getattr(getattr(sj, module), name)
         for name in getattr(sj, module).__all__
     }
+BUILT_BY_USERS = "Gaussian", "LinearInParameters", "StateSpace", "Status"
+CALLS = [n for n, value in PUBLIC.items() if inspect.isfunction(value) or n in BUILT_BY_USERS]
 
 
-@pytest.mark.parametrize("name", [name for name, value in PUBLIC.items() if callable(value)])
+@pytest.mark.parametrize("name", CALLS)
 def test_every_docstring_has_an_example_that_runs(name):
     names = {"sj": sj, "jax": jax, "jnp": jax.numpy}
     example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, names, name, None, 0)
@@ -36,7 +38,7 @@ def test_the_reference_lists_every_name_and_argument():
     assert set(rows) == set(PUBLIC)
     for name, value in PUBLIC.items():
         listed = re.findall(r"\w+", rows[name].replace("...", "model, params, ys, inputs, rule"))
-        takes_arguments = callable(value) and value is not sj.Status
+        takes_arguments = name in CALLS and value is not sj.Status
         assert listed == (list(inspect.signature(value).parameters) if takes_arguments else [])
 
 

@@ -1,22 +1,52 @@
+import ast
+import collections
+import graphlib
+import itertools
 import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
 
 import sigmajax as sj
 
-LAYERS = [
-    ["_xla"],
-    ["_linalg"],
-    ["_model", "noise", "rules"],
-    ["_problem"],
-    ["inference"],
-    ["estimation"],
-    ["models", "datasets", "plot", "_released", "__main__", "__init__"],
-]
-DEPTH = {part: depth for depth, parts in enumerate(LAYERS) for part in parts}
+ORDER = {
+    "sigmajax": """_xla _linalg _report noise _model rules _problem inference estimation datasets
+        models plot _released __init__ __main__""",
+    "sigmajax.inference": "filtering smoothing _predictive _runs particles",
+    "sigmajax.estimation": """_status parameters optimizers gradients objective convergence results
+        fit em profile""",
+}
+"""The parts of a package, lowest first, as `docs/architecture.md` gives them."""
+
+ROOT = Path(sj.__file__).parent
+
+
+def imports(file):
+    """The package's modules that a file imports, wherever in it that happens."""
+    for node in ast.walk(ast.parse(file.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{file} has a relative import"
+            for alias in node.names:
+                path = ROOT.parent.joinpath(*node.module.split("."), alias.name)
+                is_module = (path / "__init__.py").exists() or path.with_suffix(".py").exists()
+                yield f"{node.module}.{alias.name}" if is_module else node.module
+
+
+def parts_and_their_imports(package):
+    """For each module or folder directly in a package, the others that it imports."""
+    folder, graph = ROOT.parent.joinpath(*package.split(".")), collections.defaultdict(set)
+    for file in folder.rglob("*.py"):
+        own = file.relative_to(folder).parts[0].removesuffix(".py")
+        for target in imports(file):
+            if f"{target}.".startswith(f"{package}."):
+                part = target.removeprefix(package).lstrip(".").split(".")[0] or "__init__"
+                graph[own] |= {part} - {own}
+    return graph
 
 
 def python(*args, **options):
@@ -62,9 +92,19 @@ def test_importing_changes_no_setting_and_float32_is_enough():
     )
 
 
-def test_imports_point_down_the_layers():
-    package = Path(sj.__file__).parent
-    for file in package.rglob("*.py"):
-        own = DEPTH[file.relative_to(package).parts[0].removesuffix(".py")]
-        for target in re.findall(r"^from sigmajax\.(\w+)", file.read_text(), re.M):
-            assert DEPTH[target] <= own, f"{file.name} imports {target}"
+@pytest.mark.parametrize(
+    "package",
+    sorted(".".join(f.parent.relative_to(ROOT.parent).parts) for f in ROOT.rglob("__init__.py")),
+)
+def test_imports_go_one_way(package):
+    graph, order = parts_and_their_imports(package), ORDER.get(package, "").split()
+    for lower, higher in itertools.pairwise(order):
+        graph[higher].add(lower)
+    graphlib.TopologicalSorter(graph).prepare()  # It raises an error that lists any cycle.
+    if package in ("sigmajax", "sigmajax.estimation"):
+        assert set(graph) <= set(order)
+
+
+def test_the_version_is_that_of_the_distribution():
+    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+    assert sj.__version__ == project["version"]

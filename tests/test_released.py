@@ -5,6 +5,7 @@ format: 1 is commit f55657a, and 2 is commit 35c09d3. `released/store.py` made t
 """
 
 import inspect
+import io
 import json
 import operator
 import pickle
@@ -139,3 +140,40 @@ def test_settings_of_version_2_still_run(second):
     chex.assert_trees_all_close(
         sj.log_likelihood(second["system"], None, YS), second["filter"].log_likelihood
     )
+
+
+class NameCollector(pickle.Unpickler):
+    def find_class(self, module, name):
+        self.modules.add(module)
+        return super().find_class(module, name)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_pickles_name_only_public_modules(version):
+    """Everything that a release stored, stored again. A model's own functions are the user's."""
+    old = pickle.loads((FOLDER / f"version_{version}.pickle").read_bytes())
+    results = {name: value for name, value in old.items() if name not in ("settings", "system")}
+    reader = NameCollector(io.BytesIO(pickle.dumps(results)))
+    reader.modules = set()
+    assert reader.load().keys() == results.keys()
+    ours = {module for module in reader.modules if module.startswith("sigmajax")}
+    assert ours <= {"sigmajax", "sigmajax.datasets", "sigmajax.noise", "sigmajax.rules"}
+
+
+def test_the_exported_types_are_those_of_the_results(stored, second):
+    results = {
+        sj.Fit: second["fit"],
+        sj.History: second["fit"].history,
+        sj.Derived: second["derived"],
+        sj.Filtered: stored["filter"],
+        sj.Smoothed: stored["smooth"],
+        sj.Forecast: second["custom forecast"],
+        sj.Simulation: stored["simulate"],
+        sj.Diagnostics: stored["diagnose"],
+        sj.GradientCheck: second["check_gradients"],
+        sj.Report: second["summary"],
+        sj.Constraint: sj.interval(0, 1),
+        sj.noise.Noise: sj.noise.poisson(),
+        sj.rules.Rule: sj.rules.iterated(),
+    }
+    assert all(isinstance(value, kind) for kind, value in results.items())

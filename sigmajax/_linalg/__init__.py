@@ -12,9 +12,11 @@ from sigmajax._linalg.factor import (
     with_value,
 )
 from sigmajax._linalg.gaussian import Gaussian, wrap
+from sigmajax._linalg.precision import HALF_THE_DIGITS, precision
 from sigmajax._linalg.scaling import flatness, positive_part, unit_scale
 
 __all__ = [
+    "HALF_THE_DIGITS",
     "Gaussian",
     "as_matrix",
     "checked",
@@ -23,6 +25,7 @@ __all__ = [
     "flatness",
     "log_det",
     "positive_part",
+    "precision",
     "product",
     "symmetrize",
     "unit_scale",

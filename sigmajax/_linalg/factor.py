@@ -14,10 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sigmajax._linalg.precision import HALF_THE_DIGITS, precision
 from sigmajax._xla import fuse
 
 UNROLL_LIMIT = 8
 """The largest size that is factored by unrolled array code. See `benchmarks.scaling`."""
+
+_PIVOT_DIGITS = 0.85
+"""The share of the digits to which a pivot is known: 200 roundings in float64, 10 in float32."""
+
+_WRITTEN_OUT_LIMIT = 4
+"""The longest inner dimension at which a batch of products is faster as multiplications."""
 
 
 def diagonal(A: Array) -> Array:
@@ -47,7 +54,7 @@ def _unless(flat: Array, function: Callable[[Array], Array], x: Array) -> Array:
 
 def _negligible(pivot: Array, variance: Array) -> Array:
     """Whether a pivot is within rounding error, which earlier small pivots amplify, of zero."""
-    return pivot <= float(jnp.finfo(pivot.dtype).eps) ** 0.85 * jnp.abs(variance)
+    return pivot <= precision(pivot.dtype, _PIVOT_DIGITS) * jnp.abs(variance)
 
 
 def _column(rest: Array, P: Array, j: int | Array) -> Array:
@@ -148,7 +155,7 @@ def checked(P: Array) -> Array:
     # The loop compiles several times faster than unrolled code, and most checks run only once.
     L = (_looped if len(P) <= UNROLL_LIMIT else _lapack)(value, len(P))
     sd = jnp.sqrt(diagonal(value))
-    allowed = float(jnp.finfo(P.dtype).eps) ** 0.5 * sd[:, None] * sd
+    allowed = precision(P.dtype, HALF_THE_DIGITS) * sd[:, None] * sd
     return jnp.where(jnp.all(jnp.abs(value - L @ L.T) <= allowed), symmetrize(P), jnp.nan)
 
 
@@ -164,7 +171,7 @@ def product(*matrices: Array) -> Array:
     """A @ B @ ..., written out for small matrices, since a batch of those is slow as products."""
 
     def times(A: Array, B: Array) -> Array:
-        if len(B) > 4:
+        if len(B) > _WRITTEN_OUT_LIMIT:
             return A @ B
         return (A[:, :, None] * B).sum(1)
 

@@ -3,7 +3,11 @@
 import numpy as np
 from jax import Array
 
+from sigmajax._linalg.precision import precision
 from sigmajax._xla import namespace, or_nan
+
+_FLAT_DIGITS = 2 / 3
+"""The share of the digits that a sum over a long series keeps, at the least."""
 
 
 def unit_scale(matrix: Array) -> Array:
@@ -15,7 +19,7 @@ def unit_scale(matrix: Array) -> Array:
 
 def flatness(dtype: np.dtype) -> float:
     """The eigenvalue below which a matrix of unit diagonal is flat as far as rounding can tell."""
-    return float(np.finfo(dtype).eps) ** (2 / 3)
+    return precision(dtype, _FLAT_DIGITS)
 
 
 def positive_part(matrix: Array, flip: bool = False) -> Array:

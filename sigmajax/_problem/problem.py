@@ -18,7 +18,7 @@ from sigmajax._problem.rounding import warn_of_rounding
 from sigmajax._problem.series import Series
 from sigmajax._problem.system import System
 from sigmajax._problem.usage import warn_of_stray_index, with_markers
-from sigmajax._xla import is_bare
+from sigmajax._xla import is_eager
 from sigmajax.rules._base import Rule
 from sigmajax.rules._families import symmetric
 
@@ -58,8 +58,8 @@ class Problem:
         )
 
     def padded(self, params: Any) -> "Problem":
-        """In a bare call, the same problem at a length for which code can be shared."""
-        if not is_bare((self, params)):
+        """In an eager call, the same problem at a length for which code can be shared."""
+        if not is_eager((self, params)):
             return self
         return replace(self, series=pad(self.series, jax.tree.structure(self.model)))
 
@@ -100,7 +100,7 @@ def _warn_of_inputs(model: CheckedModel, series: Series) -> None:
     warn_of_stray_index(series, model.source.readers)
 
 
-def pose_tree(
+def build_problem_and_tree(
     model: Model,
     params: Any,
     ys: Any,
@@ -111,7 +111,7 @@ def pose_tree(
     """Convert, check and trace the common arguments. Returns the problem and frozen parameters."""
     rule, is_list = check_rule(rule), isinstance(ys, list | tuple) and not isinstance(ys, Series)
 
-    def posed(given: Series) -> tuple[Problem, Any]:
+    def build(given: Series) -> tuple[Problem, Any]:
         def series(dtype: np.dtype) -> Series:
             return given._replace(ys=cast(given.ys, dtype))
 
@@ -125,23 +125,25 @@ def pose_tree(
         return Problem(checked, data, rule).padded(frozen), frozen
 
     try:
-        return posed(ys if isinstance(ys, Series) else as_series(ys, inputs))
+        return build(ys if isinstance(ys, Series) else as_series(ys, inputs))
     except _MISFITS:
         if (pool := as_equal_series(ys, inputs)) is None:
             raise
-    return posed(pool)
+    return build(pool)
 
 
-def pose(model: Model, params: Any, ys: Any, inputs: Any, rule: Rule) -> tuple[Problem, Any]:
+def build_problem(
+    model: Model, params: Any, ys: Any, inputs: Any, rule: Rule
+) -> tuple[Problem, Any]:
     """The same with only the parameters' leaves, so nothing else in them makes code compile."""
-    problem, params = pose_tree(model, params, ys, inputs, rule)
+    problem, params = build_problem_and_tree(model, params, ys, inputs, rule)
     return problem, jax.tree.leaves(params)
 
 
-def pose_without_data(
+def build_problem_without_data(
     model: Model, params: Any, steps: int, inputs: Any, name: str = "inputs"
 ) -> tuple[Problem, Any]:
-    """As `pose`, for `steps` rows in which nothing has been measured."""
+    """As `build_problem`, for `steps` rows in which nothing has been measured."""
     warn_of_order(None, inputs, name)
     inputs = as_inputs(inputs, name)
     check_rows(inputs, (steps,), "of the steps", name)

@@ -83,7 +83,7 @@ def compiled(function: _F, *, repeats: int = 1) -> _F:
     def run(*args: Any, **options: Any) -> Any:
         if not (jax.config.jax_debug_nans or jax.config.jax_debug_infs):  # type: ignore[attr-defined]
             return call(args, options)
-        # NaN marks what is missing and carries a failure. `explain` replays the user's own lines.
+        # NaN marks what is missing and carries a failure. The user's lines are replayed later.
         with jax.debug_nans(False), jax.debug_infs(False):
             return call(args, options)
 
@@ -98,14 +98,16 @@ def compiled(function: _F, *, repeats: int = 1) -> _F:
         body.__name__ = function.__name__
         if staging():
             return jax.jit(body, inline=True)(*leaves)
-        bare = not any(map(is_traced, leaves))
+        eager = not any(map(is_traced, leaves))
         types = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
-        key: Any = (function, structure, tuple(options.items()), types, bare, bool(fast()))
+        key: Any = (function, structure, tuple(options.items()), types, eager, bool(fast()))
         slot = _slot(key)
         if slot:
             return slot[0](*leaves)
         with _collector_paused():
-            written, done = _work(jax.jit(body).trace(*leaves).jaxpr.jaxpr) if bare else (0, np.inf)
+            written, done = (
+                _work(jax.jit(body).trace(*leaves).jaxpr.jaxpr) if eager else (0, np.inf)
+            )
             work = repeats * done if jax.default_backend() == "cpu" else np.inf
             passes = _options(work, optimise=work > _REPAYS_OPTIMISING * written)
             slot.append(jax.jit(body, compiler_options=passes))

@@ -1,4 +1,4 @@
-"""Code that runs at once on NumPy arrays in a bare call, and is traced under `jit` and `vmap`.
+"""Code that runs at once on NumPy arrays in an eager call, and is traced under `jit` and `vmap`.
 
 The algebra between two passes of the filter takes microseconds to run and seconds to compile.
 Written with these functions, it is compiled only when it has to be.
@@ -27,7 +27,7 @@ def staging() -> bool:
     return is_traced(jax.device_put(np.int8(0)))
 
 
-def is_bare(tree: Any) -> bool:
+def is_eager(tree: Any) -> bool:
     """Whether a call with these arguments is under no transformation."""
     return not (any(map(is_traced, jax.tree.leaves(tree))) or staging())
 

@@ -1,5 +1,5 @@
 """Two small real data sets."""
 
-from sigmajax.datasets._load import lynx_hare, nile
+from sigmajax.datasets._load import Dataset, lynx_hare, nile
 
-__all__ = ["lynx_hare", "nile"]
+__all__ = ["Dataset", "lynx_hare", "nile"]

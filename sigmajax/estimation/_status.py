@@ -37,6 +37,7 @@ class Status(enum.IntEnum):
 
 
 RUNNING = -1
+"""The code of an optimiser that has not stopped. No result has it."""
 
 _MEANINGS = {
     Status.CONVERGED: "converged",
@@ -59,6 +60,11 @@ _MEANINGS = {
     Status.ROUGH: "the likelihood is rough here, so neither the optimum nor its curvature can be "
     "trusted; try a start with more process noise, another rule, or a better-behaved model",
 }
+
+
+def is_optimum(status: Any) -> Array:
+    """Whether a code is one of the three that count as converged."""
+    return status <= Status.UNIDENTIFIED
 
 
 def first_that_holds(reasons: dict[Status, Any], otherwise: Any = RUNNING) -> Array:

@@ -1,24 +1,23 @@
 """Tests of the innovations, which are white unit Gaussians when the model is right."""
 
-import functools
-import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.stats import chi2
+from scipy.special import chdtri
 
 from sigmajax._model.checks import check_count
 from sigmajax._model.state_space import Model
 from sigmajax._problem.padding import trim
-from sigmajax._problem.problem import DEFAULT_RULE, pose
+from sigmajax._problem.problem import DEFAULT_RULE, build_problem
+from sigmajax._report import Report, report
 from sigmajax._xla import compiled
-from sigmajax.inference._failure import explain
-from sigmajax.inference._iterating import settled
 from sigmajax.inference._predictive import quantile_residuals
-from sigmajax.inference._report import Report, report
 from sigmajax.inference._runs import run_filter
+from sigmajax.inference.filtering._failure import explain_failure
+from sigmajax.inference.smoothing._iterating import linearize_if_iterated
 from sigmajax.rules._base import Rule
 
 
@@ -69,19 +68,6 @@ class Diagnostics(NamedTuple):
         return report([heading], table, notes or ["No test rejects the model at the 1% level."])
 
 
-@functools.cache
-def _chi2_quantile(probability: float, degrees: int) -> float:
-    """By bisection on the series of the distribution function. JAX has no inverse of it."""
-    a, low, high = degrees / 2, 0.0, 4.0 * degrees + 20
-    powers = a + np.arange(4 * degrees + 100)
-    log_factorials = np.array([math.lgamma(power + 1) for power in powers])
-    for _ in range(64):
-        x = (low + high) / 2
-        below = np.exp(powers * math.log(x / 2) - x / 2 - log_factorials).sum() < probability
-        low, high = (x, high) if below else (low, x)
-    return low
-
-
 def _ljung_box(centred: Array, seen: Array, lags: int) -> tuple[Array, Array, Array]:
     """The autocorrelations within the series (B, T, d), the statistic and its degrees of freedom.
 
@@ -116,8 +102,8 @@ def _diagnose(z: Array, total: Array, burn: int, rows: int, *, lags: int) -> Dia
 
     degrees = seen.sum(-1).astype(int)
     nis = jnp.where(degrees > 0, (filled**2).sum(-1), jnp.nan)
-    bands = [[_chi2_quantile(p, k + 1) for p in (0.025, 0.975)] for k in range(d)]
-    band = jnp.array([[np.nan, np.nan], *bands], z.dtype)[degrees]
+    bands = chdtri(np.arange(1, d + 1)[:, None], [0.975, 0.025])  # It takes the upper tail.
+    band = jnp.asarray(np.vstack([[np.nan, np.nan], bands]), z.dtype)[degrees]
     squares, entries = (filled**2).sum(), seen.sum()
 
     seen, filled = seen.reshape(-1, T, d), filled.reshape(-1, T, d)
@@ -162,15 +148,15 @@ def diagnose(
     >>> print(checks.summary().splitlines()[-1])
     No test rejects the model at the 1% level.
     """
-    problem, params = pose(model, params, ys, inputs, rule)
+    problem, params = build_problem(model, params, ys, inputs, rule)
     rows = int(np.max(problem.series.rows())) - check_count("burn", burn, least=0)
     lags = max(1, min(10, rows // 5)) if lags is None else check_count("lags", lags)
     if lags >= rows:
         raise ValueError(f"lags must be fewer than the {rows} rows left after burn, got {lags}.")
     problem.model.require_draws("diagnose")
-    problem = settled(problem, params, predict_tail=True)
+    problem = linearize_if_iterated(problem, params, predict_tail=True)
     filtered, total, _ = run_filter(problem, params)
-    explain(problem, params, total)
+    explain_failure(problem, params, total)
     z = filtered.standardized
     z = quantile_residuals(problem, params, z) if problem.model.kinds else z
     result = _diagnose(z, total, burn, problem.series.rows(), lags=lags)

@@ -6,10 +6,10 @@ from jax import Array
 
 from sigmajax._model.state_space import Model
 from sigmajax._problem.padding import trim
-from sigmajax._problem.problem import DEFAULT_RULE, pose
-from sigmajax.inference._iterating import settled
-from sigmajax.inference._precision import review
+from sigmajax._problem.problem import DEFAULT_RULE, build_problem
 from sigmajax.inference._runs import row_terms, run_filter, total_log_likelihood
+from sigmajax.inference.smoothing._iterating import linearize_if_iterated
+from sigmajax.inference.smoothing._precision import warn_of_failure
 from sigmajax.rules._base import Rule
 
 
@@ -54,12 +54,12 @@ def log_likelihood(
     >>> print(f"{sj.log_likelihood(sj.models.local_level, {'q': 1469.1, 'r': 15099}, ys):.2f}")
     -644.98
     """
-    problem, params = pose(model, params, ys, inputs, rule)
-    problem = settled(problem, params)
+    problem, params = build_problem(model, params, ys, inputs, rule)
+    problem = linearize_if_iterated(problem, params)
     value, terms = (
         row_terms(problem, params) if per_row else (total_log_likelihood(problem, params), None)
     )
-    review(problem, params, value)
+    warn_of_failure(problem, params, value)
     return value if terms is None else trim(problem.series, terms, 0)
 
 
@@ -80,9 +80,9 @@ def filter(
     >>> print(result.means.shape, f"{result.means[-1, 0]:.1f}")
     (100, 1) 798.4
     """
-    problem, params = pose(model, params, ys, inputs, rule)
-    problem = settled(problem, params, predict_tail=True)
+    problem, params = build_problem(model, params, ys, inputs, rule)
+    problem = linearize_if_iterated(problem, params, predict_tail=True)
     rows, total, failed = run_filter(problem, params)
-    review(problem, params, total)
+    warn_of_failure(problem, params, total)
     kept = (*rows.state, *rows.predicted, rows.innovations, rows.measurement.cov)
     return Filtered(*trim(problem.series, kept), total, failed)

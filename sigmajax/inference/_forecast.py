@@ -10,12 +10,12 @@ from jax import Array
 from sigmajax._model.checks import check_count, warn
 from sigmajax._model.state_space import Model
 from sigmajax._problem.future import extended, rows_of
-from sigmajax._problem.problem import DEFAULT_RULE, pose, pose_without_data
-from sigmajax.inference._iterating import settled
-from sigmajax.inference._precision import review
+from sigmajax._problem.problem import DEFAULT_RULE, build_problem, build_problem_without_data
+from sigmajax._report import normal_quantile
 from sigmajax.inference._predictive import Prediction, prediction, quantiles
-from sigmajax.inference._report import normal_quantile
 from sigmajax.inference._runs import run_filter
+from sigmajax.inference.smoothing._iterating import linearize_if_iterated
+from sigmajax.inference.smoothing._precision import warn_of_failure
 from sigmajax.rules._base import Rule
 
 
@@ -86,17 +86,19 @@ def forecast(
     """
     steps, given = check_count("steps", steps), params
     if ys is None or np.shape(ys[:1] if isinstance(ys, list | tuple) else ys)[:1] == (0,):
-        problem = pose_without_data(model, params, steps, future_inputs, "future_inputs")[0]
+        problem = build_problem_without_data(model, params, steps, future_inputs, "future_inputs")[
+            0
+        ]
         series, places = problem.unpadded().series, np.arange(steps)
     else:
-        problem = pose(model, params, ys, inputs, rule)[0]
+        problem = build_problem(model, params, ys, inputs, rule)[0]
         series, places = extended(problem, future_inputs, steps)
 
-    # It is posed anew, since the future inputs may be of a wider type than the past ones.
-    problem, params = pose(model, given, series, None, rule)
-    problem = settled(problem, params, predict_tail=True)
+    # It is built anew, since the future inputs may be of a wider type than the past ones.
+    problem, params = build_problem(model, given, series, None, rule)
+    problem = linearize_if_iterated(problem, params, predict_tail=True)
     rows, total, _ = run_filter(problem, params)
-    review(problem, params, total)
+    warn_of_failure(problem, params, total)
     rows, inputs = jax.device_put(rows_of(places, (rows, problem.series.inputs)))
     if not problem.model.kinds:
         return Forecast(*rows.state, *rows.measurement)

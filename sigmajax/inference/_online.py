@@ -17,8 +17,8 @@ from sigmajax._problem.problem import DEFAULT_RULE, check_rule
 from sigmajax._problem.series import Datum
 from sigmajax._problem.system import System
 from sigmajax._xla import compiled, known, to_host
-from sigmajax.inference import _steps
-from sigmajax.inference._failure import cause, describe, minus_infinity_if_failed
+from sigmajax.inference.filtering import _steps
+from sigmajax.inference.filtering._failure import cause, describe, minus_infinity_if_failed
 from sigmajax.rules._base import Rule
 from sigmajax.rules._iterated import Iterated
 

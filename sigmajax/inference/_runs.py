@@ -10,11 +10,11 @@ from sigmajax._problem.problem import Problem
 from sigmajax._problem.series import Series
 from sigmajax._problem.system import Row
 from sigmajax._xla import compiled, fuse
-from sigmajax.inference._failure import first, minus_infinity_if_failed
-from sigmajax.inference._forward import sweep
-from sigmajax.inference._iterating import linearised
 from sigmajax.inference._predictive import data_moments
-from sigmajax.inference._steps import Step
+from sigmajax.inference.filtering._failure import first, minus_infinity_if_failed
+from sigmajax.inference.filtering._forward import sweep
+from sigmajax.inference.filtering._steps import Step
+from sigmajax.inference.smoothing._iterating import with_linearization
 
 
 class Rows(NamedTuple):
@@ -47,7 +47,7 @@ def run_filter(problem: Problem, params: Any) -> tuple[Rows, Array, Array]:
         return Rows(state, step.predicted, y, v, z, signal), failed
 
     def run(series: Series) -> tuple[Rows, Array, Array]:
-        series = linearised(system, problem.rule, series, predict_tail=True)
+        series = with_linearization(system, problem.rule, series, predict_tail=True)
         total, _, (rows, failed) = sweep(system, problem.rule, series, keep, predict_tail=True)
         return rows, total, first(failed)
 
@@ -60,7 +60,7 @@ def row_terms(problem: Problem, params: Any) -> tuple[Array, Array]:
     system = problem.system(params)
 
     def run(series: Series) -> tuple[Array, Array]:
-        series = linearised(system, problem.rule, series)
+        series = with_linearization(system, problem.rule, series)
         total, _, terms = sweep(system, problem.rule, series, lambda _, step: step.log_likelihood)
         return total, minus_infinity_if_failed(terms)
 
@@ -74,6 +74,8 @@ def total_log_likelihood(problem: Problem, params: Any) -> Array:
     def one(series: Series) -> Array:
         # The model is built inside, so that `fuse` sees how few the parameters are.
         system = problem.system(params)
-        return sweep(system, problem.rule, linearised(system, problem.rule, series)).log_likelihood
+        return sweep(
+            system, problem.rule, with_linearization(system, problem.rule, series)
+        ).log_likelihood
 
     return problem.series.total(fuse(one, scalar=True))

@@ -10,13 +10,18 @@ from sigmajax._linalg import cholesky, wrap
 from sigmajax._model.checks import as_array, check_count, warn
 from sigmajax._model.state_space import Model
 from sigmajax._problem.padding import trim
-from sigmajax._problem.problem import DEFAULT_RULE, Problem, pose, pose_without_data
+from sigmajax._problem.problem import (
+    DEFAULT_RULE,
+    Problem,
+    build_problem,
+    build_problem_without_data,
+)
 from sigmajax._problem.series import Series
 from sigmajax._xla import compiled, fuse, known, to_host
-from sigmajax.inference._backward import smooth_series
-from sigmajax.inference._deviations import Chain, chain, deviations
-from sigmajax.inference._failure import explain, first
-from sigmajax.inference._iterating import linearised, settled
+from sigmajax.inference.filtering._failure import explain_failure, first
+from sigmajax.inference.smoothing._backward import smooth_series
+from sigmajax.inference.smoothing._deviations import Chain, chain, deviations
+from sigmajax.inference.smoothing._iterating import linearize_if_iterated, with_linearization
 from sigmajax.noise._density import Density
 from sigmajax.rules._base import Rule
 
@@ -97,7 +102,7 @@ def simulate(
     >>> path.states.shape, path.observations.shape
     ((50, 5), (50, 2))
     """
-    problem, params = pose_without_data(model, params, check_count("steps", steps), inputs)
+    problem, params = build_problem_without_data(model, params, check_count("steps", steps), inputs)
     if key is None and noise:
         raise TypeError("key must be a random key, unless noise=False.")
     key = jax.random.key(0) if key is None else key
@@ -123,7 +128,7 @@ def _sample_states(
     system = problem.system(params)
 
     def posterior(series: Series) -> tuple[Array, Chain, Array]:
-        series = linearised(system, problem.rule, series, predict_tail=True)
+        series = with_linearization(system, problem.rule, series, predict_tail=True)
         pairs, total, _, links, *_ = smooth_series(system, problem.rule, series, predict_tail=True)
         return pairs.later.mean, chain(series, system.prior.cov, links), total
 
@@ -155,8 +160,8 @@ def sample_states(
     >>> sj.sample_states(jax.random.key(0), sj.models.local_level, params, ys, samples=3).shape
     (3, 100, 1)
     """
-    problem, params = pose(model, params, ys, inputs, rule)
-    problem = settled(_for_drawing(key, problem), params, predict_tail=True)
+    problem, params = build_problem(model, params, ys, inputs, rule)
+    problem = linearize_if_iterated(_for_drawing(key, problem), params, predict_tail=True)
     paths, total = _sample_states(key, problem, params, samples=check_count("samples", samples))
-    explain(problem, params, total)
+    explain_failure(problem, params, total)
     return trim(problem.series, paths, axis=1)

@@ -6,13 +6,13 @@ from jax import Array
 
 from sigmajax._model.state_space import Model
 from sigmajax._problem.padding import trim
-from sigmajax._problem.problem import DEFAULT_RULE, Problem, pose
+from sigmajax._problem.problem import DEFAULT_RULE, Problem, build_problem
 from sigmajax._problem.series import Series
 from sigmajax._xla import compiled, fuse
-from sigmajax.inference._backward import smooth_series
-from sigmajax.inference._failure import first
-from sigmajax.inference._iterating import linearised, settled
-from sigmajax.inference._precision import Losses, losses, review
+from sigmajax.inference.filtering._failure import first
+from sigmajax.inference.smoothing._backward import smooth_series
+from sigmajax.inference.smoothing._iterating import linearize_if_iterated, with_linearization
+from sigmajax.inference.smoothing._precision import Losses, losses, warn_of_failure
 from sigmajax.rules._base import Rule
 
 
@@ -33,7 +33,7 @@ def _smooth(problem: Problem, params: Any) -> tuple[Smoothed, Losses]:
     system = problem.system(params)
 
     def run(series: Series) -> tuple[Smoothed, Losses]:
-        series = linearised(system, problem.rule, series, predict_tail=True)
+        series = with_linearization(system, problem.rule, series, predict_tail=True)
         smoothing = smooth_series(system, problem.rule, series, predict_tail=True)
         (earlier, later, cross, *_), total, failed, *_ = smoothing
         initial = earlier.mean[0], earlier.cov[0]
@@ -58,8 +58,8 @@ def smooth(
     >>> print(f"{result.means[0, 0]:.1f}")
     1111.7
     """
-    problem, params = pose(model, params, ys, inputs, rule)
-    problem = settled(problem, params, predict_tail=True)
+    problem, params = build_problem(model, params, ys, inputs, rule)
+    problem = linearize_if_iterated(problem, params, predict_tail=True)
     result, lost = _smooth(problem, params)
-    review(problem, params, result.log_likelihood, lost)
+    warn_of_failure(problem, params, result.log_likelihood, lost)
     return Smoothed(*trim(problem.series, result[:3]), *result[3:])

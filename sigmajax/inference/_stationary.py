@@ -8,22 +8,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sigmajax._linalg import Gaussian, symmetrize
+from sigmajax._linalg import HALF_THE_DIGITS, Gaussian, precision, symmetrize
 from sigmajax._model.checks import as_array, float_type
 from sigmajax._model.state_space import Function, StateSpace
 from sigmajax._problem.arguments import shape_of
 from sigmajax._problem.data import as_inputs
 from sigmajax._problem.model import CheckedModel
 from sigmajax._problem.system import System
-from sigmajax._xla import compiled, is_bare
+from sigmajax._xla import compiled, is_eager
 
 _DOUBLINGS = 64
+"""Of the number of terms. The powers of any stable F underflow to zero within so many."""
+
+_NEWTON_STEPS, _HALVINGS = 60, 12
+"""Enough for a guess that is many decades off."""
 
 
 def _fixed_point(f: Callable[[Array], Array], guess: Array) -> Array:
     """Newton's method, which halves its step until that brings x nearer. NaN if it finds none."""
-    eps, identity = jnp.finfo(guess.dtype).eps, jnp.eye(len(guess), dtype=guess.dtype)
-    shares = 0.5 ** np.arange(12, dtype=guess.dtype)
+    identity, tolerance = (
+        jnp.eye(len(guess), dtype=guess.dtype),
+        precision(guess.dtype, HALF_THE_DIGITS),
+    )
+    shares = 0.5 ** np.arange(_HALVINGS, dtype=guess.dtype)
 
     def solve(gap: Callable[[Array], Array], x: Array) -> Array:
         def improve(x: Array, _: None) -> tuple[Array, Array]:
@@ -32,9 +39,9 @@ def _fixed_point(f: Callable[[Array], Array], guess: Array) -> Array:
             left = jax.vmap(lambda share: jnp.abs(inverse @ gap(x + share * step)).max())(shares)
             return x + jnp.asarray(shares)[jnp.argmax(left <= jnp.abs(step).max())] * step, step
 
-        x, steps = lax.scan(improve, x, length=60)
+        x, steps = lax.scan(improve, x, length=_NEWTON_STEPS)
         size = jnp.maximum(jnp.abs(x), jnp.abs(steps[0])).max()
-        return jnp.where(jnp.abs(steps[-1]).max() <= eps**0.5 * size, x, jnp.nan)
+        return jnp.where(jnp.abs(steps[-1]).max() <= tolerance * size, x, jnp.nan)
 
     def solve_tangent(linear: Callable[[Array], Array], b: Array) -> Array:
         return jnp.linalg.solve(jax.vmap(linear, out_axes=1)(identity), b)
@@ -71,7 +78,7 @@ def stationary(f: Function, Q: Any, guess: Any, u: Any = None) -> Gaussian:
     space = StateSpace(f, lambda x, u: x, Q, 0.0, guess, 0.0)
     model = CheckedModel.of(space, None, jax.tree.map(shape_of, u), float_type(guess))
     result, F = _stationary(model, u)
-    if is_bare(result) and not np.isfinite(result.cov).all():
+    if is_eager(result) and not np.isfinite(result.cov).all():
         if not np.isfinite(np.append(result.mean, F)).all():
             raise ValueError("f has no stable fixed point that could be found from guess.")
         radius = np.abs(np.linalg.eigvals(F)).max()

@@ -27,7 +27,7 @@ def join_functions(children: Sequence[Any], static: Sequence[Any]) -> list[Any]:
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """A dataclass that is a pytree, with its arrays as leaves and its plain functions static."""
+    """A noise model: a pytree, with its arrays as leaves and its plain functions static."""
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(

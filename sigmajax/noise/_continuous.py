@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.scipy.special import betainc, erfc, ndtr
 from jax.scipy.stats import norm
 
+from sigmajax._linalg import HALF_THE_DIGITS, precision
 from sigmajax._xla import choose
 from sigmajax.noise._base import Noise
 from sigmajax.noise._density import Density, rising_excess
@@ -37,7 +38,7 @@ class _StudentT(Density):
         return s + self.scale * jax.random.t(key, self.df, dtype=s.dtype)
 
     def cdf(self, y: Array, s: Array) -> Array:
-        df, z = jnp.minimum(self.df, jnp.finfo(s.dtype).eps ** -0.5), (y - s) / self.scale
+        df, z = jnp.minimum(self.df, 1 / precision(s.dtype, HALF_THE_DIGITS)), (y - s) / self.scale
         tail = betainc(df / 2, jnp.full_like(z, 0.5), df / (df + z * z)) / 2
         return jnp.where(z < 0, tail, 1 - tail)
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import betainc, gammaincc, gammaln
 
+from sigmajax._linalg import HALF_THE_DIGITS, precision
 from sigmajax.noise._base import Noise
 from sigmajax.noise._density import Density, rising_excess
 
@@ -75,7 +76,7 @@ class _NegativeBinomial(_Count):
 
     def cdf(self, y: Array, s: Array) -> Array:
         # Past this it cannot be told from Poisson's, and the beta function loses its digits.
-        k = jnp.minimum(self.concentration, jnp.finfo(s.dtype).eps ** -0.5)
+        k = jnp.minimum(self.concentration, 1 / precision(s.dtype, HALF_THE_DIGITS))
         return betainc(k, y + 1, jax.nn.sigmoid(jnp.log(k) - s))
 
     def given(self, s: Array) -> tuple[Array, Array]:

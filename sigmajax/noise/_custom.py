@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from statistics import NormalDist
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import ndtri
 
 from sigmajax.noise._base import Noise, as_default_key
 from sigmajax.noise._density import Density
@@ -61,7 +61,7 @@ class Custom(Density):
 
     def predictive(self, key: Array, mu: Array, S: Array) -> Density:
         """Draws of y, over signals at the quantiles of their distribution."""
-        z = np.array([NormalDist().inv_cdf((i + 0.5) / _DRAWS) for i in range(_DRAWS)], mu.dtype)
+        z = ndtri((np.arange(_DRAWS) + 0.5) / _DRAWS).astype(mu.dtype)
         return _Draws(jax.vmap(self.draw)(jax.random.split(key, _DRAWS), mu + jnp.sqrt(S) * z))
 
 

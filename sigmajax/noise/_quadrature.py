@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sigmajax._linalg import precision
 from sigmajax._xla import as_constant, branch, choose, while_loop
 
 _Function: TypeAlias = Callable[[Array], Array]
@@ -23,16 +24,20 @@ _LEVELS = np.array([0.5, 1.5, 3.5, 7, 12, 18, 26, 36]) / 36
 
 _PRIOR_MARKS = np.array([-6, -4, -2.5, -1, 0, 1, 2.5, 4, 6])
 
+_SERIES_DIGITS = 0.4
+"""A share of the digits, for the prior's variance over the likelihood's. Below it a series in S is
+more accurate than a quadrature, whose curvature is a difference that cancels."""
+
 
 class Tilted(NamedTuple):
-    """A prior N(mu, S) times a likelihood. Its mean is mu + S pull and its variance S + S^2 bend.
+    """A prior N(mu, S) times a likelihood, with mean mu + S slope and variance S + S^2 curvature.
 
-    `pull` and `bend` are the derivatives of `log_mass` in mu, so they exist when S is 0.
+    `slope` and `curvature` are the derivatives of `log_mass` in mu, so they exist when S is 0.
     """
 
     log_mass: Array
-    pull: Array
-    bend: Array
+    slope: Array
+    curvature: Array
     variance: Array
 
 
@@ -148,15 +153,15 @@ def tilt(log_density: _Function, mu: Array, S: Array, guess: Array | None = None
         return Tilted(log_mass, shift / S, (variance / S - 1) / S, variance)
 
     def by_series() -> Tilted:
-        pull, bend = _slopes(log_density, mu)
-        return Tilted(log_density(mu) + S * (bend + pull**2) / 2, pull, bend, S + S**2 * bend)
+        slope, curvature = _slopes(log_density, mu)
+        return Tilted(
+            log_density(mu) + S * (curvature + slope**2) / 2, slope, curvature, S + S**2 * curvature
+        )
 
     def is_known() -> Array:
         """Whether the prior is so narrow that a quadrature would return only rounding error."""
-        small, (slope, curvature) = (
-            float(np.finfo(S.dtype).eps) ** 0.4,
-            _slopes(log_density, centre),
-        )
+        small = precision(S.dtype, _SERIES_DIGITS)
+        slope, curvature = _slopes(log_density, centre)
         inside = jnp.zeros_like(sd) if guess is None else jnp.clip(guess - centre, -8 * sd, 8 * sd)
         values = jax.vmap(log_density)(centre + jnp.stack([0 * sd, -8 * sd, 8 * sd, inside]))
         level = jnp.abs(values - values[0]).max() < 16 * small**0.5

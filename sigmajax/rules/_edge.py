@@ -15,10 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sigmajax._linalg import precision
 from sigmajax._xla import lean, when_any
 from sigmajax.rules._base import Integrand, Leading
 
 _Terms = tuple[Array, Array, Array]
+
+_FLAT_DIGITS = 2 / 3
+"""A share of the digits, for a spread over the state's size. The points' offsets then keep a third
+of theirs, and the factor's derivative magnifies the loss."""
 
 
 class EdgeTerms(NamedTuple):
@@ -30,13 +35,8 @@ class EdgeTerms(NamedTuple):
 
 
 def flat_below(g: Integrand, m: Array) -> Array:
-    """For each state, the spread within which it counts as having none.
-
-    There the points keep a third of their digits, and the factor's derivative magnifies the loss.
-    """
-    return lax.stop_gradient(
-        float(jnp.finfo(m.dtype).eps) ** (2 / 3) * (jnp.abs(m) + g.initial_sds)
-    )
+    """For each state, the spread within which it counts as having none."""
+    return lax.stop_gradient(precision(m.dtype, _FLAT_DIGITS) * (jnp.abs(m) + g.initial_sds))
 
 
 def _or_zero(derivative: Array) -> Array:

@@ -6,12 +6,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from sigmajax._linalg import Gaussian, diagonal, wrap
+from sigmajax._linalg import HALF_THE_DIGITS, Gaussian, diagonal, precision, wrap
 from sigmajax._model.checks import check_count
 from sigmajax.rules._base import Integrand, Moments, Rule, affine_moments
 from sigmajax.rules._edge import flat_below
 from sigmajax.rules._families import symmetric
 from sigmajax.rules._regression import jacobian, regression_matrix, without_columns
+
+_LOST_DIGITS = 0.25
+"""The share of its digits that a regression may lose, by being used far beyond its spread."""
 
 
 class Affine(NamedTuple):
@@ -36,13 +39,12 @@ class Linearised(Rule):
         dead = diagonal(P) <= flat_below(g, m) ** 2
         about = Gaussian(m, jnp.where(dead[:, None] | dead, 0, P))
         y = self.rule._moments(replace(g, interior=True), about)
-        k, eps = y.slope.shape[1], float(jnp.finfo(m.dtype).eps)
+        k = y.slope.shape[1]
         spread, size = diagonal(y.root), jnp.abs(m[:k])
-
         # Points that share half their digits with the mean tell less than the tangent does.
-        y = without_columns(y, spread <= eps**0.5 * size)
-        # Beyond this the regression alone would lose more than a quarter of its digits.
-        narrow = spread <= eps**0.25 * (size + jnp.sqrt(jnp.abs(diagonal(x.cov)[:k])))
+        y = without_columns(y, spread <= precision(m.dtype, HALF_THE_DIGITS) * size)
+        reach = size + jnp.sqrt(jnp.abs(diagonal(x.cov)[:k]))
+        narrow = spread <= precision(m.dtype, _LOST_DIGITS) * reach
         return Affine(y.mean, regression_matrix(y, m, narrow, lambda: jacobian(g, m)), y.scatter)
 
     def _moments(self, g: Integrand, x: Gaussian) -> Moments:

@@ -96,3 +96,13 @@ def test_the_check_finds_a_wrong_custom_vjp():
 
     lines = str(sj.check_gradients(model, {"b": 1.0, "r": 2.0}, np.arange(5.0))).splitlines()
     assert [line.split()[-1] for line in lines if line[:2] in ("b ", "r ")] == ["MISMATCH", "ok"]
+
+
+def test_the_sensitivity_equations_refuse_a_rule_that_they_do_not_know():
+    class Wrapped(sj.rules.Rule):
+        def _moments(self, g, x):
+            return sj.rules.symmetric(3)._moments(g, x)
+
+    params, ys = {"q": 1e3, "r": 1e4}, sj.datasets.nile().ys
+    with pytest.raises(ValueError, match=r"do not cover the rule .*Wrapped"):
+        sj.score(sj.models.local_level, params, ys, rule=Wrapped(), method="sensitivity")

@@ -123,7 +123,7 @@ def test_the_smoother_can_be_differentiated():
     close(jax.grad(spread)(np.ones(2)), differences(spread, np.ones(2)), 1e-7)
 
 
-def test_bare_jitted_and_vmapped_results_are_equal():
+def test_eager_jitted_and_vmapped_results_are_equal():
     cases = [random_linear(seed, missing=0.3) for seed in range(4)]
     params, ys = jax.tree.map(lambda *x: np.stack(x), *cases)
 

@@ -1,4 +1,4 @@
-"""What a bare call compiles, reuses and forgets."""
+"""What an eager call compiles, reuses and forgets."""
 
 import contextlib
 import dataclasses
@@ -30,7 +30,7 @@ def by_hand(q, r, gain):
     return -(np.linalg.slogdet(2 * np.pi * cov)[1] + YS @ np.linalg.solve(cov, YS)) / 2
 
 
-def test_a_bare_call_sees_every_change():
+def test_a_eager_call_sees_every_change():
     params = dataclasses.make_dataclass("Params", ["q"])(1.0)
     module, gain = types.SimpleNamespace(r=1.0), np.ones(1)
 

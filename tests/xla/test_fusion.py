@@ -27,7 +27,7 @@ def marked(function, *args):
 
 
 TRANSFORMATIONS = {
-    "bare": lambda f: f,
+    "eager": lambda f: f,
     "grad": lambda f: jax.grad(f, (0, 1)),
     "jacfwd": jax.jacfwd,
     "hessian": jax.hessian,

@@ -54,19 +54,25 @@ def test_both_paths_give_the_same_value_and_gradient(seed, monkeypatch):
     close(fast, run(), 1e-11)
 
 
+UNTESTED = "jax.__version_info__ = (9, 0, 0)"
+BROKEN = "sys.modules['jax.interpreters.batching'] = sys.modules['jax.extend.mlir'] = None"
+COMING = dict.fromkeys(["JAX_REMAT3", "JAX_CUSTOM_VJP3", "JAX_CUSTOM_JVP3"], "1")
+
+
 @pytest.mark.parametrize(
-    ("setup", "switches"),
+    ("setup", "switches", "warnings"),
     [
-        ("jax.__version_info__ = (9, 0, 0)", {}),
-        ("sys.modules['jax.interpreters.batching'] = sys.modules['jax.extend.mlir'] = None", {}),
-        ("", dict.fromkeys(["JAX_REMAT3", "JAX_CUSTOM_VJP3", "JAX_CUSTOM_JVP3"], "1")),
+        pytest.param(UNTESTED, {}, 1, id="an untested version"),
+        pytest.param(UNTESTED, {"SIGMAJAX_PLAIN": "1"}, 0, id="silenced"),
+        pytest.param(BROKEN, {}, 1, id="missing internals"),
+        pytest.param("", COMING, 0, id="the coming implementations"),
     ],
-    ids=["an untested version", "missing internals", "the coming implementations"],
 )
-def test_another_jax_costs_only_speed(setup, switches):
+def test_another_jax_costs_only_speed_and_says_so_once(setup, switches, warnings):
     script = f"""if True:
-        import sys, jax, optax
+        import sys, warnings, jax, optax
         jax.config.update("jax_enable_x64", True)
+        warnings.simplefilter("always")
         {setup}
         import sigmajax as sj
         ys, level = sj.datasets.nile().ys, sj.models.local_level
@@ -75,7 +81,11 @@ def test_another_jax_costs_only_speed(setup, switches):
         assert abs(sj.score(level, dict(q=1e3, r=1e4, m0=0.0, P0=1e10), ys)["r"] - 0.002117) < 1e-6
         assert "sigmajax._xla.fast" not in sys.modules
     """
-    subprocess.run([sys.executable, "-c", script], check=True, env=os.environ | switches)
+    run = subprocess.run(
+        [sys.executable, "-c", script], env=os.environ | switches, capture_output=True, text=True
+    )
+    assert run.returncode == 0, run.stderr
+    assert run.stderr.count("SIGMAJAX_PLAIN=1 to silence") == warnings
 
 
 def rooted(a):

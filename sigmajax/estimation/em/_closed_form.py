@@ -11,20 +11,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sigmajax._linalg import Gaussian, as_matrix, cholesky, symmetrize, unit_scale
+from sigmajax._linalg import Gaussian, as_matrix, cholesky, precision, symmetrize, unit_scale
 from sigmajax._model.state_space import Function, LinearInParameters
 from sigmajax._problem.frames import reading_rows
 from sigmajax._problem.problem import Problem
 from sigmajax._problem.series import Datum, Series
 from sigmajax._xla import fuse, snapshot, while_loop
-from sigmajax.estimation._objective import Objective
-from sigmajax.estimation.em._bound import (
+from sigmajax.estimation.gradients._em_bound import (
     initial_residual,
     measurement_residual,
     transition_residual,
 )
-from sigmajax.inference._backward import Pairs
-from sigmajax.inference._conditioning import Factored, observed_block
+from sigmajax.estimation.objective._objective import Objective
+from sigmajax.inference.filtering._conditioning import Factored, observed_block
+from sigmajax.inference.smoothing._backward import Pairs
+
+_SETTLED_DIGITS = 0.75
+"""A share of the digits: far more than EM's tolerance asks, and within reach of rounding."""
+
+_MOST_PASSES = 100
+"""Each one climbs, so a regression that is cut short still makes a valid M-step."""
 
 
 class _Rows(NamedTuple):
@@ -76,10 +82,10 @@ def _coefficients(rows: _Rows, noise: Array, free: np.ndarray) -> Array:
     (mean, cov), d = rows.moments, len(noise)
     W = jax.vmap(lambda counted: Factored.of_noise(observed_block(noise, counted)).W)(rows.counted)
     W = jnp.where(rows.counted[:, None], W, 0)
-    precision, second = W.mT @ W, cov + mean[:, :, None] * mean[:, None]
+    weights, second = W.mT @ W, cov + mean[:, :, None] * mean[:, None]
     i, a = np.nonzero(free)
-    normal = jnp.einsum("kij,kab->iajb", precision, second[:, d:, d:])[i, a][:, i, a]
-    right = jnp.einsum("kij,kja->ia", precision, second[:, :d, d:])[i, a]
+    normal = jnp.einsum("kij,kab->iajb", weights, second[:, d:, d:])[i, a][:, i, a]
+    right = jnp.einsum("kij,kja->ia", weights, second[:, :d, d:])[i, a]
     scale = unit_scale(normal)
     solution = Factored.of(scale[:, None] * normal * scale).divide(scale * right)
     return jnp.zeros(free.shape, noise.dtype).at[i, a].set(scale * solution)
@@ -145,7 +151,8 @@ def _regress(
         return rows, weights, new, passes + 1, jnp.maximum(moved, jnp.abs(growth).max())
 
     def unsettled(state: tuple[Any, ...]) -> Array:
-        return (state[3] < 100) & (state[4] > jnp.finfo(dtype).eps ** 0.75)
+        *_, passes, change = state
+        return (passes < _MOST_PASSES) & (change > precision(dtype, _SETTLED_DIGITS))
 
     return while_loop(unsettled, one_pass, (rows, weights, noise, 0, jnp.ones((), dtype)))[1:3]
 

@@ -6,34 +6,50 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from sigmajax._linalg import positive_part
+from sigmajax._linalg import positive_part, precision
 from sigmajax._model.checks import check_count
 from sigmajax._model.state_space import Model
 from sigmajax._problem.problem import DEFAULT_RULE
 from sigmajax._xla import choose, compiled, fuse, hessian, namespace, to_host
-from sigmajax.estimation._layout import flatten, with_values
-from sigmajax.estimation._objective import (
-    FEW_PARAMETERS,
-    Information,
-    Objective,
-    blocked_at,
-    check_settings,
-    solved,
-)
-from sigmajax.estimation._result import Fit, conclude, deliver
 from sigmajax.estimation._status import Status, first_that_holds
-from sigmajax.estimation.em._bound import Pairwise, bound, check_pairwise, posterior
+from sigmajax.estimation.convergence._verdict import Stop, judge
 from sigmajax.estimation.em._closed_form import closed_form_step, has_closed_form, trace_bases
-from sigmajax.estimation.em._singular import warn_of_singular
+from sigmajax.estimation.gradients._em_bound import Pairwise, bound, check_pairwise, posterior
+from sigmajax.estimation.gradients._singular import warn_of_singular
+from sigmajax.estimation.objective._objective import FEW_PARAMETERS, Objective, blocked_at
+from sigmajax.estimation.objective._running import (
+    DefaultTolerance,
+    Information,
+    as_tolerance,
+    check_information,
+    run_on_host_or_compiled,
+)
 from sigmajax.estimation.optimizers._first_order import LBFGS, FirstOrder
-from sigmajax.estimation.optimizers._run import Iterate, Point, Run, Trail, drive
+from sigmajax.estimation.optimizers._loop import Iterate, Point, Run, run_optimizer
+from sigmajax.estimation.optimizers._path import PathSummary
 from sigmajax.estimation.optimizers._scoring import Scoring
-from sigmajax.estimation.uncertainty._verdict import judge
-from sigmajax.inference._backward import Pairs
+from sigmajax.estimation.parameters._layout import flatten, with_values
+from sigmajax.estimation.results._assembly import assemble_fit, warn_of_doubts, with_static_parts
+from sigmajax.estimation.results._fit import Fit
+from sigmajax.inference.smoothing._backward import Pairs
 from sigmajax.rules._base import Rule
+
+_TOLERANCE = DefaultTolerance(float64=1e-6, float32=1e-3)
+"""Relative distances of the parameters from their limit."""
+
+_M_STEP_DIGITS = 0.6
+"""The share of the digits to which an M-step is solved, so that its error is not taken for EM's."""
+
+_NEWTON_ITERATIONS, _LBFGS_ITERATIONS = 50, 200
+"""The most in one M-step. One that is cut short has still climbed, which is all that EM needs."""
+
+_SLOWEST_RATE = 0.999
+"""The most that one change is taken to be of the last. Rounding alone can make it seem more."""
+
+_ROUNDINGS = 4
+"""Units in the last place. A smaller change is none."""
 
 
 class _State(NamedTuple):
@@ -66,18 +82,26 @@ def _numerical_step(
         H = hessian(value, z, model.forward, model.reverse)
         return point._replace(information=positive_part(-H, flip=True))
 
-    tight = float(jnp.finfo(z.dtype).eps) ** 0.6
-    method: Any = FirstOrder(LBFGS, evaluate, layout.outward, tight, objective.count() + 1)
+    tight = precision(z.dtype, _M_STEP_DIGITS)
+    method: Any = FirstOrder(LBFGS, evaluate, layout.toward_bound, tight, objective.count() + 1)
     if few:
-        method = Scoring(evaluate, layout.outward, tight, objective.noise())
-    run = drive(method.step, method.init(z), Run.begin(z, 50 if few else 200))[1]
+        method = Scoring(evaluate, layout.toward_bound, tight, objective.rounding())
+    run = run_optimizer(
+        method.step, method.init(z), Run.begin(z, _NEWTON_ITERATIONS if few else _LBFGS_ITERATIONS)
+    )[1]
     new = jnp.where(run.status == Status.BAD_START, jnp.nan, objective.vector(run.last()))
     return new, run.status != Status.STALLED
 
 
 @partial(compiled, repeats=5)
 def _step(
-    objective: Objective, bases: Any, tolerance: Array, state: _State, *, pairwise: str
+    objective: Objective,
+    bases: Any,
+    tolerance: Array,
+    blocked: Array,
+    state: _State,
+    *,
+    pairwise: str,
 ) -> tuple[_State, Iterate]:
     """Smooth at the trial, and maximise the bound for the next: in closed form, given `bases`."""
 
@@ -95,18 +119,18 @@ def _step(
     # EM converges linearly, so the distance left is the last change over 1 - its rate.
     size = jnp.maximum(jnp.abs(state.trial), jnp.abs(state.trial - objective.given))
     change = jnp.where(size > 0, jnp.abs(state.trial - state.last) / size, 0).max()
-    rate = jnp.fmin(change / state.change, 0.999)
-    settled = state.started & (
-        (change <= tolerance * (1 - rate)) | (change <= 4 * jnp.finfo(size.dtype).eps)
+    rate = jnp.fmin(change / state.change, _SLOWEST_RATE)
+    at_limit = state.started & (
+        (change <= tolerance * (1 - rate)) | (change <= _ROUNDINGS * precision(size.dtype))
     )
     good = jnp.isfinite(value) & jnp.isfinite(state.trial).all()
     status = first_that_holds(
         {
             Status.BAD_START: ~good & ~state.started,
             Status.NUMERICAL_FAILURE: ~good,
-            Status.SINGULAR: jnp.isnan(tolerance),
-            Status.STALLED: settled & ~state.climbed & (size.dtype == jnp.float64),
-            Status.CONVERGED: settled,
+            Status.SINGULAR: blocked,
+            Status.STALLED: at_limit & ~state.climbed & (size.dtype == jnp.float64),
+            Status.CONVERGED: at_limit,
         }
     )
     last, value = choose(good | ~state.started, (state.trial, value), (state.last, state.value))
@@ -125,16 +149,17 @@ def _em(
 ) -> tuple[Fit, Array]:
     layout, given, xp = objective.layout, objective.given, namespace(objective.given)
     flags = to_host(blocked_at(objective, layout.to_free(given)))
-    tolerance = xp.where(flags.any(), np.nan, tolerance)  # Blocked: stop at the start.
     zero, yes = xp.zeros_like(given[0]), xp.ones_like(given[0], bool)
-    step = partial(_step, objective, bases, tolerance, pairwise=pairwise)
+    step = partial(_step, objective, bases, tolerance, flags.any(), pairwise=pairwise)
     first = _State(~yes, given, zero, given, yes, zero)
-    run = drive(step, first, Run.begin(given, max_iterations), progress)[1]
+    run = run_optimizer(step, first, Run.begin(given, max_iterations), progress)[1]
 
     z = layout.to_free(run.last())
     point = Point(z, run.values[run.iterations], xp.zeros_like(z))
-    verdict = judge(objective, point, run.status, information, Trail.empty(z), exact=False)
-    return conclude(objective, z, run, verdict, information), flags
+    verdict = judge(
+        objective, Stop(point, run.status, PathSummary.empty(z), exact=False), information
+    )
+    return assemble_fit(objective, z, run, verdict, information), flags
 
 
 def em(
@@ -171,16 +196,18 @@ def em(
     converged 1469
     """
     check_pairwise(pairwise)
+    check_information(information)
     objective = Objective.of(model, params, ys, inputs, rule, constraints, fixed, log_prior)
-    result, flags = solved(
+    result, flags = run_on_host_or_compiled(
         _em,
         objective,
         trace_bases(model, objective.problem) if has_closed_form(model, objective) else None,
-        check_settings(information, tolerance, (1e-6, 1e-3), objective.problem.series.ys.dtype),
+        as_tolerance(tolerance, _TOLERANCE, objective.problem.series.ys.dtype),
         pairwise=pairwise,
         information=information,
         max_iterations=check_count("max_iterations", max_iterations, least=0),
         progress=bool(progress),
     )
     warn_of_singular("em", flags, "it stays at its start. Use fit")
-    return deliver(objective, result)
+    warn_of_doubts(objective, result)
+    return with_static_parts(result)

@@ -9,17 +9,28 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from sigmajax._linalg import HALF_THE_DIGITS, precision
 from sigmajax._model.state_space import Model
 from sigmajax._problem.arguments import thaw, with_fields
 from sigmajax._problem.problem import DEFAULT_RULE, Problem
+from sigmajax._report import Report, report
 from sigmajax._xla import compiled
-from sigmajax.estimation._layout import Layout
-from sigmajax.estimation.gradients._score import METHODS, pose_gradient, run_score
-from sigmajax.inference._failure import explain
-from sigmajax.inference._report import Report, report
+from sigmajax.estimation.gradients._score import METHODS, build_problem_to_differentiate, run_score
+from sigmajax.estimation.gradients._sensitivity import has_sensitivity_equations
+from sigmajax.estimation.parameters._layout import Layout
 from sigmajax.inference._runs import total_log_likelihood
+from sigmajax.inference.filtering._failure import explain_failure
 from sigmajax.rules._base import Rule
-from sigmajax.rules._iterated import Iterated
+
+_LADDER_DIGITS = 0.7
+"""The share of the digits that the steps span. Any shorter step would measure only rounding."""
+
+_ROUNDINGS = 8
+"""Units in the last place by which a log-likelihood is taken to be off."""
+
+_ERROR_MARGIN, _AGREED_DIGITS = 10, 1 / 3
+"""Gradients agree within this multiple of a difference's estimated error, or to this share of the
+digits. A real mistake in a derivative is far larger than either."""
 
 
 @jax.tree_util.register_dataclass
@@ -76,11 +87,13 @@ class GradientCheck:
 
 def _difference(value: Any, z: Array, direction: Array, centre: Array) -> tuple[Array, Array]:
     """A derivative and its error: the best of a ladder of steps, central or one-sided."""
-    eps = float(jnp.finfo(z.dtype).eps)
+    eps = precision(z.dtype)
     size = jnp.abs(z @ direction) / direction.sum()
-    rungs = int(-np.log2(eps) * 0.7)
+    rungs = int(-np.log2(eps) * _LADDER_DIGITS)
     # A parameter near zero may matter on the scale of 1, or on that of itself.
-    tops = jnp.stack([jnp.where(size > 0, size, eps**0.5), jnp.maximum(size, 1)])
+    tops = jnp.stack(
+        [jnp.where(size > 0, size, precision(z.dtype, HALF_THE_DIGITS)), jnp.maximum(size, 1)]
+    )
     h = jnp.exp2(jnp.floor(jnp.log2(tops)))[:, None] * 2.0 ** -jnp.arange(3, rungs, dtype=z.dtype)
     up, down = lax.map(lambda t: value(z + t * direction), jnp.stack([h, -h]).ravel()).reshape(
         2, *h.shape
@@ -90,7 +103,7 @@ def _difference(value: Any, z: Array, direction: Array, centre: Array) -> tuple[
         for order in orders:  # Richardson's extrapolation.
             slopes = slopes[:, 1:] + (slopes[:, 1:] - slopes[:, :-1]) / (2**order - 1)
         changes = jnp.abs(jnp.diff(slopes))
-        rounding = 8 * eps * (jnp.abs(centre) + 1) / h[:, len(orders) + 2 :]
+        rounding = _ROUNDINGS * eps * (jnp.abs(centre) + 1) / h[:, len(orders) + 2 :]
         errors = jnp.maximum(changes[:, 1:], changes[:, :-1]) + rounding
         return slopes[:, 1:-1].ravel(), jnp.where(jnp.isfinite(errors), errors, jnp.inf).ravel()
 
@@ -107,9 +120,7 @@ def _difference(value: Any, z: Array, direction: Array, centre: Array) -> tuple[
 @compiled
 def _check(problem: Problem, params: Any) -> tuple[list[Any], Array, Array, Array]:
     z, unravel = ravel_pytree(params)
-    forward = problem.model.forward and not isinstance(
-        problem.rule, Iterated
-    )  # Else only autodiff applies.
+    forward = problem.model.forward and has_sensitivity_equations(problem.rule)
     gradients = [
         run_score(problem, params, method=method)[0]
         if forward or method == "autodiff"
@@ -141,7 +152,7 @@ def _check(problem: Problem, params: Any) -> tuple[list[Any], Array, Array, Arra
     # An entry beside a zero variance cannot move either way, so the two methods check each other.
     movable = jnp.isfinite(errors)
     target, errors = jnp.where(movable, differences, by_hand), jnp.where(movable, errors, 0)
-    allowed = 10 * errors + jnp.finfo(z.dtype).eps ** (1 / 3) * jnp.abs(target)
+    allowed = _ERROR_MARGIN * errors + precision(z.dtype, _AGREED_DIGITS) * jnp.abs(target)
     agrees = jnp.maximum(jnp.abs(autodiff - target), jnp.abs(by_hand - target)) <= allowed
     agrees &= jnp.isfinite(centre)
     return [*gradients, unravel(differences)], agrees, agrees.all(), centre
@@ -162,8 +173,8 @@ def check_gradients(
     >>> check = sj.check_gradients(sj.models.local_level, params, ys)
     >>> assert check.ok, check
     """
-    problem, params = pose_gradient(model, params, ys, inputs, rule)
+    problem, params = build_problem_to_differentiate(model, params, ys, inputs, rule)
     gradients, agrees, ok, value = _check(problem, params)
-    explain(problem, params, value)
+    explain_failure(problem, params, value)
     names = tuple(Layout(params, [], None).names())
     return GradientCheck(*thaw(gradients), ok, agrees, names)  # type: ignore[call-arg]

@@ -13,19 +13,19 @@ from sigmajax._model.checks import check_option
 from sigmajax._model.state_space import Model
 from sigmajax._model.stepping import Integration
 from sigmajax._problem.arguments import thaw, with_fields
-from sigmajax._problem.problem import DEFAULT_RULE, Problem, pose_tree
+from sigmajax._problem.problem import DEFAULT_RULE, Problem, build_problem_and_tree
 from sigmajax._problem.series import Series
 from sigmajax._problem.system import Row
 from sigmajax._xla import compiled, fuse
-from sigmajax.estimation.em._bound import bound, posterior
-from sigmajax.estimation.em._singular import blocked, warn_of_singular
+from sigmajax.estimation.gradients._em_bound import bound, posterior
 from sigmajax.estimation.gradients._sensitivity import sensitivity
-from sigmajax.estimation.optimizers._run import Point
-from sigmajax.inference._failure import explain
-from sigmajax.inference._forward import sweep
-from sigmajax.inference._iterating import linearised, settled
+from sigmajax.estimation.gradients._singular import blocked, warn_of_singular
+from sigmajax.estimation.optimizers._loop import Point
 from sigmajax.inference._runs import total_log_likelihood
-from sigmajax.inference._steps import Step
+from sigmajax.inference.filtering._failure import explain_failure
+from sigmajax.inference.filtering._forward import sweep
+from sigmajax.inference.filtering._steps import Step
+from sigmajax.inference.smoothing._iterating import linearize_if_iterated, with_linearization
 from sigmajax.rules._base import Rule
 
 Method = Literal["autodiff", "sensitivity", "fisher"]
@@ -50,7 +50,7 @@ def forward_mode(problem: Problem, to_params: ToParams, z: Array) -> Point:
             system = problem.system(to_params(z))
             # With a derivative from the first row on, JAX transforms the step once and not twice.
             system = replace(system, prior=jax.tree.map(lambda x: x + 0 * z[0], system.prior))
-            ready = linearised(system, problem.rule, series)
+            ready = with_linearization(system, problem.rule, series)
             value, _, rows = sweep(system, problem.rule, ready, features)
             return (value, rows), value
 
@@ -81,7 +81,7 @@ def run_score(problem: Problem, params: Any, *, method: str) -> tuple[Any, Array
     return unravel(jnp.where(flags.any(), jnp.nan, gradient)), point.value, flags
 
 
-def pose_gradient(
+def build_problem_to_differentiate(
     model: Model,
     params: Any,
     ys: Any,
@@ -89,8 +89,8 @@ def pose_gradient(
     rule: Rule,
     integration: Integration | None = None,
 ) -> tuple[Problem, Any]:
-    """`pose_tree`, for a function that needs parameters."""
-    problem, params = pose_tree(
+    """`build_problem_and_tree`, for a function that needs parameters."""
+    problem, params = build_problem_and_tree(
         model, with_fields(params), ys, inputs, rule, integration=integration
     )
     if not jax.tree.leaves(params):
@@ -121,9 +121,9 @@ def score(
     0.002117
     """
     check_option("method", method, METHODS)
-    problem, params = pose_gradient(model, params, ys, inputs, rule)
-    settled(problem, params)
+    problem, params = build_problem_to_differentiate(model, params, ys, inputs, rule)
+    linearize_if_iterated(problem, params)
     gradient, value, flags = run_score(problem, params, method=method)
-    explain(problem, params, value)
+    explain_failure(problem, params, value)
     warn_of_singular("Fisher's identity", flags, "the gradient is NaN. Use another method")
     return thaw(gradient)

@@ -20,19 +20,24 @@ from sigmajax._problem.problem import Problem
 from sigmajax._problem.series import Datum, Series
 from sigmajax._problem.system import Row
 from sigmajax._xla import Traced, choose, fuse, when_any
-from sigmajax.estimation.optimizers._run import Point
-from sigmajax.inference._conditioning import observed_moments
-from sigmajax.inference._entries import Entries, joint_of, measured, tilt_entry
-from sigmajax.inference._failure import minus_infinity_if_failed
-from sigmajax.inference._steps import Step, filter_step
+from sigmajax.estimation.optimizers._loop import Point
+from sigmajax.inference.filtering._conditioning import observed_moments
+from sigmajax.inference.filtering._entries import Entries, joint_of, measured, tilt_entry
+from sigmajax.inference.filtering._failure import minus_infinity_if_failed
+from sigmajax.inference.filtering._steps import Step, filter_step
 from sigmajax.noise._quadrature import Tilted
 from sigmajax.rules._base import Integrand, Rule
 from sigmajax.rules._edge import flat_below, remainder_terms
-from sigmajax.rules._iterated import Iterated
 from sigmajax.rules._sigma import SigmaPointRule
+from sigmajax.rules._taylor import Taylor
 
 _Tangent = Callable[[Array, Array], Array]
 """Maps x and dx to G_x(x) dx + dg/dtheta(x), for g one of the user's f and h."""
+
+
+def has_sensitivity_equations(rule: Rule) -> bool:
+    """Whether this rule's moments are among those that are differentiated here."""
+    return isinstance(rule, SigmaPointRule | Taylor)
 
 
 def _plus_transpose(A: Array) -> Array:
@@ -84,11 +89,10 @@ def _d_taylor_moments(
 
 def _d_moments(rule: Rule, *args: Any) -> tuple[Array, Array, Array]:
     """The derivatives of E[g], Cov[g] and Cov[x, g]."""
-    return (
-        _d_sigma_moments(rule, *args)
-        if isinstance(rule, SigmaPointRule)
-        else _d_taylor_moments(*args)
-    )
+    if isinstance(rule, SigmaPointRule):
+        return _d_sigma_moments(rule, *args)
+    assert isinstance(rule, Taylor)
+    return _d_taylor_moments(*args)
 
 
 def _d_noise(rule: Rule, noise: Covariance, d: _Tangent, x: Gaussian, dx: Gaussian) -> Array:
@@ -134,9 +138,11 @@ def _d_entries(
         (cov, dmean, dcov), (j, tilted, *parts) = carry, entry
         C, dC = cov[j], dcov[j]
         dt = jax.tree.map(lambda own, a, b: own + a * dmean[j] + b * dC[j], *parts)
-        new_dmean = dmean + dC * tilted.pull + C * dt.pull
-        dcov += _plus_transpose(jnp.outer(dC, C)) * tilted.bend + jnp.outer(C, C) * dt.bend
-        return (cov + jnp.outer(C, C) * tilted.bend, new_dmean, dcov), (dmean[j], dt.log_mass)
+        new_dmean = dmean + dC * tilted.slope + C * dt.slope
+        dcov += (
+            _plus_transpose(jnp.outer(dC, C)) * tilted.curvature + jnp.outer(C, C) * dt.curvature
+        )
+        return (cov + jnp.outer(C, C) * tilted.curvature, new_dmean, dcov), (dmean[j], dt.log_mass)
 
     rows = n + jnp.arange(d), entries.tilted, direct, by_mu, by_S
     (_, dmean, dcov), (dmu, dlog_mass) = lax.scan(absorb, (joint.cov, *djoint), rows)
@@ -177,8 +183,11 @@ def _tilts(row: Row, priors: Any) -> Tilted:
 
 def sensitivity(problem: Problem, to_params: Callable[[Array], Any], z: Array) -> Point:
     """The log-likelihood at `to_params(z)`, with its gradient and expected information in z."""
-    if isinstance(problem.rule, Iterated):
-        raise ValueError('The "sensitivity" equations do not cover rules.iterated. Use "autodiff".')
+    if not has_sensitivity_equations(problem.rule):
+        raise ValueError(
+            f'The "sensitivity" equations do not cover the rule {problem.rule!r}, but only '
+            'sigma points and rules.taylor(), and not under rules.iterated. Use "autodiff".'
+        )
     params, directions = to_params(z), jax.jacfwd(to_params)(z)
     directions = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), directions)
     system = problem.system(params)

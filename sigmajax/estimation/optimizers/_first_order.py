@@ -8,20 +8,26 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from sigmajax._linalg import precision
 from sigmajax._xla import Closure, choose
 from sigmajax.estimation._status import Status, first_that_holds
-from sigmajax.estimation.optimizers._run import Iterate, Point
+from sigmajax.estimation.optimizers._loop import Iterate, Point
 
 LBFGS = optax.lbfgs(memory_size=30)
 
-_PATIENCE = 10
+_PATIENCE, _PATIENCE_AT_FAILURE = 10, 40
+"""Idle iterations before giving up. Halving a step that fails takes more of them."""
+
+_ROUNDINGS = 4
+"""Units in the last place by which a sum over the measurements is taken to be off."""
 
 
 class _State(NamedTuple):
     started: Array
     point: Point
     trial: Point
-    """Its value and gradient are NaN unless the optimiser's line search left them."""
+    trial_known: Array
+    """Whether a line search has left the trial's value and gradient, which are blank otherwise."""
     inner: Any
     start_size: Array
     idle: Array
@@ -38,49 +44,59 @@ class FirstOrder(NamedTuple):
 
     optimizer: Any
     evaluate: Callable[[Array], Point]
-    outward: Callable[[Array], Array]
+    toward_bound: Callable[[Array], Array]
     tolerance: Array | float
     measurements: Array
     exact: bool = True
 
     def init(self, z: Array) -> _State:
         """The state whose first step evaluates z."""
-        blank, inner = _unknown(z), self.optimizer.init(z)
-        return _State(jnp.bool(False), blank, blank, inner, jnp.abs(z), jnp.int32(0))
+        no, blank, inner = jnp.bool(False), _blank(z), self.optimizer.init(z)
+        return _State(no, blank, blank, no, inner, jnp.abs(z), jnp.int32(0))
 
     def step(self, state: _State) -> tuple[_State, Iterate]:
         """Evaluate the trial, and have the optimiser choose the next."""
         old, trial = state.point, state.trial
-        new = lax.cond(trial.finite(), lambda: trial, lambda: self.evaluate(trial.z))
+        new = lax.cond(state.trial_known, lambda: trial, lambda: self.evaluate(trial.z))
         point = choose(~state.started | new.finite(), new, old)
+        halfway_back = _blank((old.z + new.z) / 2), jnp.bool(False), state.inner
+        trial, known, inner = choose(new.finite(), self._propose(point, state.inner), halfway_back)
 
+        rounding = _ROUNDINGS * precision(point.z.dtype) * (abs(point.value) + self.measurements)
+        is_idle = state.started & (jnp.abs(point.value - old.value) <= rounding)
+        idle = jnp.where(is_idle, state.idle + 1, 0)
+        after = _State(jnp.bool(True), point, trial, known, inner, state.start_size, idle)
+        status = self._status(after, failed=~new.finite())
+        status = first_that_holds({Status.BAD_START: ~state.started & ~new.finite()}, status)
+        return after, Iterate(point.z, point.value, status)
+
+    def _propose(self, point: Point, inner: Any) -> tuple[Point, Array, Any]:
+        """The next trial, whether it has been evaluated, and the optimiser's own state."""
         loss = {"value": -point.value, "grad": -point.gradient, "value_fn": self._loss_about(point)}
         update = optax.with_extra_args_support(self.optimizer).update
-        updates, inner = update(-point.gradient, state.inner, point.z, **loss)
-        ahead = point.z + updates.astype(point.z.dtype)
-        proposed = _left_by_line_search(inner, ahead) if self.exact else _unknown(ahead)
-        # After a step into failure, go half as far.
-        trial, inner = choose(
-            new.finite(), (proposed, inner), (_unknown((old.z + new.z) / 2), state.inner)
-        )
+        updates, inner = update(-point.gradient, inner, point.z, **loss)
+        z = point.z + updates.astype(point.z.dtype)
+        last = inner[-1] if type(inner) is tuple and inner else inner
+        if self.exact and isinstance(last, optax.ScaleByZoomLinesearchState):
+            trial = Point(z, -last.value.astype(z.dtype), -last.grad)
+            return trial, trial.finite(), inner
+        return _blank(z), jnp.bool(False), inner
 
-        size = jnp.maximum(jnp.abs(point.z), state.start_size)
-        size = jnp.where((self.outward(point.z) != 0) | (size == 0), 1, size)
-        distance = jnp.abs(point.gradient * size).max() / jnp.sqrt(self.measurements)
-        rounding = 4 * jnp.finfo(size.dtype).eps * (jnp.abs(point.value) + self.measurements)
-        idle = jnp.where(jnp.abs(point.value - old.value) <= rounding, state.idle + 1, 0)
-        still = idle >= _PATIENCE * jnp.where(new.finite(), 1, 4)
-        status = first_that_holds(
+    def _status(self, state: _State, failed: Array) -> Array:
+        z, gradient = state.point.z, state.point.gradient
+        size = jnp.maximum(jnp.abs(z), state.start_size)
+        size = jnp.where((self.toward_bound(z) != 0) | (size == 0), 1, size)
+        distance = jnp.abs(gradient * size).max() / jnp.sqrt(self.measurements)
+        still = state.idle >= jnp.where(failed, _PATIENCE_AT_FAILURE, _PATIENCE)
+        # Once the values cannot change any more, half the digits of the distance have to do.
+        distance = jnp.where(still, jnp.minimum(distance, distance**2), distance)
+        return first_that_holds(
             {
-                Status.BAD_START: ~state.started & ~new.finite(),
-                Status.CONVERGED: jnp.where(still, jnp.minimum(distance, distance**2), distance)
-                <= self.tolerance,
-                Status.NUMERICAL_FAILURE: still & ~new.finite(),
+                Status.CONVERGED: distance <= self.tolerance,
+                Status.NUMERICAL_FAILURE: still & failed,
                 Status.STALLED: still,
             }
         )
-        state = _State(jnp.bool(True), point, trial, inner, state.start_size, idle)
-        return state, Iterate(point.z, point.value, status)
 
     def _loss_about(self, point: Point) -> Callable[[Array], Array]:
         def loss(z: Array) -> Array:
@@ -132,14 +148,6 @@ class Optax:
         return isinstance(other, Optax) and self._key == other._key
 
 
-def _unknown(z: Array) -> Point:
+def _blank(z: Array) -> Point:
     """A point that has yet to be evaluated."""
-    return Point(z, jnp.full_like(z[0], jnp.nan), jnp.full_like(z, jnp.nan))
-
-
-def _left_by_line_search(inner: Any, z: Array) -> Point:
-    """The evaluation at z, if the last thing that the optimiser did was to make it."""
-    last = inner[-1] if type(inner) is tuple and inner else inner
-    if isinstance(last, optax.ScaleByZoomLinesearchState):
-        return Point(z, -last.value.astype(z.dtype), -last.grad)
-    return _unknown(z)
+    return Point(z, jnp.zeros_like(z[0]), jnp.zeros_like(z))

@@ -1,10 +1,9 @@
 """Damped Fisher scoring: the optimiser for few parameters.
 
-A step solves (information + damping * its diagonal) step = gradient, which no change of units
-alters. A parameter with a bound moves on a log scale and by a limited factor a step. Its share of
-the information shrinks with it, so that it is never too small to be pulled back. Near the optimum
-a secant update corrects the information towards the true curvature, for fast final convergence.
-A long step onto a plateau is taken back, however much it gained.
+It is Newton's method with the expected information for the Hessian. A parameter with a bound moves
+on a log scale and by a limited factor a step. Its share of the information shrinks with it, so it
+is never too small to be pulled back. Near the optimum a secant update corrects the information
+towards the true curvature, for fast final convergence.
 """
 
 from collections.abc import Callable
@@ -13,230 +12,169 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from sigmajax._linalg import flatness, unit_scale
-from sigmajax._xla import choose, namespace, or_nan, together, while_loop
+from sigmajax._linalg import unit_scale
+from sigmajax._xla import choose, namespace, together
 from sigmajax.estimation._status import Status, first_that_holds
-from sigmajax.estimation.optimizers._run import Iterate, Point, Trail
+from sigmajax.estimation.optimizers._damping import LIGHT, Damping
+from sigmajax.estimation.optimizers._loop import Iterate, Point
+from sigmajax.estimation.optimizers._newton_step import (
+    LONGEST_LOG_STEP,
+    Limits,
+    Step,
+    newton_step,
+    secant_correction,
+)
+from sigmajax.estimation.optimizers._path import SIGHT_LOST, PathSummary
+from sigmajax.estimation.optimizers._stopping import NEAR_TOP, Gain, Progress
 
-REACH = 2.0
-"""The longest step in the logarithm of a bounded parameter."""
+_RETURN_RATE = 0.4
+"""A share of the log-distance at which a tiny parameter would matter. It may return by so much more
+in a step, which takes a few steps from any depth and does not overshoot."""
 
+_BARELY_SEEN = 3
+"""A standard error, over the parameter's size. An undamped step would then change its sign."""
 
-class _Damping(NamedTuple):
-    level: Array
-    growth: Array
-    """What the next rejection multiplies the level by."""
-
-    def after(self, ratio: Array) -> "_Damping":
-        """The damping after a step that gained `ratio` times what was predicted.
-
-        This is Nielsen's schedule, but quicker to let go, except straight after a rejection.
-        """
-        xp = namespace(ratio)
-        least = xp.where(self.growth > 4, 1, 0.1)
-        eased = self.level * xp.maximum(least, 1 - (2 * ratio - 1) ** 3)
-        raised = xp.maximum(self.level, 1e-2) * self.growth
-        return _Damping(xp.where(ratio > 0, eased, raised), xp.where(ratio > 0, 4, 2 * self.growth))
-
-
-NEAR_BOUND = 10.0
-"""With such an error in its logarithm, a parameter is a small part of its own error."""
+_BARELY_SEEN_STEP = 0.5
+"""The share of its size by which such a parameter may move."""
 
 
 class _State(NamedTuple):
     started: Array
     point: Point
-    trial: Array
-    predicted: Array
-    """The gain that the quadratic model expects of the trial."""
-    clamped: Array
-    damping: _Damping
+    trial: Step
+    """From `point` to where the objective is evaluated next."""
+    damping: Damping
     correction: Array
     """What the secant updates have added to the information, scaled to its unit diagonal."""
-    least: Array
-    """The least gain that has been left to make, and `waited` the iterations since it halved."""
-    waited: Array
-    trail: Trail
+    progress: Progress
+    path: PathSummary
 
 
-def _bounded_step(A: Array, g: Array, low: Array, high: Array) -> tuple[Array, Array]:
-    """Climb g's - s'As/2 within a box.
-
-    Head for the top, clamp each entry that meets a side, and free it if it then pulls away.
-    """
-    xp = namespace(g)
-
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        s, clamped, budget = state
-        reduced = xp.where(clamped[:, None] | clamped, xp.eye(len(g), dtype=g.dtype), A)
-        direction = or_nan("solve", reduced, xp.where(clamped, 0, g - A @ s))
-        room = xp.where(direction > 0, high - s, low - s) / direction
-        room = xp.where(clamped | (direction == 0), np.inf, room)
-        s, blocked = s + xp.minimum(room.min(), 1) * direction, room.min() < 1
-        pull = xp.where(
-            clamped & (low < high), (g - A @ s) * xp.where(high - s < s - low, -1, 1), 0
-        )
-        changed = xp.where(blocked, room == room.min(), (pull == pull.max()) & (pull > 0))
-        return s, clamped ^ changed, (budget - 1) * changed.any()
-
-    start = xp.zeros_like(g), xp.zeros_like(g, bool), xp.int32(4 * len(g))
-    return while_loop(lambda state: state[2] > 0, advance, start)[:2]
-
-
-def propose(
-    point: Point,
-    outward: Array,
-    damping: Array | float,
-    correction: Array | float,
-    inward: Array | float,
-    *,
-    leash: Array | float = np.inf,
-) -> tuple[Array, Array, Array]:
-    """A step, its predicted gain and its clamped entries.
-
-    `inward` limits moves from a bound, and `leash` those of parameters that have none.
-    """
+def _diagonal(point: Point) -> Array:
     assert point.information is not None
-    xp, scale = namespace(point), unit_scale(point.information)
-    size = xp.sqrt(xp.diagonal(point.information))  # Of a unit step, in standard errors.
-    A, g = scale[:, None] * point.information * scale + correction, scale * point.gradient
-    out = xp.where(size > xp.finfo(g.dtype).eps, REACH / (1 + damping), 0) * size
-    back = xp.where(size > 0, inward / (1 + damping) * size, 0)
-    free = xp.where(size > 0, leash / (1 + damping) * size, 0)
-    low = xp.where(outward < 0, -out, xp.where(outward > 0, -back, -free))
-    high = xp.where(outward < 0, back, xp.where(outward > 0, out, free))
-    ridge = (damping + flatness(g.dtype)) * xp.eye(len(g), dtype=g.dtype)
-    s, clamped = _bounded_step(A + ridge, g, low, high)
-    return scale * s, g @ s - s @ A @ s / 2, clamped
+    return point.information.diagonal()
 
 
-def _secant(correction: Array, old: Point, new: Point, at: Point, clamped: Array) -> Array:
-    """The BFGS update of the information `at` one end, or no correction if that is not definite."""
-    assert at.information is not None
-    xp = namespace(new)
-    scale = xp.where(clamped, 0, unit_scale(at.information))
-    A = scale[:, None] * at.information * scale
-    correction = xp.where(clamped[:, None] | clamped, 0, correction)
-    s = xp.where(scale > 0, (new.z - old.z) / scale, 0)
-    y, Bs = scale * (old.gradient - new.gradient), (A + correction) @ s
-    correction += xp.outer(y, y) / (y @ s) - xp.outer(Bs, Bs) / (s @ Bs)
-    margin = flatness(s.dtype) * xp.eye(len(s), dtype=s.dtype)
-    definite = xp.isfinite(or_nan("cholesky", 0.99 * A + correction + margin)).all()
-    return xp.where(definite, correction, 0)
+def _limits(point: Point, path: PathSummary) -> Limits:
+    """Longer steps back from a bound, and shorter ones for what the data hardly see."""
+    assert point.information is not None
+    xp, errors = namespace(point.z), unit_scale(point.information)
+    size = xp.maximum(xp.abs(point.z), path.peak_information**-0.5)
+    return Limits(
+        from_bound=LONGEST_LOG_STEP + _RETURN_RATE * xp.log(xp.maximum(errors, 1)),
+        unbounded=xp.where(errors > _BARELY_SEEN * size, _BARELY_SEEN_STEP * size, np.inf),
+    )
 
 
 def _look_ahead(
-    point: Point, trail: Trail, outward: Array, damping: Array, correction: Array
-) -> tuple[Array, Any]:
-    """The gain that is left, by the plain step, and the damped step that is to be tried."""
-    assert point.information is not None
-    xp = namespace(point)
-    # A parameter too small to matter may come back by more than the usual reach.
-    inward = REACH + 0.4 * xp.log(xp.maximum(unit_scale(point.information), 1))
-    # One without bounds that the data have nearly lost sight of would be sent far away.
-    size = xp.maximum(xp.abs(point.z), trail.seen**-0.5)
-    leash = xp.where(unit_scale(point.information) > 3 * size, size / 2, np.inf)
-    plain = 0 * damping, 0 * correction, xp.full_like(inward, np.inf)
-    both = [xp.stack(pair) for pair in zip(plain, (damping, correction, inward), strict=True)]
-    steps, gains, clamped = together(lambda way: propose(point, outward, *way, leash=leash), both)
-    return gains[0], (steps[1], gains[1], clamped[1])
+    point: Point, toward_bound: Array, damping: Array, correction: Array, limits: Limits
+) -> tuple[Array, Step]:
+    """The gain that is left, by the undamped step, and the damped step that is to be tried."""
+    xp = namespace(point.z)
+
+    def step(settings: Any) -> Step:
+        damping, correction, from_bound = settings
+        own_limits = limits._replace(from_bound=from_bound)
+        return newton_step(point, toward_bound, damping, correction, own_limits)
+
+    undamped = 0 * damping, 0 * correction, xp.full_like(point.z, np.inf)
+    damped = damping, correction, limits.from_bound
+    both = together(step, [xp.stack(pair) for pair in zip(undamped, damped, strict=True)])
+    return both.predicted_gain[0], Step(*(part[1] for part in both))
 
 
-def _loses_sight(old: Point, new: Point, outward: Array) -> Array:
-    """Whether a step has ended on a plateau, where the data no longer see some parameter."""
-    assert old.information is not None and new.information is not None
-    xp = namespace(new)
-    # A change of the noise scales all of the information.
-    rescaled = xp.exp(-2 * xp.abs(outward * (new.z - old.z)).max())
-    return (xp.diagonal(new.information) < 1e-4 * rescaled * xp.diagonal(old.information)).any()
-
-
-def _noted(state: _State, point: Point, bump: Array, outward: Array) -> Trail:
-    """The trail after a step to `point`."""
-    assert state.point.information is not None and point.information is not None
-    xp, step, seen = namespace(point), point.z - state.point.z, point.information.diagonal()
-    falls = (seen - xp.diagonal(state.point.information)) * step < 0
-    fading = (outward < 0) & falls & (seen < NEAR_BOUND**-2)
-    return Trail(
-        xp.maximum(state.trail.seen, seen),
-        xp.where(xp.abs(step) > 0.1, fading, state.trail.fading),
-        state.trail.bumpy | bump,
-    )
+def _ends_on_plateau(old: Point, new: Point, toward_bound: Array) -> Array:
+    """Whether a step has ended where the data no longer see some parameter."""
+    xp = namespace(new.z)
+    # A change of the noise scales all of the information, by up to its square.
+    rescaled = xp.exp(-2 * xp.abs(toward_bound * (new.z - old.z)).max())
+    return (_diagonal(new) < SIGHT_LOST * rescaled * _diagonal(old)).any()
 
 
 class Scoring(NamedTuple):
     """Climbs until the next step is shorter than `tolerance` standard errors.
 
-    A gain below `noise` is judged by the gradients at both ends of the step, which resolve what
-    the values cannot. If the gradient is not `exact`, so is any gain below 1.
+    `rounding` bounds the error of the objective's value. `exact` says that the gradient is the
+    value's own, as that from Fisher's identity is not.
     """
 
     evaluate: Callable[[Array], Point]
-    outward: Callable[[Array], Array]
-    tolerance: Array | float
-    noise: Array
+    toward_bound: Callable[[Array], Array]
+    tolerance: Any
+    rounding: Array
     exact: bool = True
 
-    def init(self, z: Array, damping: Array | float = 1e-2) -> _State:
+    def init(self, z: Array, damping: Array | float = LIGHT) -> _State:
         """The state whose first step evaluates z."""
         xp = namespace(z)
         zero, square = xp.zeros_like(z[0]), xp.zeros_like(xp.outer(z, z))
         return _State(
             started=xp.zeros_like(zero, bool),
             point=Point(z, zero, z, square),
-            trial=z,
-            predicted=zero + 1,
-            clamped=xp.zeros_like(z, bool),
-            damping=_Damping(zero + damping, zero + 4),
+            trial=Step(xp.zeros_like(z), zero + NEAR_TOP, xp.zeros_like(z, bool)),
+            damping=Damping.first(zero + damping),
             correction=square,
-            least=zero + np.inf,
-            waited=xp.zeros_like(zero, np.int32),
-            trail=Trail.empty(z),
+            progress=Progress.first(zero),
+            path=PathSummary.empty(z),
         )
 
     def step(self, state: _State) -> tuple[_State, Iterate]:
         """Evaluate the trial, move there if it gains, and choose the next."""
-        old, new, xp = state.point, self.evaluate(state.trial), namespace(state)
-        by_values = new.value - old.value
-        by_gradients = (old.gradient + new.gradient) @ (new.z - old.z) / 2
-        unresolved = (state.predicted < self.noise) & (xp.abs(by_values) < 2 * self.noise)
-        gain = xp.where(unresolved if self.exact else state.predicted < 1, by_gradients, by_values)
-        blinded = (state.predicted > 1) & _loses_sight(old, new, self.outward(old.z))
-        ratio = xp.where(
-            new.finite() & ~blinded & (state.predicted > 0), gain / state.predicted, -1
-        )
-        moved = ~state.started | (ratio > 0)
-        point = choose(moved, new, old)
+        old, new = state.point, self.evaluate(state.point.z + state.trial.change)
+        gain = Gain.between(old, new, state.trial.predicted_gain)
+        ratio = self._gain_ratio(gain, old, new)
+        accepted = ~state.started | (ratio > 0)
+        point = choose(accepted, new, old)
 
         damping = choose(state.started, state.damping.after(ratio), state.damping)
-        near = state.started & new.finite() & (state.predicted < 1)
-        correction = xp.where(near, _secant(state.correction, old, new, point, state.clamped), 0)
-        bump = ~moved & (self.noise < state.predicted) & (state.predicted < 1)
-        trail = _noted(state, point, bump, self.outward(point.z))
-        outward = trail.outward(self.outward(point.z))
-        left, (step, predicted, clamped) = _look_ahead(
-            point, trail, outward, damping.level, correction
+        correction = self._correction(state, new, point)
+        path = self._path(state, point, accepted)
+        toward_bound = path.toward_bound(self.toward_bound(point.z))
+        left, trial = _look_ahead(
+            point, toward_bound, damping.level, correction, _limits(point, path)
         )
 
-        # Leaving a saddle makes the record of the approach to it meaningless.
-        halved = (left < state.least / 2) | ((state.least < self.noise) & (left > 100 * self.noise))
-        least, waited = xp.where(halved, left, state.least), xp.where(halved, 0, state.waited + 1)
-        # A short step that loses far more than it should have gained has met a jump.
-        cliff = (state.predicted < 1e-2) & (by_values < -100 * (xp.abs(by_gradients) + self.noise))
-        # A step that was expected to lose is the secant's fault, so the next one decides.
-        hoped = xp.where(state.predicted < 0, predicted, state.predicted)
-        stuck = ~moved & (cliff | ~(hoped > 1e-5 * xp.minimum(left, 1)))
-        creeping = (waited >= 15) & (damping.level > 1) & (left > 1) & (predicted < 1e-2 * left)
+        progress, started = state.progress.after(left, self.rounding), state.started | accepted
+        after = _State(started, point, trial, damping, correction, progress, path)
+        bad_start = ~state.started & ~new.finite()
         status = first_that_holds(
-            {
-                Status.BAD_START: ~state.started & ~new.finite(),
-                Status.CONVERGED: 2 * left <= self.tolerance**2,
-                Status.PRECISION: (left < self.noise) & (stuck | (waited >= 10)),
-                Status.STALLED: stuck | creeping,
-            }
+            {Status.BAD_START: bad_start}, self._status(after, gain, accepted)
         )
-        started, trial = xp.ones_like(state.started), point.z + step
-        state = _State(
-            started, point, trial, predicted, clamped, damping, correction, least, waited, trail
+        return after, Iterate(point.z, point.value, status)
+
+    def _gain_ratio(self, gain: Gain, old: Point, new: Point) -> Array:
+        """The gain over its prediction, or -1 for a step that is refused whatever it gained."""
+        xp = namespace(new.z)
+        if self.exact:
+            hidden = (gain.predicted < self.rounding) & (xp.abs(gain.by_values) < 2 * self.rounding)
+        else:
+            hidden = gain.predicted < NEAR_TOP
+        measured = xp.where(hidden, gain.by_gradients, gain.by_values)
+        blinded = (gain.predicted > NEAR_TOP) & _ends_on_plateau(old, new, self.toward_bound(old.z))
+        sound = new.finite() & ~blinded & (gain.predicted > 0)
+        return xp.where(sound, measured / gain.predicted, -1)
+
+    def _correction(self, state: _State, new: Point, point: Point) -> Array:
+        """The secant's correction at `point`. Far from the top the information alone is better."""
+        assert point.information is not None
+        near = state.started & new.finite() & (state.trial.predicted_gain < NEAR_TOP)
+        updated = secant_correction(
+            state.correction, state.point, new, point.information, state.trial.clamped
         )
-        return state, Iterate(point.z, point.value, status)
+        return namespace(new.z).where(near, updated, 0)
+
+    def _path(self, state: _State, point: Point, accepted: Array) -> PathSummary:
+        old, predicted = state.point, state.trial.predicted_gain
+        bump = ~accepted & (self.rounding < predicted) & (predicted < NEAR_TOP)
+        return state.path.after(
+            point.z - old.z, _diagonal(old), _diagonal(point), bump, self.toward_bound(point.z)
+        )
+
+    def _status(self, state: _State, gain: Gain, accepted: Array) -> Array:
+        """Whether to stop at `state`, to which a step with this gain has led."""
+        progress, upcoming = state.progress, state.trial.predicted_gain
+        # A step that was expected to lose is the secant's fault, so the next one decides.
+        hoped = namespace(upcoming).where(gain.predicted < 0, upcoming, gain.predicted)
+        stuck = ~accepted & (gain.met_jump(self.rounding) | progress.is_hopeless(hoped))
+        creeping = progress.is_creeping(upcoming, state.damping.level)
+        return progress.status(stuck, creeping, self.tolerance, self.rounding)

@@ -1,0 +1,1 @@
+"""Whether an optimiser has stopped at a maximum, and which parameters have errors there."""

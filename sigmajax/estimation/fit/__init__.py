@@ -1,0 +1,1 @@
+"""`fit`: the search from a start, its restarts, and several starts."""

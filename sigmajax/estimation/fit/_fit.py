@@ -1,0 +1,142 @@
+"""Direct maximisation of the likelihood."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from sigmajax._model.checks import check_count, check_option, warn
+from sigmajax._model.state_space import Model
+from sigmajax._problem.problem import DEFAULT_RULE
+from sigmajax._xla import each, is_eager, namespace, to_host
+from sigmajax.estimation.convergence._halving import halving, integration_caveat
+from sigmajax.estimation.fit._search import TOLERANCE, Search, Settings, merit
+from sigmajax.estimation.fit._starts import scattered
+from sigmajax.estimation.gradients._score import METHODS, Method
+from sigmajax.estimation.gradients._singular import warn_of_singular
+from sigmajax.estimation.objective._objective import Objective, blocked_at
+from sigmajax.estimation.objective._running import (
+    Information,
+    as_tolerance,
+    check_information,
+    run_on_host_or_compiled,
+)
+from sigmajax.estimation.optimizers._first_order import LBFGS, Optax
+from sigmajax.estimation.results._assembly import assemble_fit, warn_of_doubts, with_static_parts
+from sigmajax.estimation.results._fit import Ends, Fit
+from sigmajax.rules._base import Rule
+
+_SCORING_ITERATIONS, _FIRST_ORDER_ITERATIONS = 200, 2000
+"""The default budgets, each about ten times what a usual fit takes."""
+
+
+def _fit(
+    objective: Objective, tolerance: Array, *, settings: Settings, starts: int
+) -> tuple[Fit, Array]:
+    """The result, and which of P0, Q and R lack an inverse that the gradient needs."""
+    layout, given = objective.layout, objective.given
+    z, xp = layout.to_free(given), namespace(given)
+    singular = xp.zeros(3, bool) if settings.exact else to_host(blocked_at(objective, z))
+
+    search, ends = Search(objective, settings, tolerance, blocked=singular.any()), None
+    if starts == 1:
+        best, run = search.run(z)
+    else:
+        outcomes, runs = each(search.run, scattered(z, layout.toward_bound(z), starts))
+        winner = xp.argmax(merit(outcomes))
+        best, run = jax.tree.map(lambda x: x[winner], (outcomes, runs))
+        vectors = layout.to_vectors(outcomes.z, starts, given)
+        ends = Ends(vectors, outcomes.value, outcomes.verdict.status)
+
+    path = layout.to_vectors(run.path, run.iterations + 1, given)
+    path = xp.where((run.path == z).all(1)[:, None], given, path)  # The start, to the last bit.
+    run = run._replace(path=path)
+    return assemble_fit(objective, best.z, run, best.verdict, settings.information, ends), singular
+
+
+def fit(
+    model: Model,
+    params: Any,
+    ys: Any,
+    *,
+    inputs: Any = None,
+    rule: Rule = DEFAULT_RULE,
+    constraints: Any = None,
+    fixed: Any = None,
+    log_prior: Callable[[Any], Any] | None = None,
+    optimizer: Any = None,
+    gradient: Method = "autodiff",
+    information: Information = "observed",
+    max_iterations: int | None = None,
+    tolerance: float | None = None,
+    progress: bool = False,
+    starts: int = 1,
+) -> Fit:
+    """Estimate the parameters by maximum likelihood or, given `log_prior`, by the posterior mode.
+
+    Args:
+        model: As in `log_likelihood`.
+        params: A rough guess to start from, in natural units.
+        ys: Shape (T,) or (T, d), or (B, T, d) for series that share the parameters.
+        inputs: As in `log_likelihood`.
+        rule: One of `sj.rules`.
+        constraints: Mirrors `params`, with `sj.positive`, `sj.interval(low, high)` or
+            `sj.covariance` at the leaves that it names.
+        fixed: Mirrors `params`, with True or a boolean mask for what is to keep its start.
+        log_prior: A function from `params` to a scalar.
+        optimizer: Any optax optimiser. By default, damped Fisher scoring for up to 40 free
+            parameters and L-BFGS for more.
+        gradient: One of the methods of `score`.
+        information: Where standard errors come from: "observed", "expected", or None for none.
+        max_iterations: By default 200 for scoring and 2000 for an optax optimiser.
+        tolerance: How near to the optimum to get, in standard errors. By default 1e-6 in float64
+            and 5e-3 in float32.
+        progress: Print the objective as the iterations go by.
+        starts: Keep the best of this many: `params`, and others up to a decade from it.
+
+    Returns:
+        `params`; `standard_errors`, shaped like them; `covariance` (p, p), over their p entries in
+        the order of `ravel_pytree`; `log_likelihood`; `iterations`; `converged`; `status`, which
+        says why it stopped; `history`, with `log_likelihood` and `params`; `summary()`; and
+        `derived(function)`.
+
+    >>> result = sj.fit(sj.models.local_level, {"q": 1, "r": 1}, sj.datasets.nile().ys,
+    ...                 constraints=sj.positive)
+    >>> print(result.status, f"{result.params['r']:.0f} +- {result.standard_errors['r']:.0f}")
+    converged 15099 +- 3146
+    """
+    check_option("gradient", gradient, METHODS)
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            f"optimizer must be an optax optimiser such as optax.lbfgs(), got {optimizer!r}."
+        )
+    if max_iterations is not None:
+        check_count("max_iterations", max_iterations, least=0)
+    shared = model, params, ys, inputs, rule, constraints, fixed, log_prior
+    objective = Objective.of(*shared, scoring=optimizer is None and gradient != "fisher")
+    z = jax.ShapeDtypeStruct(objective.layout.free.shape, objective.problem.series.ys.dtype)
+    scoring = optimizer is None and objective.suits_scoring()
+    if max_iterations is None:
+        max_iterations = _SCORING_ITERATIONS if scoring else _FIRST_ORDER_ITERATIONS
+    check_information(information)
+    tolerance = as_tolerance(tolerance, TOLERANCE, z.dtype)
+    method = None if scoring else Optax(optimizer or LBFGS, z)
+    settings = Settings(method, gradient, information, max_iterations, bool(progress))
+    starts = check_count("starts", starts)
+    result, flags = run_on_host_or_compiled(
+        _fit, objective, tolerance, settings=settings, starts=starts
+    )
+    warn_of_singular("Fisher's identity", flags, "the fit stays at its start. Use another gradient")
+    if (
+        objective.problem.model.source.integrates
+        and is_eager(result)
+        and np.isfinite(result.log_likelihood)
+    ):
+        result = replace(result, _halving=halving(objective, to_host(result._z)))
+        for caveat in integration_caveat(result._halving):
+            warn(caveat)
+    warn_of_doubts(objective, result)
+    return with_static_parts(result)

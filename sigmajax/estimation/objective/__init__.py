@@ -1,0 +1,1 @@
+"""What is maximised, and the probing of its curvature."""

@@ -1,0 +1,51 @@
+"""What `fit`, `em` and `profile` share in running: their options, and eager or compiled control."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sigmajax._model.checks import check_option
+from sigmajax._problem.arguments import cast
+from sigmajax._xla import compiled, fuse, is_eager
+
+Information = Literal["observed", "expected"] | None
+
+
+class DefaultTolerance(NamedTuple):
+    """For each floating-point type."""
+
+    float64: float
+    float32: float
+
+
+def check_information(information: Any) -> None:
+    """Refuse an unknown source of standard errors."""
+    check_option("information", information, ("observed", "expected", None))
+
+
+def as_tolerance(tolerance: Any, default: DefaultTolerance, dtype: Any) -> Any:
+    """The user's tolerance or the default, checked and of this type."""
+    if tolerance is None:
+        tolerance = default.float64 if dtype == jnp.float64 else default.float32
+    if not isinstance(tolerance, jax.core.Tracer) and not (
+        jnp.isscalar(tolerance) and not isinstance(tolerance, str) and tolerance >= 0
+    ):
+        raise ValueError(f"tolerance must be a number that is not negative, got {tolerance!r}.")
+    return cast(tolerance, dtype)
+
+
+def run_on_host_or_compiled(solve: Callable[..., Any], *args: Any, **options: Any) -> Any:
+    """`solve(*args, **options)`: driven from Python in an eager call, and compiled whole if not."""
+    if not is_eager(args):
+        return _compiled_whole(*args, solve=solve, **options)
+    with np.errstate(all="ignore"):
+        return jax.device_put(solve(*args, **options))
+
+
+@compiled
+def _compiled_whole(*args: Any, solve: Callable[..., Any], **options: Any) -> Any:
+    return fuse(partial(solve, **options))(*args)

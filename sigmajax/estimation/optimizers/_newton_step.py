@@ -1,0 +1,108 @@
+"""The step to the top of a quadratic model of the objective, damped and kept within a box.
+
+All is solved in units in which the information has a unit diagonal, so no change of the user's
+units alters a step.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from sigmajax._linalg import flatness, precision, unit_scale
+from sigmajax._xla import namespace, or_nan, while_loop
+from sigmajax.estimation.optimizers._loop import Point
+
+LONGEST_LOG_STEP = 2.0
+"""In the logarithm of a bounded parameter. Beyond a factor of 7 the model is seldom any good."""
+
+_CHANGES_PER_ENTRY = 4
+"""How often an entry may be clamped or freed, on average. It only ends a cycle due to rounding."""
+
+_SECANT_MAY_CANCEL = 0.99
+"""The share of the information that a correction may take away, so steps grow 100-fold at most."""
+
+
+class Step(NamedTuple):
+    """A change of z."""
+
+    change: Array
+    predicted_gain: Array
+    clamped: Array
+    """The entries that a side of the box has stopped."""
+
+
+class Limits(NamedTuple):
+    """How far each entry of z may move, besides `LONGEST_LOG_STEP` towards a bound."""
+
+    from_bound: Array | float = np.inf
+    unbounded: Array | float = np.inf
+
+
+def _maximize_in_box(A: Array, g: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """The s that maximises g's - s'As/2 between `low` and `high`, and its clamped entries.
+
+    This is the active-set method: head for the top, clamp each entry that meets a side, and free
+    it if it then pulls away.
+    """
+    xp = namespace(g)
+
+    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        s, clamped, changes_left = state
+        reduced = xp.where(clamped[:, None] | clamped, xp.eye(len(g), dtype=g.dtype), A)
+        direction = or_nan("solve", reduced, xp.where(clamped, 0, g - A @ s))
+        room = xp.where(direction > 0, high - s, low - s) / direction
+        room = xp.where(clamped | (direction == 0), np.inf, room)
+        s, meets_side = s + xp.minimum(room.min(), 1) * direction, room.min() < 1
+        inward = xp.where(high - s < s - low, -1, 1)
+        pull = xp.where(clamped & (low < high), (g - A @ s) * inward, 0)
+        changed = xp.where(meets_side, room == room.min(), (pull == pull.max()) & (pull > 0))
+        return s, clamped ^ changed, (changes_left - 1) * changed.any()
+
+    start = xp.zeros_like(g), xp.zeros_like(g, bool), xp.int32(_CHANGES_PER_ENTRY * len(g))
+    return while_loop(lambda state: state[2] > 0, advance, start)[:2]
+
+
+def newton_step(
+    point: Point,
+    toward_bound: Array,
+    damping: Array | float = 0.0,
+    correction: Array | float = 0.0,
+    limits: Limits = Limits(),  # noqa: B008
+) -> Step:
+    """Solve (information + correction + damping * its diagonal) step = gradient, within limits.
+
+    Damping shrinks the limits too. An entry without information stays where it is.
+    """
+    assert point.information is not None
+    xp, scale = namespace(point.z), unit_scale(point.information)
+    A, g = scale[:, None] * point.information * scale + correction, scale * point.gradient
+
+    unit = xp.sqrt(xp.diagonal(point.information))  # A change of 1 in z, in standard errors.
+    out = xp.where(unit > precision(g.dtype), LONGEST_LOG_STEP / (1 + damping), 0) * unit
+    back, free = (xp.where(unit > 0, limit / (1 + damping) * unit, 0) for limit in limits)
+    low = xp.where(toward_bound < 0, -out, xp.where(toward_bound > 0, -back, -free))
+    high = xp.where(toward_bound < 0, back, xp.where(toward_bound > 0, out, free))
+
+    ridge = (damping + flatness(g.dtype)) * xp.eye(len(g), dtype=g.dtype)
+    s, clamped = _maximize_in_box(A + ridge, g, low, high)
+    return Step(scale * s, g @ s - s @ A @ s / 2, clamped)
+
+
+def secant_correction(
+    correction: Array, old: Point, new: Point, information: Array, clamped: Array
+) -> Array:
+    """The BFGS update of `information + correction`, as a new correction to the former.
+
+    It is zero if the sum would not be definite, and in the `clamped` entries.
+    """
+    xp = namespace(new.z)
+    scale = xp.where(clamped, 0, unit_scale(information))
+    A = scale[:, None] * information * scale
+    correction = xp.where(clamped[:, None] | clamped, 0, correction)
+    s = xp.where(scale > 0, (new.z - old.z) / scale, 0)
+    y, Bs = scale * (old.gradient - new.gradient), (A + correction) @ s
+    correction += xp.outer(y, y) / (y @ s) - xp.outer(Bs, Bs) / (s @ Bs)
+    margin = flatness(s.dtype) * xp.eye(len(s), dtype=s.dtype)
+    factor = or_nan("cholesky", _SECANT_MAY_CANCEL * A + correction + margin)
+    return xp.where(xp.isfinite(factor).all(), correction, 0)

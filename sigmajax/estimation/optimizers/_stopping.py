@@ -1,0 +1,94 @@
+"""When Fisher scoring stops. Gains are in nats, so a step of one standard error gains 1/2."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from sigmajax._xla import namespace
+from sigmajax.estimation._status import Status, first_that_holds
+from sigmajax.estimation.optimizers._damping import HEAVY
+from sigmajax.estimation.optimizers._loop import Point
+
+NEAR_TOP = 1.0
+"""A gain. With less to make, the top is about a standard error away and the model should hold."""
+
+_SHORT_STEP = 1e-2
+"""A predicted gain, that of a seventh of a standard error. Over this a smooth objective is flat."""
+
+_BEYOND_DOUBT = 100
+"""The factor by which a change must exceed what is expected of it, to be taken for real."""
+
+_WORTH_TRYING = 1e-5
+"""A share of the gain that is left. Damping that allows less has shrunk the step to nothing."""
+
+_CREEPING = 1e-2
+"""A share of the gain that is left. At this rate the usual 200 iterations would not suffice."""
+
+_PATIENCE_ON_A_SLOPE, _PATIENCE_AT_ROUNDING = 15, 10
+"""Iterations in which the gain that is left has not halved. Sound ones halve it at every step."""
+
+
+class Gain(NamedTuple):
+    """What a step gained, as measured in three ways."""
+
+    predicted: Array
+    by_values: Array
+    by_gradients: Array
+    """The trapezoidal rule, which resolves gains that rounding hides in the values."""
+
+    @classmethod
+    def between(cls, old: Point, new: Point, predicted: Array) -> "Gain":
+        """That of the step from `old` to `new`."""
+        by_gradients = (old.gradient + new.gradient) @ (new.z - old.z) / 2
+        return cls(predicted, new.value - old.value, by_gradients)
+
+    def met_jump(self, rounding: Array) -> Array:
+        """Whether a short step lost far more than the gradients allow."""
+        allowed = _BEYOND_DOUBT * (abs(self.by_gradients) + rounding)
+        return (self.predicted < _SHORT_STEP) & (self.by_values < -allowed)
+
+
+class Progress(NamedTuple):
+    """The gain that an undamped step expects, and how that has been falling."""
+
+    left: Array
+    least_left: Array
+    waited: Array
+    """Iterations since `least_left` last halved."""
+
+    @classmethod
+    def first(cls, like: Array) -> "Progress":
+        """Before any step."""
+        xp = namespace(like)
+        unknown = xp.full_like(like, np.inf)
+        return cls(unknown, unknown, xp.zeros_like(like, np.int32))
+
+    def after(self, left: Array, rounding: Array) -> "Progress":
+        """With this much left now. Leaving a saddle makes the record of nearing it meaningless."""
+        xp = namespace(left)
+        left_saddle = (self.least_left < rounding) & (left > _BEYOND_DOUBT * rounding)
+        anew = (left < self.least_left / 2) | left_saddle
+        return Progress(
+            left, xp.where(anew, left, self.least_left), xp.where(anew, 0, self.waited + 1)
+        )
+
+    def is_hopeless(self, predicted: Array) -> Array:
+        """Whether a step that is `predicted` to gain so much is not worth a pass."""
+        return ~(predicted > _WORTH_TRYING * namespace(predicted).minimum(self.left, NEAR_TOP))
+
+    def is_creeping(self, predicted: Array, damping: Array) -> Array:
+        """Whether only tiny steps have succeeded for long, far from the top."""
+        slow = (damping > HEAVY) & (predicted < _CREEPING * self.left)
+        return slow & (self.left > NEAR_TOP) & (self.waited >= _PATIENCE_ON_A_SLOPE)
+
+    def status(self, stuck: Array, creeping: Array, tolerance: Array, rounding: Array) -> Array:
+        """Why to stop, or `RUNNING`. The `tolerance` is in standard errors."""
+        idle = stuck | (self.waited >= _PATIENCE_AT_ROUNDING)
+        return first_that_holds(
+            {
+                Status.CONVERGED: 2 * self.left <= tolerance**2,
+                Status.PRECISION: (self.left < rounding) & idle,
+                Status.STALLED: stuck | creeping,
+            }
+        )

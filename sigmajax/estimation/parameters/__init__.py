@@ -1,0 +1,1 @@
+"""Constraints on the user's parameters, and the free vector z that stands for them."""

@@ -1,0 +1,161 @@
+"""Intervals from the profile likelihood, which need no quadratic approximation."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from sigmajax._model.checks import warn
+from sigmajax._model.state_space import Model
+from sigmajax._problem.arguments import thaw
+from sigmajax._problem.problem import DEFAULT_RULE
+from sigmajax._report import Report, normal_quantile, report
+from sigmajax._xla import (
+    each,
+    is_eager,
+    is_traced,
+    namespace,
+    to_host,
+    together,
+)
+from sigmajax.estimation.objective._objective import Objective
+from sigmajax.estimation.objective._running import run_on_host_or_compiled
+from sigmajax.estimation.profile._walk import Curves, follow_profile
+from sigmajax.estimation.results._fit import Fit
+from sigmajax.estimation.results._summary import entries
+from sigmajax.rules._base import Rule
+
+_PATIENCE = 5.0
+"""Seconds after which an eager call starts to show its progress."""
+
+_ROUNDING_MARGIN, _SAME_VALUE = 10, 1e-6
+"""A multiple of the rounding error, and a share of the value. The same problem gives the fit's
+log-likelihood within their sum, even from other compiled code."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class Profile:
+    """The result of `profile`."""
+
+    lower: Any
+    upper: Any
+    _fit: Fit
+    _curves: Curves
+    _values: Array
+    """The entry's own value at each point of `_curves`."""
+    _better: Array
+    _level: float = field(metadata={"static": True})
+
+    def summary(self) -> Report:
+        """The estimates with their intervals, and any caveats."""
+        if np.ndim(self._fit._status):
+            raise ValueError("summary() needs one profile: pick it with jax.tree.map first.")
+        layout, names = self._fit._layout, self._fit._layout.names()
+        columns = [entries(x) for x in (self._fit.params, self.lower, self.upper)]
+        table = [["parameter", "estimate", f"{100 * self._level:g}% interval, from", "to"]]
+        table += [[names[i], *(f"{column[i]:.6g}" for column in columns)] for i in layout.free]
+        unsure = layout.free[~np.asarray(self._curves.sure).all(1)]
+        notes = self._caveat()
+        if len(unsure):
+            notes.append(
+                "The filter or the optimiser failed before the end of the profile, so the interval "
+                f"may be wider, for {', '.join(names[i] for i in unsure)}."
+            )
+        return report(["Intervals from the profile likelihood."], table, notes)
+
+    def _caveat(self) -> list[str]:
+        gain, layout = float(np.asarray(self._curves.best_gain).max()), self._fit._layout
+        if not gain > 0:
+            return []
+        place = ", ".join(
+            f"{layout.names()[i]} {np.asarray(self._better)[i]:.6g}" for i in layout.free
+        )
+        return [
+            f"The profile found a better optimum, higher by {gain:.3g}, so these intervals are not "
+            f"valid. Fit again from {place}."
+        ]
+
+    def __repr__(self) -> str:
+        return f"Profile(lower={self.lower!r}, upper={self.upper!r})"
+
+
+def _profile(objective: Objective, z: Array, *, level: float) -> tuple[Any, ...]:
+    layout, given, began = objective.layout, objective.given, time.monotonic()
+    top, p, xp = objective.value_gradient_and_information(to_host(z)), len(z), namespace(given)
+
+    def both_sides(k: Array) -> Curves:
+        if not is_traced(k) and time.monotonic() - began > _PATIENCE:
+            print(f"profiling {layout.names()[layout.free[k]]}, {k + 1} of {p}", flush=True)
+        follow = partial(follow_profile, objective, top, normal_quantile(level), k)
+        return each(follow, xp.array([-1, 1], z.dtype))
+
+    curves = each(both_sides, xp.arange(p))
+    natural = partial(layout.from_coordinates, given=given)
+    ends = together(natural, curves.end.T)
+    values = together(natural, curves.coordinates.reshape(p, -1).T)[:, layout.free].T
+    best = curves.best_z.reshape(-1, p)[curves.best_gain.argmax()]
+    ordered = layout.unflatten(ends.min(0)), layout.unflatten(ends.max(0))
+    return ordered, curves, values, objective.vector(best)
+
+
+def profile(
+    model: Model,
+    fit: Fit,
+    ys: Any,
+    *,
+    inputs: Any = None,
+    rule: Rule = DEFAULT_RULE,
+    log_prior: Callable[[Any], Any] | None = None,
+    level: float = 0.95,
+) -> Profile:
+    """Intervals from the profile likelihood: the values that a likelihood-ratio test would keep.
+
+    They are far more accurate than standard errors on a short series, and exist at a boundary.
+    Give the arguments that `fit` was given. Its constraints and fixed entries are kept.
+
+    Returns:
+        `lower` and `upper`, shaped like `params`, and `summary()`. An end that the data do not
+        bound is the constraint's bound, or infinite.
+
+    >>> model, ys = sj.models.local_level, sj.datasets.nile().ys
+    >>> fit = sj.fit(model, {"q": 1, "r": 1}, ys, constraints=sj.positive)
+    >>> ends = sj.profile(model, fit, ys)
+    >>> print(f"{ends.lower['q']:.0f} to {ends.upper['q']:.0f}")
+    252 to 5985
+    """
+    if not isinstance(fit, Fit):
+        raise TypeError(f"fit must be the result of sj.fit or sj.em, got {type(fit).__name__}.")
+    if np.ndim(fit._status):
+        raise ValueError("fit must be one fit: call profile inside jax.vmap for a batch.")
+    normal_quantile(level)
+    shared = model, fit.params, ys, inputs, rule, None, None, log_prior
+    objective = Objective.of(*shared, scoring=True, layout=fit._layout)
+    z = _estimate(objective, fit)
+    ends, *rest = run_on_host_or_compiled(_profile, objective, z, level=level)
+    result = Profile(*thaw(ends), fit, *rest, level)  # type: ignore[call-arg]
+    if is_eager(result):
+        for caveat in result._caveat():
+            warn(caveat)
+    return result
+
+
+def _estimate(objective: Objective, fit: Fit) -> Array:
+    """The z of the fit, after a check that it was a fit to this problem."""
+    with np.errstate(all="ignore"):
+        z = objective.layout.to_free(objective.given) if fit._z is None else to_host(fit._z)
+        if not is_eager(objective):
+            return z
+        now = float(objective.evaluate_as_in_fit(z).value - objective.prior_of(objective.start))
+    then = float(fit.log_likelihood)
+    if not abs(now - then) <= _ROUNDING_MARGIN * objective.rounding() + _SAME_VALUE * abs(then):
+        raise ValueError(
+            f"fit has the log-likelihood {then:.8g}, but these arguments give {now:.8g} at its "
+            "params. Give profile the model, ys, inputs and rule of a fit that has converged."
+        )
+    return z

@@ -1,0 +1,172 @@
+"""Find the row at which the filter failed, and tell the user why."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sigmajax._linalg import Gaussian, cholesky
+from sigmajax._model.checks import warn
+from sigmajax._problem.frames import reading_rows
+from sigmajax._problem.model import CheckedModel
+from sigmajax._problem.problem import Problem
+from sigmajax._problem.series import Datum, Series
+from sigmajax._problem.system import Row
+from sigmajax._xla import compiled, is_traced, known, pick, to_host
+from sigmajax.inference.filtering._steps import Step, filter_step
+from sigmajax.rules._base import Rule
+from sigmajax.rules._iterated import Iterated
+
+_NOT_A_COVARIANCE = (
+    "{} is not a covariance: it has a negative variance, or is asymmetric, indefinite or not "
+    "finite. Constrain its parameters with sj.positive or sj.covariance"
+)
+_NOT_FINITE = (
+    "{} returned NaN or inf. Check that row's inputs, and that the function is defined for every "
+    "state within a few standard deviations of the mean"
+)
+_CAUSES = {
+    "mean": "m0, or the mean of the state, is not finite. Check the parameters",
+    "cov": _NOT_A_COVARIANCE.format("P0, or the covariance of the state,"),
+    "Q": _NOT_A_COVARIANCE.format("Q"),
+    "f": _NOT_FINITE.format("f"),
+    "predicted": "the predicted covariance is indefinite or has overflowed. {remedy}",
+    "y": "ys holds inf. Mark a missing value with NaN",
+    "R": _NOT_A_COVARIANCE.format("R"),
+    "h": _NOT_FINITE.format("h"),
+    "impossible": "ys holds a value that cannot occur, or R a value out of range: {needs}",
+    "S": "the innovation covariance S is singular or indefinite, so the measurement has no "
+    "density. The likelihood needs the inverse of S: give R or Q some variance. {remedy}",
+    "density": "the measurement's log density is -inf or NaN wherever the signal is likely to be. "
+    "Check that row of ys, and that h returns the logarithm or logit that the noise model expects",
+    "updated": "the updated covariance is indefinite or has overflowed. {remedy}",
+}
+_OF_THE_DYNAMICS = "Q", "f", "predicted", "h", "S", "updated"
+_UNKNOWN = (
+    "inputs{} is NaN in that row. diff() leaves a NaN in the first dt: fill it with the time from "
+    "x_0 to the first row, which may be 0"
+)
+_STIFF = (
+    "Runge-Kutta overflows if a step is long for the drift's fastest rate: give discretize more "
+    "substeps, or a max_step"
+)
+
+
+def minus_infinity_if_failed(value: Array) -> Array:
+    """The value of a log-likelihood that may not be finite."""
+    return jnp.where(jnp.isfinite(value), value, -jnp.inf)
+
+
+def first(flags: Array) -> Array:
+    """The index of the first true flag, or -1."""
+    return jnp.where(flags.any(), flags.argmax(), -1).astype(jnp.int32)
+
+
+def cause(
+    rule: Rule,
+    state: Gaussian,
+    Q: Array | None = None,
+    predicted: Gaussian | None = None,
+    update: tuple[Row, Step] | None = None,
+) -> Array:
+    """The index of the first thing that went wrong in a prediction, an update or both, or -1."""
+    suspects: dict[str, Any] = {"mean": state.mean, "cov": state.cov}
+    if predicted is not None:
+        suspects |= {"Q": Q, "f": predicted.mean, "predicted": predicted.cov}
+    if update is not None:
+        row, step = update
+        suspects |= {
+            "y": row.y,
+            "R": jnp.where(
+                row.observed[:, None] & row.observed, row.R.mean(rule, step.predicted), 0
+            ),
+            "h": jnp.where(row.observed, step.measurement.mean, 0),
+            "updated": step.log_likelihood,
+        }
+        if step.entries is None or row.densities is None:
+            suspects["S"] = jnp.where(step.S.singular(), jnp.nan, 0)
+        else:
+            densities = row.densities.with_variances(step.entries.R)
+            suspects["impossible"] = densities.where_observed(lambda _, y: y, row.y, row.observed)
+            suspects["density"] = step.entries.tilted.log_mass
+    return first(jnp.stack([~jnp.isfinite(suspects.get(name, 0.0)).all() for name in _CAUSES]))
+
+
+def describe(index: int, rule: Rule, model: CheckedModel, params: Any, u: Any) -> str:
+    """A cause and its usual remedy, at a row with the inputs u."""
+    name, text = list(_CAUSES.items())[index]
+    remedy = (
+        "The rule has negative weights, which can do this: try symmetric(3) or gauss_hermite(3)"
+        if rule._has_negative_weights(model.n)
+        else "If the model is stable, compute in float64"
+    )
+    read = pick(jax.tree.leaves_with_path(u), model.source.used)
+    unknown = [jax.tree_util.keystr(path) for path, x in read if known(np.any(x != x))]
+    if unknown and name in (*_OF_THE_DYNAMICS, "R", "impossible", "density"):
+        return _UNKNOWN.format(unknown[0])
+    reason = text.format(
+        remedy=remedy, needs="; ".join(dict.fromkeys(kind.needs for kind in model.kinds))
+    )
+    if model.source.integrates and name in _OF_THE_DYNAMICS:
+        return next(iter(model.faults_of_step(params, u)), f"{reason}. {_STIFF}")
+    return reason
+
+
+@compiled
+def _causes(problem: Problem, params: Any) -> tuple[Array, Gaussian, Gaussian]:
+    """For each row, any cause of failure, and the Gaussians that f and h were given."""
+    system, rule = problem.system(params), problem.rule
+
+    def step(state: Gaussian, datum: Datum) -> tuple[Gaussian, Any]:
+        row = system.row(datum)
+        result = filter_step(rule, row, state)
+        Q = jnp.where(row.active, row.Q.mean(rule, state), 0)
+        return result.state, (
+            cause(rule, state, Q, result.predicted, (row, result)),
+            state,
+            result.predicted,
+        )
+
+    def causes(series: Series) -> tuple[Array, Gaussian, Gaussian]:
+        found, *given = series._replace(about=None).scan(step, system.prior, predict_tail=True)[1]
+        return jnp.where(jnp.arange(len(found)) < series.rows(), found, -1), *given  # type: ignore[return-value]
+
+    return problem.series.each(causes)
+
+
+def _replay(problem: Problem, params: Any, u: Any, *given: Gaussian) -> None:
+    """Run f and h as plain Python at the points of a row, so `jax_debug_nans` stops in them."""
+    space, rule = problem.model.source.space(params), getattr(problem.rule, "rule", problem.rule)
+    n = problem.model.n
+    points = rule.sigma_points(n).points if hasattr(rule, "sigma_points") else np.zeros((1, n))
+    for function, (mean, cov) in zip((space.f, space.h), given, strict=True):
+        if np.isfinite(mean.sum() + cov.sum()):
+            for x in mean + points.astype(mean.dtype) @ np.asarray(cholesky(jnp.asarray(cov))).T:
+                reading_rows(function)(jnp.asarray(x), jax.tree.map(jnp.asarray, u))
+
+
+def explain_failure(problem: Problem, params: Any, log_likelihood: Array) -> bool:
+    """Outside `jit`, warn of the reason for a log-likelihood of -inf. Says whether it did."""
+    if not known((to_host(log_likelihood) == -np.inf).any()):
+        return False
+    problem, params = jax.tree.map(
+        lambda x: lax.stop_gradient(x) if is_traced(x) else x, (problem, params)
+    )
+    causes, *given = to_host(_causes(problem, params))
+    failures = np.argwhere(causes >= 0)
+    if len(failures):
+        *series, row = where = tuple(failures[0])
+        place = f"row {row}" + "".join(f" of series {i}" for i in series)
+        u = jax.tree.map(lambda x: x[where], to_host(problem.series.inputs))
+        if jax.config.jax_debug_nans or jax.config.jax_debug_infs:  # type: ignore[attr-defined]
+            _replay(problem, params, u, *jax.tree.map(lambda x: x[where], given))
+        reason = describe(int(causes[where]), problem.rule, problem.model, params, u)
+        warn(f"the filter failed at {place}, so the log-likelihood is -inf: {reason}.")
+    elif isinstance(problem.rule, Iterated):
+        warn(
+            f"the log-likelihood is -inf, since {problem.rule!r} diverged after a sound first "
+            "pass. Give it another rule, or narrow P0."
+        )
+    return len(failures) > 0 or isinstance(problem.rule, Iterated)

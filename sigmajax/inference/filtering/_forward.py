@@ -1,0 +1,47 @@
+"""The filter over a whole series."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sigmajax._linalg import Gaussian
+from sigmajax._problem.series import Datum, Series
+from sigmajax._problem.system import Row, System
+from sigmajax.inference.filtering._failure import minus_infinity_if_failed
+from sigmajax.inference.filtering._steps import Step, filter_step
+from sigmajax.rules._base import Rule
+
+
+class Sweep(NamedTuple):
+    """What one pass of the filter gives."""
+
+    log_likelihood: Array
+    last: Gaussian
+    kept: Any
+
+
+def sweep(
+    system: System,
+    rule: Rule,
+    series: Series,
+    keep: Callable[[Row, Step], Any] = lambda row, step: None,
+    *,
+    predict_tail: bool = False,
+) -> Sweep:
+    """Filter one series, and `keep(row, step)` for every row."""
+
+    def step(carry: tuple[Gaussian, Array, Array], datum: Datum) -> tuple[Any, Any]:
+        state, total, lost = carry
+        row = system.row(datum)
+        result = filter_step(rule, row, state)
+        # Kahan's summation: a long series would otherwise lose the digits an optimiser needs.
+        term = result.log_likelihood - lost
+        new_total = total + term
+        lost = lax.stop_gradient((new_total - total) - term)
+        return (result.state, new_total, lost), keep(row, result)
+
+    start = system.prior, 0 * system.prior.mean[0], jnp.zeros((), series.ys.dtype)
+    (last, total, _), kept = series.scan(step, start, predict_tail=predict_tail)
+    return Sweep(minus_infinity_if_failed(total), last, kept)

@@ -1,0 +1,1 @@
+"""The particle filter, and the check of a rule against it."""

@@ -1,0 +1,211 @@
+"""The particle filter's likelihood, which makes no Gaussian approximation."""
+
+from functools import partial
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sigmajax._linalg import Gaussian, cholesky, with_value, wrap
+from sigmajax._model.checks import check_count, check_option, warn
+from sigmajax._model.state_space import Model
+from sigmajax._problem.covariance import Covariance
+from sigmajax._problem.problem import DEFAULT_RULE, Problem, build_problem
+from sigmajax._problem.series import Datum, Series
+from sigmajax._problem.system import Row, System
+from sigmajax._xla import choose, compiled, fuse, known, to_host
+from sigmajax.inference._runs import total_log_likelihood
+from sigmajax.inference.filtering._conditioning import Factored, observed_block
+from sigmajax.inference.filtering._failure import explain_failure, minus_infinity_if_failed
+from sigmajax.inference.filtering._steps import update
+from sigmajax.inference.particles._guide import Guide, Lookahead, guide
+from sigmajax.rules._base import Integrand, Rule
+
+
+def _propose(rule: Rule, row: Row, mean: Array, root: Array, z: Array) -> tuple[Array, Array]:
+    """Draw the noise e in x = mean + root e given y. Returns e and log p(e) / q(e).
+
+    Working with e rather than x needs no inverse of Q. Where the update fails, e is drawn blind,
+    which leaves the estimate unbiased.
+    """
+    h = Integrand(lambda e: row.h(mean + root @ e), row.h.angles, interior=True)
+    R = Covariance(row.R.at(mean), row.R.size)
+    unit = Gaussian(jnp.zeros_like(z), jnp.eye(len(z), dtype=z.dtype))
+    m, P = update(rule, row._replace(f=Integrand(lambda e: e), h=h, R=R), unit).state
+    q = Factored.of(P)
+    e = m + q.L @ z
+    log_ratio = Factored(unit.cov, unit.cov).log_density(e, 0) - q.log_density(e - m, 0)
+    usable = jnp.isfinite(log_ratio)
+    return jnp.where(usable, e, z), jnp.where(usable, log_ratio, 0)
+
+
+def _log_density(row: Row, x: Array) -> tuple[Array, Array]:
+    """log p(y | x), and whether R lacks the inverse that this needs."""
+    signal, R = row.h(x), row.R.at(x)
+    v = jnp.where(row.observed, wrap(row.y - signal, row.h.angles), 0)
+    if row.densities is None:
+        factored = Factored.of(observed_block(R, row.observed))
+        return factored.log_density(v, row.observed.sum()), factored.singular()
+    signal = row.y - v if row.h.angles else signal
+    densities = row.densities.with_variances(R)
+    terms = densities.where_observed(
+        lambda m, y, s: m.log_density(y, s), row.y, row.observed, signal
+    )
+    return terms.sum(), jnp.bool(False)
+
+
+def _resample(key: Array, log_weights: Array) -> Array:
+    """Systematic resampling: one random offset for a regular grid over the weights."""
+    count = len(log_weights)
+    edges = jnp.cumsum(jax.nn.softmax(log_weights))
+    grid = (
+        jnp.arange(count, dtype=edges.dtype) + jax.random.uniform(key, dtype=edges.dtype)
+    ) / count
+    return jnp.minimum(jnp.searchsorted(edges, grid * edges[-1], side="right"), count - 1)
+
+
+def _evened(log_weights: Array) -> Array:
+    """Equal weights, which keep the derivatives of those by which the particles were chosen.
+
+    Without that the gradient is biased however many particles there are: see Scibior and Wood,
+    "Differentiable particle filtering without modifying the forward pass", arXiv:2106.10314.
+    """
+    even = jnp.full_like(log_weights, -np.log(len(log_weights)))
+    return with_value(jnp.where(jnp.isfinite(log_weights), log_weights, 0), even)
+
+
+class Estimate(NamedTuple):
+    """What one run of the particle filter over one series gives."""
+
+    terms: Array
+    """(T,). Under the guided proposal only their sum has a meaning."""
+    effective: Array
+    """The least effective number of particles."""
+    singular: Array
+
+
+def _run(
+    system: System,
+    rule: Rule,
+    series: Series,
+    key: Array,
+    psi: Guide | None,
+    particles: int,
+    proposal: str,
+) -> Estimate:
+    (m0, P0), angles = system.prior, system.state_angles
+    even = jnp.full(particles, -np.log(particles), m0.dtype)
+
+    def normal(key: Array) -> Array:
+        return jax.random.normal(key, (particles, len(m0)), m0.dtype)
+
+    def place(
+        mean: Array, root: Array, z: Array, towards: Any, row: Row | None
+    ) -> tuple[Array, Array]:
+        """A particle, and the log of its prior density over that of the proposal."""
+        e, log_ratio = z, jnp.zeros((), z.dtype)
+        if towards is not None:
+            e, log_ratio = towards.draw(mean, root, z, angles)
+        elif proposal == "gaussian" and row is not None:
+            e, log_ratio = _propose(rule, row, mean, root, z)
+        return wrap(mean + root @ e, angles), log_ratio
+
+    def looking(ahead: Lookahead | None, xs: Array) -> Array:
+        return jnp.zeros_like(even) if ahead is None else jax.vmap(ahead.log, (0, None))(xs, angles)
+
+    def step(carry: Any, datum: Datum, towards: Any, ahead: Any) -> tuple[Any, Any]:
+        key, xs, log_weights, least, singular = carry
+        key, noise_key, resampling_key = jax.random.split(key, 3)
+        row = system.row(datum)
+
+        def move(x: Array, z: Array) -> tuple[Array, Array, Array]:
+            x, log_ratio = place(row.f(x), cholesky(row.Q.at(x)), z, towards, row)
+            log_density, singular = _log_density(row, x)
+            return x, log_ratio + log_density, singular
+
+        moved, gains, exact = jax.vmap(move)(xs, normal(noise_key))
+        xs, gains = choose(row.active, (moved, gains), (xs, jnp.zeros_like(gains)))
+        foresight = looking(ahead, xs)
+        log_weights += gains + foresight
+        term = jax.nn.logsumexp(log_weights)
+        effective = 1 / jnp.exp(2 * (log_weights - term)).sum()
+
+        # Guided weights stay nearly even, and a state that is constant gains nothing by resampling.
+        resamples = (effective < particles / 2) | (psi is None)
+        chosen = jnp.where(resamples, _resample(resampling_key, log_weights), jnp.arange(particles))
+        log_weights = (log_weights - term)[chosen]
+        log_weights = jnp.where(resamples, _evened(log_weights), log_weights) - foresight[chosen]
+        return (
+            key,
+            xs[chosen],
+            log_weights,
+            jnp.fmin(least, effective),
+            singular | exact.any(),
+        ), term
+
+    key, initial_key = jax.random.split(key)
+    with_own, ahead, initial = psi or (None, None, None)
+    xs, log_ratios = jax.vmap(lambda z: place(m0, cholesky(P0), z, initial, None))(
+        normal(initial_key)
+    )
+    start = key, xs, even + log_ratios, jnp.asarray(particles, m0.dtype), jnp.bool(False)
+    (*_, least, singular), terms = series.scan(step, start, with_own, ahead)
+    return Estimate(terms, least, singular)
+
+
+def estimates(
+    keys: Array, problem: Problem, params: Any, particles: int, proposal: str
+) -> Estimate:
+    """A run for each key, on each series. The results lead with the keys, and then any B."""
+    system, pool = problem.system(params), problem.series
+    psi = pool.each(fuse(partial(guide, system, problem.rule))) if proposal == "guided" else None
+    run = partial(_run, system, problem.rule, particles=particles, proposal=proposal)
+    return lax.map(lambda key: pool.each(run, pool.keys(key), psi), keys)
+
+
+@compiled
+def _estimate(
+    key: Array, problem: Problem, params: Any, *, particles: int, proposal: str
+) -> tuple[Array, Array]:
+    terms, _, singular = estimates(key[None], problem, params, particles, proposal)
+    return minus_infinity_if_failed(terms.sum()), singular.any()
+
+
+def particle_log_likelihood(
+    key: Array,
+    model: Model,
+    params: Any,
+    ys: Any,
+    *,
+    inputs: Any = None,
+    rule: Rule = DEFAULT_RULE,
+    particles: int = 1000,
+    proposal: Literal["bootstrap", "gaussian", "guided"] = "bootstrap",
+) -> Array:
+    """A Monte Carlo log-likelihood whose exponential is unbiased, to check `log_likelihood` by.
+
+    The "bootstrap" proposal moves particles by the model alone. The "gaussian" one also looks at
+    the measurement, through `rule`, and is the optimal proposal when h is linear. The "guided"
+    one looks at all the data, through `rules.iterated`, and is exact on a linear Gaussian model. R
+    must be invertible. The other arguments are those of `log_likelihood`. The result is a scalar.
+    Its `jax.grad` tends to the exact gradient as the particles grow in number.
+
+    >>> walk = sj.StateSpace(f=lambda x, u: x, h=lambda x, u: x, Q=1.0, R=1.0, m0=0.0, P0=0.0)
+    >>> key = jax.random.key(0)
+    >>> value = sj.particle_log_likelihood(key, walk, None, [0.0], proposal="gaussian")
+    >>> print(f"{value:.4f}")
+    -1.2655
+    """
+    check_option("proposal", proposal, ("bootstrap", "gaussian", "guided"))
+    problem, params = build_problem(model, params, ys, inputs, rule)
+    particles = check_count("particles", particles)
+    value, singular = _estimate(key, problem, params, particles=particles, proposal=proposal)
+    if known(singular):
+        warn("the particle filter needs the inverse of R, which is singular, so it gives -inf.")
+    elif known(to_host(value) == -jnp.inf) and not explain_failure(
+        problem, params, total_log_likelihood(problem, params)
+    ):
+        warn("f or h returned NaN or inf for a particle, so the particle filter gives -inf.")
+    return value

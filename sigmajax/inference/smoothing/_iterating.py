@@ -1,0 +1,108 @@
+"""Find the smoothed states about which `rules.iterated` linearises a whole series."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from sigmajax._linalg import Gaussian, diagonal, flatness, wrap
+from sigmajax._model.checks import warn
+from sigmajax._problem.problem import Problem
+from sigmajax._problem.series import Series
+from sigmajax._problem.system import System
+from sigmajax._xla import choose, compiled, fuse, is_eager
+from sigmajax.inference.smoothing._backward import smooth_series
+from sigmajax.rules._base import Rule
+from sigmajax.rules._iterated import Iterated
+
+_UNSETTLED = 0.1
+"""Standard deviations by which one more iteration may still move a smoothed state."""
+
+
+def _change(old: Gaussian, new: Gaussian, angles: tuple[int, ...]) -> Array:
+    """How far the means and the standard deviations have moved, in standard deviations."""
+    before, after = (jax.vmap(diagonal)(x.cov) for x in (old, new))
+    variance = (before + after) / 2
+    eps, flat = jnp.finfo(variance.dtype).eps, flatness(variance.dtype)
+    # Any less is rounding, which changes from pass to pass.
+    spread = variance > eps * new.mean**2 + flat * variance.max(0)
+    variance = jnp.where(spread, variance, 1)
+    moves = wrap(new.mean - old.mean, angles) * lax.rsqrt(variance), (after - before) / variance / 2
+    return jnp.where(spread, jnp.stack(moves), 0)
+
+
+def _damped(share: Array, before: Array, change: Array) -> Array:
+    """The share of the next change to take: less if it undoes the last, and more if it goes on.
+
+    This is Aitken's relaxation, rounded off so that the result is smooth in the parameters.
+    """
+    rate = (before * change).sum() / ((before**2).sum() + jnp.finfo(change.dtype).eps)
+    back, on = jnp.maximum(-rate, 0), jnp.maximum(rate, 0)
+    share = share / (1 + back**2 / (0.1 + back + back**2 / 4))
+    return share + (1 - share) * on**2 / (1 + on**2)
+
+
+def _iterate(
+    system: System, rule: Iterated, series: Series, predict_tail: bool, measure: bool
+) -> tuple[Any, Array]:
+    """The states for the last affine model and, to `measure`, how far that model moves them."""
+    angles = system.state_angles
+
+    def smoothed(about: Any) -> tuple[Gaussian, Gaussian]:
+        return smooth_series(system, rule, series._replace(about=about), predict_tail).pairs[:2]
+
+    def again(state: Any, moves_on: Array) -> tuple[Any, None]:
+        about, share, before = state
+        new = smoothed(about)
+        change = _change(about[1], new[1], angles)
+        share = _damped(share, before, change)
+
+        def towards(old: Gaussian, new: Gaussian) -> Gaussian:
+            mean = wrap(old.mean + share * wrap(new.mean - old.mean, angles), angles)
+            return Gaussian(mean, old.cov + share * (new.cov - old.cov))
+
+        return (choose(moves_on, tuple(map(towards, about, new)), about), share, change), None
+
+    about = smoothed(None)
+    still = 0 * _change(about[1], about[1], angles)
+    moves_on = jnp.arange(rule.iterations - 1 + measure) < rule.iterations - 1
+    about, _, change = lax.scan(again, (about, 1 + still.sum(), still), moves_on)[0]
+    return about, jnp.abs(change).max()
+
+
+def with_linearization(
+    system: System, rule: Rule, series: Series, predict_tail: bool = False
+) -> Series:
+    """One series, ready for the filter: under `rules.iterated` it has gained its `about`."""
+    if not isinstance(rule, Iterated) or series.about is not None:
+        return series
+    return series._replace(about=_iterate(system, rule, series, predict_tail, False)[0])
+
+
+@compiled
+def _settle(problem: Problem, params: Any, *, predict_tail: bool) -> tuple[Any, Array]:
+    assert isinstance(problem.rule, Iterated)
+    run = partial(
+        _iterate, problem.system(params), problem.rule, predict_tail=predict_tail, measure=True
+    )
+    return problem.series.each(fuse(run))
+
+
+def linearize_if_iterated(problem: Problem, params: Any, predict_tail: bool = False) -> Problem:
+    """In an eager call, iterate beforehand and warn if that has not settled."""
+    if not (isinstance(problem.rule, Iterated) and is_eager((problem, params))):
+        return problem
+    about, moved = _settle(replace(problem, interior=True), params, predict_tail=predict_tail)
+    change = np.atleast_1d(moved)
+    if (change > _UNSETTLED).any():
+        which = np.flatnonzero(change > _UNSETTLED).tolist()
+        where = f" in series {which}" if problem.series.ys.ndim == 3 else ""
+        warn(
+            f"{problem.rule!r} has not settled{where}: the last iteration moved a state by "
+            f"{np.nanmax(change):.2g} standard deviations. Give it more iterations."
+        )
+    return replace(problem, series=problem.series._replace(about=about))
