@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sigmajax._linalg import Gaussian, cholesky, symmetrize, wrap
+from sigmajax._linalg import Gaussian, cholesky, diagonal, precision, symmetrize, with_value, wrap
 from sigmajax._xla import Traced, by_jacobian, without_derivative
 
 _NO_SECOND_DERIVATIVE = (
@@ -97,7 +97,13 @@ def affine_moments(mean: Array, A: Array, scatter: Array, P: Array) -> Moments:
     """Those of A (d, k) times the first k states, plus independent noise, given their `mean`."""
     k = A.shape[1]
     L, cross = cholesky(P, k), P[:, :k] @ A.T
-    return Moments(mean, symmetrize(A @ cross[:k]) + scatter, cross, L, A @ L[:k], scatter, A)
+    cov = symmetrize(A @ cross[:k]) + scatter
+    # A variance that has cancelled must be zero. Its covariances are rounding error, and beside
+    # what little is left of it they would make the matrix far from semi-definite.
+    terms = (jnp.abs(A) @ jnp.sqrt(jnp.abs(diagonal(P)[:k]))) ** 2
+    cancelled = jnp.abs(diagonal(cov)) <= precision(P.dtype) * terms
+    cov = with_value(cov, jnp.where(cancelled[:, None] | cancelled, 0, cov))
+    return Moments(mean, cov, cross, L, A @ L[:k], scatter, A)
 
 
 class Rule(abc.ABC):

@@ -45,6 +45,13 @@ def test_a_nonlinear_model_without_measurement_noise_is_the_limit_of_little(rule
     close(none, little, 1e-7)
 
 
+def test_an_iterated_likelihood_without_measurement_noise_does_not_jump():
+    """Each scale rounds differently, and a variance that cancels must not spoil the factor."""
+    scales = 1 + 1e-13 * np.arange(30)
+    values = [sj.smooth(bent, 0.0, k * YS, rule=sj.rules.iterated()).log_likelihood for k in scales]
+    assert np.ptp(values) < 1e-6
+
+
 def test_a_function_without_derivatives_is_smoothed():
     def f(x, u):
         linear = lambda x: np.asarray(x) @ ARIMA["A"].T  # noqa: E731

@@ -103,6 +103,8 @@ def _by_adjoint(link: Link, adjoint: Adjoint, angles: tuple[int, ...]) -> _Estim
     # A variance that cancels entirely is left as small as can be told, and never negative.
     cov = with_value(cov, jnp.where((least > 0) & (cov < least), least, cov))
     cross, error = C.T - link.predicted.cov @ NC, _error_of_product(C, N, error) + least
+    # N is exact for a prediction that is off by its own rounding.
+    error += lax.stop_gradient(NC.T * diagonal(_rounding(diagonal(link.predicted.cov))) @ NC)
     return _Estimate(Gaussian(wrap(m + C @ r, angles), cov), cross, error)
 
 
