@@ -1,5 +1,7 @@
 """How sigmajax's own costs grow. Each cell is run time, compile time and peak memory."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -103,6 +105,25 @@ def crossover():
         harness.row(n, *map(harness.cell, results.values()))
 
 
+def _by_path(plain, work, ys):
+    os.environ["SIGMAJAX_PLAIN"] = str(int(plain))
+    return _sized(work, 0, ys)
+
+
+def plain_path():
+    """What an untested version of JAX costs."""
+    long, batch = problems.tracks(1, 1000)[0], problems.tracks(100, 50)
+    harness.header("Work", "Fast path", "Plain path", "Ratio")
+    for title, *case in [
+        ("Likelihood, 1,000 steps", "value", long),
+        ("Its gradient", "gradient", long),
+        ("Likelihood, 100 series of 50 steps", "value", batch),
+    ]:
+        fast, plain = harness.compare(_by_path, {x: (x, *case) for x in (False, True)}).values()
+        ratio = f"{plain.seconds / fast.seconds:.1f}x"
+        harness.row(title, harness.cell(fast), harness.cell(plain), ratio)
+
+
 def _sharded(devices, ys):
     jax.config.update("jax_num_cpu_devices", devices)
     mesh, series = jax.make_mesh((devices,), ("series",)), jax.P("series")
@@ -125,4 +146,4 @@ def devices():
 
 
 if __name__ == "__main__":
-    harness.run_parts(__doc__, size, gradients, modes, crossover, devices)
+    harness.run_parts(__doc__, size, gradients, modes, crossover, plain_path, devices)

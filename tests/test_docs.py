@@ -11,7 +11,7 @@ import pytest
 import sigmajax as sj
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC = {name: getattr(sj, name) for name in sj.__all__ if not inspect.ismodule(getattr(sj, name))}
 for module in ("noise", "rules", "models", "datasets", "plot"):
     PUBLIC |= {

@@ -1,5 +1,7 @@
 """Why a fit stopped, and which errors it gives."""
 
+from functools import partial
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -216,6 +218,25 @@ def test_a_saddle_is_left():
     start = {"a": 0.0, "b": 0.0, "sd": 0.1}
     result = sj.fit(model, start, X @ [4.0, 1.0], inputs=X, fixed={"sd": True}, information=None)
     close(abs(result.params["a"]), 2.0, 1e-6)
+
+
+def test_a_minimum_is_named_if_the_fit_cannot_leave_it():
+    """The measured point is straight across the circle from the start."""
+    model = curve(lambda p, u: jnp.array([jnp.cos(p["angle"]), jnp.sin(p["angle"])]))
+    run = partial(
+        sj.fit, model, {"angle": 0.0, "sd": 0.1}, np.array([[-1.0, 0.0]]), fixed={"sd": True}
+    )
+    stopped = run(max_iterations=0)
+    assert stopped.status == sj.Status.NOT_A_MAXIMUM
+    assert np.isnan(stopped.standard_errors["angle"])
+    close([np.cos(run().params["angle"]), run().standard_errors["angle"]], [-1.0, 0.1], 1e-5)
+
+
+def test_a_tolerance_below_rounding_is_named():
+    result = fit_nile(tolerance=1e-30)
+    assert result.status == sj.Status.PRECISION
+    assert result.iterations < 50
+    close(result.params, fit_nile().params, 1e-5)
 
 
 def test_a_parameter_whose_optimum_is_infinite():
