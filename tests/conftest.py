@@ -19,3 +19,11 @@ if QUICK_COMPILE and jax.__version_info__[:2] == (0, 10):
 def compiler_effort(request):
     optimized = request.node.get_closest_marker("optimized")
     jax.config.update("jax_disable_most_optimizations", QUICK_COMPILE and not optimized)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        sample = item.get_closest_marker("sample")
+        if sample and item.callspec.id not in sample.args:
+            item.add_marker(pytest.mark.thorough)

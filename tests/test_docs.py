@@ -43,6 +43,19 @@ def test_the_reference_lists_every_name_and_argument():
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.sample(
+    "README.md",
+    "CONTRIBUTING.md",
+    "api.md",
+    "architecture.md",
+    "data.md",
+    "estimation.md",
+    "gradients.md",
+    "models.md",
+    "paper.md",
+    "performance.md",
+    "troubleshooting.md",
+)
 def test_a_pages_code_runs_and_its_links_lead_somewhere(page):
     text = page.read_text()
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):

@@ -102,6 +102,7 @@ COUNTS = [1, pytest.param(6, marks=pytest.mark.thorough)]
 
 @pytest.mark.parametrize("count", COUNTS)
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.sample("arrays-1", "lists-1", "pandas-1", "polars-1")
 def test_one_series(form, count):
     model, as_ys, as_inputs, as_future = FORMS[form]
     for case in problems(count):
@@ -136,6 +137,7 @@ def polars_frames(parts, future):
 @pytest.mark.parametrize("count", COUNTS)
 @pytest.mark.parametrize("shorter", [22, ROWS], ids=["ragged", "equal"])
 @pytest.mark.parametrize("form", [stacked_by_hand, shuffled, lists_in_a_dict, polars_frames])
+@pytest.mark.sample("shuffled-ragged-1", "polars_frames-ragged-1")
 def test_pooled_series(form, shorter, count):
     for case in problems(count):
         past, future = tables(case)

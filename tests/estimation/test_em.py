@@ -42,6 +42,7 @@ def test_the_bound_is_the_papers_sum():
         close(sj.em_bound(LINEAR, new, params, ys, pairwise=pairwise), total)
 
 
+@pytest.mark.thorough
 def test_the_pairwise_modes_converge_to_each_other():
     z, ys, inputs = bendy_case(0)
 
@@ -77,6 +78,7 @@ def test_em_reaches_the_nile_optimum(closed_form):
 
 
 @pytest.mark.parametrize("structured", [False, True])
+@pytest.mark.thorough
 def test_one_closed_form_step_maximises_the_bound(structured):
     """With pooled, padded and partly missing data, under which no block has a textbook formula."""
     params, ys = random_linear(0, n=2, d=2, T=60, missing=0.2)
@@ -99,6 +101,7 @@ def test_one_closed_form_step_maximises_the_bound(structured):
         assert np.all(np.asarray(new[name])[~held] != params[name][~held])
 
 
+@pytest.mark.thorough
 def test_em_and_fit_agree_with_a_prior_and_a_known_start():
     params, ys = random_linear(2, n=1, d=2, T=60, missing=0.1)
     params["P0"] = np.zeros((1, 1))
@@ -112,6 +115,7 @@ def test_em_and_fit_agree_with_a_prior_and_a_known_start():
     close([by_em.params, by_em.log_likelihood], [direct.params, direct.log_likelihood], 1e-5)
 
 
+@pytest.mark.thorough
 def test_em_estimates_a_alone_and_starts_a_fit():
     inputs, keys = np.arange(100.0), jax.random.split(jax.random.key(0), 3)
     ys = jax.vmap(
@@ -154,6 +158,7 @@ def test_covariances_stay_accurate_far_from_zero():
 
 
 @pytest.mark.optimized
+@pytest.mark.thorough
 def test_gauss_hermite_7_on_five_states():
     turn = sj.models.coordinated_turn()
     model = sj.LinearInParameters(None, None, turn.f, turn.h, observation_angles=(0, 1))

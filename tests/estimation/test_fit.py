@@ -63,6 +63,7 @@ def test_a_change_of_units_changes_nothing_else():
         close(jax.tree.map(lambda x: x * 1e16, getattr(scaled, field)), getattr(plain, field), 1e-8)
 
 
+@pytest.mark.thorough
 def test_the_pendulum_from_rough_guesses():
     truth = {"w": 64.057, "c": 0.0576, "q": 8.06e-4, "sd": 3.72e-5}
     ys = sj.simulate(jax.random.key(0), sj.models.pendulum, truth | {"P0": 0.0}, 2000).observations
@@ -105,6 +106,7 @@ def test_the_pendulum_from_rough_guesses():
     ],
     ids=["lbfgs", "adam", "sensitivity", "fisher"],
 )
+@pytest.mark.sample("lbfgs", "sensitivity", "fisher")
 def test_other_ways_to_the_same_optimum(options, capsys):
     result = fit_nile(information=None, progress=True, **options)
     assert result.converged
@@ -114,6 +116,7 @@ def test_other_ways_to_the_same_optimum(options, capsys):
 
 
 @pytest.mark.parametrize("optimizer", [None, optax.lbfgs()], ids=["scoring", "lbfgs"])
+@pytest.mark.thorough
 def test_a_fit_with_fishers_gradient_finds_its_zero(optimizer):
     inputs, start = np.arange(100.0), {"b": 20.0, "q": 5.0}
     ys = sj.simulate(jax.random.key(0), sj.models.growth, {}, 100, inputs=inputs).observations
@@ -132,6 +135,7 @@ def test_a_fit_with_fishers_gradient_finds_its_zero(optimizer):
     assert max(map(abs, at_end.values())) < 1e-5
 
 
+@pytest.mark.thorough
 def test_many_parameters():
     rng = np.random.default_rng(0)
     X, ys = rng.normal(size=(400, 60)), rng.normal(size=400)
@@ -187,6 +191,7 @@ def test_a_prior_a_covariance_and_fixed_entries():
 
 
 @pytest.mark.optimized
+@pytest.mark.thorough
 def test_intervals_cover_95_percent_of_the_time():
     keys = jax.random.split(jax.random.key(0), 400)
 
@@ -214,6 +219,7 @@ def test_pooled_series_share_their_parameters():
     close(list(result.params.values()), list(np.exp(best.x)), 1e-5)
 
 
+@pytest.mark.thorough
 def test_models_that_allow_only_one_mode_of_differentiation():
     @jax.custom_vjp
     def reverse_only(x):

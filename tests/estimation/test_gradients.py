@@ -26,6 +26,7 @@ def both_ways_agree(model, params, ys, **options):
     [RULES[i] for i in (2, 4, 6)] + [sj.rules.custom(*RULES[1].sigma_points(2)[:2])],
     ids=str,
 )
+@pytest.mark.thorough
 def test_sensitivity_on_random_models(rule):
     for seed in range(5):
         z, ys, inputs = bendy_case(seed)
@@ -33,17 +34,20 @@ def test_sensitivity_on_random_models(rule):
 
 
 @pytest.mark.parametrize("rule", RULES, ids=str)
+@pytest.mark.sample("symmetric(3)", "taylor()")
 def test_sensitivity_on_the_growth_model(rule):
     ys = sj.simulate(jax.random.key(0), sj.models.growth, {}, 30, inputs=INPUTS).observations
     params = {"a": 0.4, "b": 22.0, "c": 7.0, "d": 0.2, "q": 9.0, "r": 0.02, "m0": 0.1, "P0": 0.02}
     both_ways_agree(sj.models.growth, params, ys, inputs=INPUTS, rule=rule)
 
 
+@pytest.mark.thorough
 def test_sensitivity_on_the_coordinated_turn():
     ys = sj.simulate(jax.random.key(0), sj.models.coordinated_turn, {}, 50).observations
     both_ways_agree(sj.models.coordinated_turn, {"sd1": 0.07, "qc": 0.2, "qw": 0.3}, ys)
 
 
+@pytest.mark.thorough
 def test_fishers_gradient_is_exact_on_linear_models():
     cases = [random_linear(seed, missing=0.2) for seed in range(3)]
     batch = jax.tree.map(lambda *x: np.stack(x), *cases)
@@ -76,6 +80,7 @@ def test_the_check_finds_a_wrong_derivative_and_forgives_fisher():
     assert "MISMATCH" not in str(right)
 
 
+@pytest.mark.thorough
 def test_the_check_handles_matrices_zeros_and_scales_under_vmap():
     params, ys = random_linear(0, n=2, d=1)
     edge = params | {"Q": np.diag([0.0, 1.0]), "m0": np.array([0.0, 1e-14])}

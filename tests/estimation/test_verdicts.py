@@ -153,6 +153,7 @@ def test_a_small_share_in_a_flat_direction_has_no_error_but_its_ratio_has():
     assert np.isnan(alone)
 
 
+@pytest.mark.thorough
 def test_a_covariance_of_low_rank_is_a_boundary():
     def walks(p):
         return sj.StateSpace(lambda x, u: x, lambda x, u: x, p["Q"], p["r"], jnp.zeros(3), 100.0)

@@ -24,6 +24,7 @@ def turned(angle):
     ],
     ids=str,
 )
+@pytest.mark.sample("symmetric(3)")
 def test_a_scene_on_the_cut_equals_the_scene_turned_away(rule):
     def model(p):
         def f(x, u):

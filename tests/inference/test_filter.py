@@ -27,12 +27,14 @@ RULES = [
 
 
 @pytest.mark.parametrize("rule", RULES, ids=str)
+@pytest.mark.sample("symmetric(5)")
 def test_every_rule_is_exact_on_a_linear_model(rule):
     for seed in range(3):
         params, ys = random_linear(seed, missing=0.2 * seed)
         agrees_with_exact(LINEAR, params, ys, exact(params, ys), rule=rule)
 
 
+@pytest.mark.thorough
 def test_everything_may_change_with_the_inputs():
     draws = [random_linear(seed)[0] for seed in range(12)]
     u = {name: np.stack([p[name] for p in draws]) for name in "AHQR"}
@@ -51,6 +53,7 @@ def test_everything_may_change_with_the_inputs():
     assert np.argmax(np.abs(filtered.predicted_means).max(1) > 50) == 7
 
 
+@pytest.mark.thorough
 def test_a_function_of_the_leading_states_gives_the_same_result_from_fewer_points():
     ys = sj.simulate(jax.random.key(0), sj.models.coordinated_turn, {}, 10).observations
     turn, rule = sj.models.coordinated_turn(), sj.rules.symmetric(5)
@@ -88,6 +91,7 @@ def test_a_custom_rule_need_not_be_exact_for_quadratics():
     close(state, [np.array([0.25 / 1.25]), np.array([[1 - 0.25**2 / 1.25]])])
 
 
+@pytest.mark.thorough
 def test_predict_and_update_are_the_steps_of_the_filter():
     z, ys, inputs = bendy_case(0)
     system = bendy(z)
@@ -100,6 +104,7 @@ def test_predict_and_update_are_the_steps_of_the_filter():
     np.testing.assert_array_equal(np.isnan(whole.innovations), np.isnan(ys))
 
 
+@pytest.mark.thorough
 def test_gradient_and_hessian_match_finite_differences():
     z, ys, inputs = bendy_case(1)
 
@@ -111,6 +116,7 @@ def test_gradient_and_hessian_match_finite_differences():
     close(jax.hessian(value)(z), differences(gradient, z, 1e-6), 1e-7)
 
 
+@pytest.mark.thorough
 def test_the_smoother_can_be_differentiated():
     params, ys = random_linear(0, n=2, d=1)
 

@@ -46,6 +46,7 @@ def gradients_are_exact(params, ys, tolerance=1e-7):
 @pytest.mark.parametrize(
     "where", [np.s_[3, 0], np.s_[4:7], np.s_[0], np.s_[-3:], np.s_[:, 1], np.s_[:]]
 )
+@pytest.mark.thorough
 def test_missing_entries(where):
     params, ys = random_linear(0)
     ys[where] = np.nan
@@ -102,6 +103,7 @@ def test_the_smoother_survives_a_variance_that_dies_out():
 @pytest.mark.parametrize(
     "rule", [sj.rules.unscented(1.0, 2.0, 1.0), sj.rules.gauss_hermite(3)], ids=str
 )
+@pytest.mark.sample("unscented(1, 2, 1)")
 def test_the_gradient_at_zero_variance_on_a_nonlinear_model(rule):
     def model(z):
         return sj.StateSpace(
@@ -122,6 +124,7 @@ def test_the_gradient_at_zero_variance_on_a_nonlinear_model(rule):
 
 @pytest.mark.parametrize(("n", "d"), [(2, 4), (5, 1), (10, 9)])
 @pytest.mark.optimized
+@pytest.mark.sample("2-4")
 def test_random_ranks_scales_and_gaps(n, d):
     for seed in range(20):
         rng = np.random.default_rng(seed)
@@ -167,6 +170,7 @@ def test_a_diffuse_prior():
     )
 
 
+@pytest.mark.thorough
 def test_padded_series_pool_to_the_sum_of_their_parts():
     def model(z):
         return sj.StateSpace(
@@ -208,6 +212,7 @@ def test_padded_series_pool_to_the_sum_of_their_parts():
         close(sj.score(model, z, ys, inputs=padded, method=method), differences(parts, z), 1e-7)
 
 
+@pytest.mark.thorough
 def test_float32_tracks():
     turn = sj.models.coordinated_turn
     for count, steps in ((100, 50), (1, 10_000)):

@@ -12,6 +12,7 @@ def estimates(runs, *args, **options):
 
 
 @pytest.mark.parametrize("proposal", ["bootstrap", "gaussian"])
+@pytest.mark.sample("bootstrap")
 def test_the_likelihood_is_unbiased(proposal):
     params, ys = random_linear(1, T=8, missing=0.2)
     params |= {
@@ -27,6 +28,7 @@ def test_the_likelihood_is_unbiased(proposal):
     assert abs(ratios.mean() - 1) < 3 * error
 
 
+@pytest.mark.thorough
 def test_the_gaussian_proposal_has_far_less_variance_on_the_growth_model():
     inputs = np.arange(100.0)
     ys = sj.simulate(jax.random.key(1), sj.models.growth, {}, 100, inputs=inputs).observations
@@ -38,6 +40,7 @@ def test_the_gaussian_proposal_has_far_less_variance_on_the_growth_model():
 
 
 @pytest.mark.parametrize("proposal", ["bootstrap", "gaussian", "guided"])
+@pytest.mark.sample("bootstrap")
 def test_the_gradient_tends_to_the_exact_one(proposal):
     """The rule is poor on purpose, so that even guided particles are resampled."""
 

@@ -10,6 +10,7 @@ import sigmajax as sj
 LENGTHS = 15, 9
 
 
+@pytest.mark.thorough
 def test_each_series_gets_its_own_results_and_a_forecast_from_its_own_end():
     z, ys, inputs = bendy_case(0)
     pooled, padded = np.stack([ys, ys]), np.stack([inputs, inputs])
@@ -29,6 +30,7 @@ def test_each_series_gets_its_own_results_and_a_forecast_from_its_own_end():
         close(terms[i, :4].sum(), sj.filter(bendy, z, ys[:4], inputs=inputs[:4]).log_likelihood)
 
 
+@pytest.mark.thorough
 def test_paths_particles_and_tests():
     params, ys = random_linear(0, T=12, missing=0.2)
     pooled, key = ys.reshape(2, 6, 2), jax.random.key(0)

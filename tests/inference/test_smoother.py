@@ -81,6 +81,7 @@ def test_a_variance_that_dies_out_under_other_noise_than_gaussian():
     close([means[:-1] @ A.T + 0.05, A @ covs[:-1] @ A.T], [means[1:], covs[1:]], 1e-11)
 
 
+@pytest.mark.thorough
 def test_paths_have_the_smoothers_moments_where_an_outlier_widens_the_belief():
     space = sj.StateSpace(lambda x, u: x, lambda x, u: x, 1.0, sj.noise.student_t(3.0, 0.1), 0, 1)
     ys, key = np.array([0.1, 0.0, 4.2, np.nan, 0.3]), jax.random.key(0)

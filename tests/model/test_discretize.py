@@ -149,6 +149,7 @@ def test_long_gaps_are_right_with_max_step_and_named_without():
 
 
 @pytest.mark.parametrize("rule", [sj.rules.symmetric(3), sj.rules.taylor()], ids=str)
+@pytest.mark.thorough
 def test_max_step_under_jit_vmap_and_reverse_mode(rule):
     def value(z, gaps):
         def model(z):

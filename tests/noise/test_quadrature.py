@@ -49,6 +49,7 @@ PRIORS = [(0.0, 1e-4), (1.0, 1.0), (-6.0, 0.1), (12.0, 4.0), (0.0, 900.0), (0.0,
     ],
     ids=["poisson", "negative binomial", "binomial"],
 )
+@pytest.mark.sample("poisson")
 def test_counts_from_zero_to_thousands_under_any_prior(R, exact):
     for y in (0.0, 3.0, 5000.0):
         for mu, S in PRIORS:
@@ -59,6 +60,7 @@ def test_counts_from_zero_to_thousands_under_any_prior(R, exact):
 
 
 @pytest.mark.parametrize("custom", [False, True])
+@pytest.mark.sample("False")
 def test_an_outlier_with_two_modes_and_a_diffuse_prior(custom):
     R = sj.noise.student_t(4.0, 0.1)
     R = sj.noise.custom(lambda y, s, u: jax.scipy.stats.t.logpdf(y, 4.0, s, 0.1)) if custom else R

@@ -42,6 +42,7 @@ def ys():
 
 
 @pytest.mark.parametrize("rule", [sj.rules.symmetric(3), sj.rules.taylor()], ids=str)
+@pytest.mark.sample("taylor()")
 def test_filter_smoother_and_both_gradients(ys, rule):
     ys = np.where(np.arange(30) == 4, np.nan, ys[:30])
     total, states, _ = by_hand(TRUTH, ys, rule != sj.rules.taylor())
@@ -52,6 +53,7 @@ def test_filter_smoother_and_both_gradients(ys, rule):
     assert sj.check_gradients(model, TRUTH, ys, rule=rule).ok
 
 
+@pytest.mark.thorough
 def test_the_rest_of_the_workflow(ys):
     fit = sj.fit(model, np.full(3, 0.5), ys, constraints=sj.positive)
     assert (np.abs(fit.params - TRUTH) < 3 * fit.standard_errors).all()

@@ -70,6 +70,7 @@ def clipped(y, s):
     ],
     ids=["poisson", "student", "censored"],
 )
+@pytest.mark.sample("poisson")
 def test_against_a_fine_grid(R, log_density):
     model = autoregression(R)
     ys = np.asarray(sj.simulate(KEY, model, TRUTH, 200).observations[:, 0])
@@ -80,6 +81,7 @@ def test_against_a_fine_grid(R, log_density):
     assert estimate == pytest.approx(total, abs=0.5)
 
 
+@pytest.mark.thorough
 def test_a_gaussian_density_gives_the_gaussian_filter_smoother_and_gradient():
     params, ys = random_linear(0, n=2, d=3, missing=0.2)
     params |= {"R": 0.3 * np.eye(3), "P0": np.zeros((2, 2))}
@@ -106,6 +108,7 @@ def mixed(z):
     )
 
 
+@pytest.mark.thorough
 def test_mixed_entries_that_are_missing_padded_and_pooled():
     z, trials = np.array([0.8, 0.3, 0.5, 3.0]), np.full((2, 300), 9.0)
     ys = np.array(sj.simulate(KEY, mixed, z, 300, inputs=trials[0]).observations)
@@ -128,6 +131,7 @@ def counts():
     return np.asarray(sj.simulate(KEY, COUNTS, TRUTH, 400).observations)
 
 
+@pytest.mark.thorough
 def test_fit_profile_and_em(counts):
     fit = sj.fit(COUNTS, np.array([0.1, 2.0, -3.0]), counts, constraints=BOUNDS)
     ends = sj.profile(COUNTS, fit, counts)

@@ -24,6 +24,7 @@ import sigmajax as sj
 RULE, KEY = sj.rules.iterated(), jax.random.key(0)
 
 
+@pytest.mark.thorough
 def test_on_a_linear_model_it_is_the_kalman_filter_and_the_guided_particles_are_exact():
     for seed, singular in enumerate([{}, {"Q": 1, "P0": 0}, {"Q": 0}, {"R": 0}]):
         (params, ys), rng = random_linear(seed), np.random.default_rng(seed)
@@ -40,6 +41,7 @@ def test_on_a_linear_model_it_is_the_kalman_filter_and_the_guided_particles_are_
             close(value, truth.log_likelihood, 1e-8)
 
 
+@pytest.mark.thorough
 def test_the_guided_particles_are_exact_from_a_diffuse_prior():
     params = {"q": 1469.18, "r": 15098.5}
     check = sj.check_likelihood(KEY, sj.models.local_level, params, NILE)
@@ -47,6 +49,7 @@ def test_the_guided_particles_are_exact_from_a_diffuse_prior():
     assert check.particle_log_likelihood == pytest.approx(-644.97755, abs=1e-5)
 
 
+@pytest.mark.thorough
 def test_angles_inputs_and_gaps_against_particles():
     z, ys, inputs = bendy_case(0)
     value = sj.log_likelihood(bendy, z, ys, inputs=inputs, rule=RULE)
@@ -85,6 +88,7 @@ def by_integration(z, ys):
     return special.logsumexp(logs + stats.norm.logpdf(x, z[0], z[1]), 1, b=dx).sum()
 
 
+@pytest.mark.thorough
 def test_random_effects(doses):
     bounds = sj.interval([-np.inf, 0, 0], np.inf)
     fit = sj.fit(
@@ -130,6 +134,7 @@ def test_an_oscillation_is_damped():
     close(sj.smooth(system, None, [-1.0], rule=rule).means[0, 0], mode, 1e-6)
 
 
+@pytest.mark.thorough
 def test_counts_and_noise_that_depends_on_the_state():
     Q = sj.noise.gaussian(lambda x, u: 0.05 + 0.01 * x**2)
     system = sj.StateSpace(
@@ -142,6 +147,7 @@ def test_counts_and_noise_that_depends_on_the_state():
     assert guided == pytest.approx(float(blind), abs=0.1)
 
 
+@pytest.mark.thorough
 def test_particles_that_degenerate_cannot_tell():
     system = sj.StateSpace(
         lambda x, u: x, lambda x, u: jnp.sin(50 * x), 1.0, 1e-10, np.zeros(2), 1.0

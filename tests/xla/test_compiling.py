@@ -30,7 +30,7 @@ def by_hand(q, r, gain):
     return -(np.linalg.slogdet(2 * np.pi * cov)[1] + YS @ np.linalg.solve(cov, YS)) / 2
 
 
-def test_a_eager_call_sees_every_change():
+def test_an_eager_call_sees_every_change():
     params = dataclasses.make_dataclass("Params", ["q"])(1.0)
     module, gain = types.SimpleNamespace(r=1.0), np.ones(1)
 
@@ -104,6 +104,7 @@ def test_shorter_windows_and_fresh_lambdas_compile_nothing():
     ],
     ids=["filter", "smooth", "diagnose", "sample_states", "particles", "simulate"],
 )
+@pytest.mark.sample("filter", "simulate")
 def test_padding_changes_no_result_and_no_shape(function):
     z, ys, inputs = bendy_case(0)
     ys[-2:] = np.nan
@@ -126,6 +127,7 @@ def test_old_programs_are_freed():
 
 
 @pytest.mark.parametrize("estimate", [sj.fit, sj.em])
+@pytest.mark.sample("fit")
 def test_an_interrupt_ends_a_run_within_an_iteration(estimate, monkeypatch):
     lines = []
 
@@ -163,6 +165,7 @@ def with_rule(kind, rule):
 
 
 @pytest.mark.parametrize("kind", ["jvp", "fussy jvp", "vjp", "vmap"])
+@pytest.mark.sample("vjp")
 def test_a_corrected_rule_is_seen_and_the_same_one_compiles_nothing(kind):
     def run(model):
         return sj.log_likelihood(model, 0.5, YS) if kind == "vmap" else sj.score(model, 0.5, YS)
@@ -176,6 +179,7 @@ def test_a_corrected_rule_is_seen_and_the_same_one_compiles_nothing(kind):
     assert not names
 
 
+@pytest.mark.thorough
 def test_a_complex_number_may_carry_a_parameter():
     def run(angle, integrated):
         def turn(x, u):

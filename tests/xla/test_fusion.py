@@ -219,6 +219,7 @@ def test_leading_reads(function, reads):
 
 @pytest.mark.optimized
 @pytest.mark.parametrize("n", [2, 4])
+@pytest.mark.sample("2")
 def test_library_calls_are_written_out_with_the_same_values_and_gradients(n):
     def parts(A):
         x, i = A[0], np.array([1, 0, 1, -1])
@@ -248,6 +249,7 @@ def test_library_calls_are_written_out_with_the_same_values_and_gradients(n):
 
 @pytest.mark.optimized
 @pytest.mark.parametrize("n", [9, 23])
+@pytest.mark.sample("9")
 def test_medium_products_and_factors_compile_inside_a_kernel(n):
     rng = np.random.default_rng(n)
     fixed = rng.normal(size=(n, 2 * n + 1))

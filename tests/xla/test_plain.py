@@ -30,6 +30,7 @@ OPERATIONS = [
 
 @pytest.mark.optimized
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.sample("0")
 def test_both_paths_give_the_same_value_and_gradient(seed, monkeypatch):
     rng, n = np.random.default_rng(seed), 2 + seed % 2
     A, (f, h) = rng.normal(size=(n, n)) / n, OPERATIONS[2 * seed : 2 * seed + 2]
@@ -68,6 +69,7 @@ COMING = dict.fromkeys(["JAX_REMAT3", "JAX_CUSTOM_VJP3", "JAX_CUSTOM_JVP3"], "1"
         pytest.param("", COMING, 0, id="the coming implementations"),
     ],
 )
+@pytest.mark.sample("an untested version")
 def test_another_jax_costs_only_speed_and_says_so_once(setup, switches, warnings):
     script = f"""if True:
         import sys, warnings, jax, optax
@@ -125,6 +127,7 @@ def test_a_function_without_a_second_derivative(f):
     close(sj.score(model, z, ys), differences(lambda z: sj.log_likelihood(model, z, ys), z), 1e-7)
 
 
+@pytest.mark.thorough
 def test_a_solver_with_its_own_adjoint():
     def model(flow):
         return lambda k: sj.StateSpace(
@@ -166,6 +169,7 @@ def test_an_adjoint_that_holds_a_while_loop_is_differentiated_under_the_taylor_r
     close(gradient(looped), gradient(lambda k, x: k**3 * x), 1e-12)
 
 
+@pytest.mark.thorough
 def test_a_solver_with_no_second_derivative_is_named_under_the_taylor_rule():
     def model(k):
         term = diffrax.ODETerm(lambda t, x, _: -k * x)

@@ -26,14 +26,17 @@ def test_the_likelihoods_memory_does_not_grow_with_time():
     assert working_memory(lambda f: f, 1_000_000) <= working_memory(lambda f: f, 1000) + 1000
 
 
+@pytest.mark.thorough
 def test_a_gradient_over_a_million_steps_stores_little_more_than_the_states():
     assert working_memory(jax.grad, 1_000_000) < 0.5e9
 
 
+@pytest.mark.thorough
 def test_several_devices():
     subprocess.run(SCRIPT, check=True, timeout=400)
 
 
+@pytest.mark.thorough
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -58,6 +61,7 @@ def test_two_processes():
     ],
     ids=["gradient", "smooth", "sensitivity", "fit", "em", "particles"],
 )
+@pytest.mark.sample("gradient", "smooth", "fit")
 def test_it_lowers_for_cuda(function):
     batch = jax.vmap(
         lambda ys: jax.tree.leaves(function(autoregression, {"a": 0.5, "q": 1.0, "r": 1.0}, ys))
