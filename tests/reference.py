@@ -14,6 +14,9 @@ import sigmajax as sj
 LINEAR = sj.LinearInParameters(lambda x, u: x, lambda x, u: x)
 NILE = sj.datasets.nile().ys
 
+AS_FOR_USERS = {"xla_cpu_use_fusion_emitters": True} if jax.__version_info__[1] == 10 else {}
+"""Compiler options that undo what `conftest.py` sets to save time."""
+
 
 def close(actual, expected, tolerance=1e-9):
     """Equal leaf by leaf, to a tolerance relative to each leaf's largest entry."""

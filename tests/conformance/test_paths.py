@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from jax import lax
 from jax.scipy import linalg
-from reference import close
+from reference import AS_FOR_USERS, close, differences
 
 import sigmajax as sj
 from sigmajax._xla import fuse
@@ -79,7 +79,7 @@ SUMS = {
     "algorithm": lambda x, i: jnp.dot(square(x), x, precision="F64_F64_F64"),
     "convolve": lambda x, i: jnp.convolve(x, x),
     "complex": lambda x, i: (square(x) * 1j @ jnp.exp(1j * x)).real + jnp.fft.fft(x).imag,
-    "angles": lambda x, i: jnp.arctan2(jnp.sin(9 * x), x[0]) + jnp.cos(x[0]) + x % 0.3,
+    "angles": lambda x, i: 0.1 * (jnp.arctan2(jnp.sin(9 * x), x[0]) + jnp.cos(x[0]) + x % 0.3),
 }
 FACTORS = {
     "solve": lambda x, i: jnp.linalg.solve(square(x), x) + jnp.linalg.slogdet(square(x))[1],
@@ -119,6 +119,10 @@ def first(f):
     return lambda xs, indices: f(xs[0], indices[0])
 
 
+def along_x(f):
+    return first(lambda x, indices: jax.jvp(lambda x: f(x, indices), (x,), (x,)))
+
+
 ORDERS = {
     "value": first,
     "vmap": jax.vmap,
@@ -154,10 +158,31 @@ def test_an_operation(name, order):
         with pytest.raises(NotImplementedError):  # As in JAX itself.
             transform(fuse(plain))(STARTS, INDICES)
         return
-    expected = jax.jit(transform(plain))(STARTS, INDICES)
-    close(jax.jit(transform(fuse(plain)))(STARTS, INDICES), expected)
+    if (name, order) == ("reference", "jacfwd"):  # JAX 0.10 cannot batch a reference's tangent.
+        transform = along_x
+
+    def run(function):
+        return jax.jit(function, compiler_options=AS_FOR_USERS)(STARTS, INDICES)
+
+    expected = run(transform(plain))
+    close(run(transform(fuse(plain))), expected)
     if order == "vmap of grad":
-        close(jax.jit(jax.vmap(fuse(jax.grad(plain))))(STARTS, INDICES), expected)
+        close(run(jax.vmap(fuse(jax.grad(plain)))), expected)
+
+
+@pytest.mark.sample("20")
+@pytest.mark.parametrize("rows", [20, 300, 5000])
+def test_the_derivative_of_a_maximum_at_every_effort(rows):
+    def model(z):
+        def f(x, u):
+            return 0.3 * jnp.tanh((z[0] * M + z[3] * jnp.outer(x, x[::-1])).max(1))
+
+        return sj.StateSpace(f, lambda x, u: x, z[1], z[2], np.ones(3), 0.5)
+
+    z, ys = np.array([0.7, 0.3, 0.4, 0.9]), np.random.default_rng(0).normal(size=(rows, 3))
+    expected = differences(lambda z: sj.log_likelihood(model, z, ys), z, 1e-7)
+    for method in "autodiff", "sensitivity":
+        close(sj.score(model, z, ys, method=method), expected, 1e-4)
 
 
 def switching(a):

@@ -12,11 +12,9 @@ import optax
 import pytest
 from jax.experimental import checkify
 from jax.experimental.ode import odeint
-from reference import NILE, close, differences, fit_nile
+from reference import AS_FOR_USERS, NILE, close, differences, fit_nile
 
 import sigmajax as sj
-
-AS_FOR_USERS = {"xla_cpu_use_fusion_emitters": True} if jax.__version_info__[1] == 10 else {}
 
 OPERATIONS = [
     jnp.sin,

@@ -19,6 +19,7 @@ from jax.extend.mlir.dialects import func, stablehlo
 from jax.interpreters import mlir
 
 from sigmajax._xla.fast import medium
+from sigmajax._xla.fast.extrema import with_extrema_stored
 from sigmajax._xla.fast.operations import CONTROL, LOOPS, SUMS, VIEWS
 from sigmajax._xla.fast.programs import edit, low
 from sigmajax._xla.fast.rewrites import expand_product, store
@@ -121,6 +122,7 @@ def as_kernels(function: Callable[..., list[Array]], *args: Array, one_cpu: bool
     traced = low(traced)
     jaxpr = traced.jaxpr
     if one_cpu:
-        jaxpr = edit(in_stages(jaxpr), lambda e: expand_product(e) or store(e) or unroll(e))
+        jaxpr = with_extrema_stored(in_stages(jaxpr))
+        jaxpr = edit(jaxpr, lambda e: expand_product(e) or store(e) or unroll(e))
     jaxpr = edit(jaxpr, _mark_scan if one_cpu else expand_product)
     return replace(traced, jaxpr=jaxpr).flat(*closure, *args)

@@ -18,8 +18,9 @@ from jax.extend.core import JaxprEqn, Primitive, unmapped_aval
 from jax.interpreters import ad, batching, mlir
 
 from sigmajax._xla.fast import lanes
+from sigmajax._xla.fast.extrema import with_extrema_stored
 from sigmajax._xla.fast.kernel import as_kernels
-from sigmajax._xla.fast.programs import edit, split
+from sigmajax._xla.fast.programs import edit, low, split
 from sigmajax._xla.fusion import EFFORT, Effort, has_gradient, jvp_by_gradient, jvp_of
 from sigmajax._xla.tracing import Traced, batch_sizes, merge, pick
 
@@ -132,13 +133,21 @@ def _jvp(
     return vectorized(single, widened)(*primals, *pick(tangents, moving))
 
 
+def _as_written(function: _Flat, *operands: Array) -> list[Array]:
+    """With only the one rewrite that is needed for a right result."""
+    traced, closure = Traced.of(function, *operands)
+    traced = low(traced)
+    safe = dataclasses.replace(traced, jaxpr=with_extrema_stored(traced.jaxpr))
+    return safe.flat(*closure, *operands)
+
+
 def _lower(
     context: Any, *operands: Any, traced: Traced, levels: _Levels, once: bool, cpu: bool, **_: Any
 ) -> Any:
     one_cpu = cpu and _on_one_device(context.module_context.axis_context)
     function: _Flat = partial(as_kernels, vectorized(traced.flat, levels), one_cpu=one_cpu)
     if EFFORT.get() is Effort.AS_WRITTEN:
-        function = vectorized(traced.flat, levels)
+        function = partial(_as_written, vectorized(traced.flat, levels))
     elif one_cpu and not levels:
         function = partial(as_kernels, partial(lanes.inlined, traced), one_cpu=True)
     elif one_cpu and levels:

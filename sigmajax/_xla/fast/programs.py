@@ -1,6 +1,6 @@
 """Editing jaxprs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,21 +16,57 @@ from sigmajax._xla.fast.parameters import is_plain_control
 from sigmajax._xla.tracing import Traced, pick
 
 
+def _map_jaxprs(item: Any, change: Callable[[Jaxpr], Jaxpr]) -> Any:
+    """Apply `change` to a jaxpr, or to those in an equation's parameter."""
+    if isinstance(item, Jaxpr):
+        return change(item)
+    if isinstance(item, ClosedJaxpr):
+        return item.replace(jaxpr=change(item.jaxpr))
+    if type(item) is tuple or type(item).__name__ == "_LinearSolveTuple":
+        return getattr(item, "_make", tuple)(_map_jaxprs(part, change) for part in item)
+    return item
+
+
+def _inside(equation: JaxprEqn, change: Callable[[Jaxpr], Jaxpr]) -> JaxprEqn:
+    """The equation with `change` applied to its jaxprs. It is the same object if they are."""
+    changed = []
+
+    def noted(jaxpr: Jaxpr) -> Jaxpr:
+        changed.append((new := change(jaxpr)) is not jaxpr)
+        return new
+
+    params = {key: _map_jaxprs(value, noted) for key, value in equation.params.items()}
+    return equation.replace(params=params) if any(changed) else equation
+
+
+def _with_equations(jaxpr: Jaxpr, equations: list[JaxprEqn]) -> Jaxpr:
+    """A jaxpr that has not changed stays the same object, by which JAX knows it in its caches."""
+    same = all(new is old for new, old in zip(equations, jaxpr.eqns, strict=True))
+    return jaxpr if same else jaxpr.replace(eqns=equations)
+
+
 def edit(item: Any, change: Callable[[JaxprEqn], JaxprEqn | None]) -> Any:
     """Apply `change` to the equations in a jaxpr or parameter, and inside those it declines."""
 
-    def visit(equation: JaxprEqn) -> JaxprEqn:
-        return change(equation) or equation.replace(
-            params={key: edit(value, change) for key, value in equation.params.items()}
-        )
+    def visit(jaxpr: Jaxpr) -> Jaxpr:
+        return _with_equations(jaxpr, [change(e) or _inside(e, visit) for e in jaxpr.eqns])
 
-    if isinstance(item, Jaxpr):
-        return item.replace(eqns=[visit(equation) for equation in item.eqns])
-    if isinstance(item, ClosedJaxpr):
-        return item.replace(jaxpr=edit(item.jaxpr, change))
-    if type(item) is tuple or type(item).__name__ == "_LinearSolveTuple":
-        return getattr(item, "_make", tuple)(edit(part, change) for part in item)
-    return item
+    return _map_jaxprs(item, visit)
+
+
+def edit_each_jaxpr(
+    jaxpr: Jaxpr, change: Callable[[Jaxpr], Jaxpr], inside: Collection[str] | None = None
+) -> Jaxpr:
+    """Apply `change` to a jaxpr and those in it, innermost first, or only `inside` some kinds."""
+
+    def visit(jaxpr: Jaxpr) -> Jaxpr:
+        equations = [
+            _inside(e, visit) if inside is None or e.primitive.name in inside else e
+            for e in jaxpr.eqns
+        ]
+        return change(_with_equations(jaxpr, equations))
+
+    return visit(jaxpr)
 
 
 def low(traced: Traced) -> Traced:

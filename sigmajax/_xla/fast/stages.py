@@ -5,17 +5,17 @@ equations are merged, and a result is stored where a chain would otherwise be re
 """
 
 from collections import Counter
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive, Var
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from sigmajax._xla.fast.operations import ELEMENTWISE, VIEWS
+from sigmajax._xla.fast.programs import edit_each_jaxpr
 from sigmajax._xla.fast.rewrites import STORES, computed, stored
 from sigmajax._xla.tracing import size
 
@@ -83,23 +83,8 @@ def _staged(jaxpr: Jaxpr) -> Jaxpr:
     return jaxpr.replace(eqns=equations)
 
 
-def _throughout(item: Any, change: Callable[[Jaxpr], Jaxpr]) -> Any:
-    """Apply `change` to a jaxpr, or to those in a parameter, and to their loops and branches."""
-
-    def visit(equation: JaxprEqn) -> JaxprEqn:
-        if equation.primitive.name not in ("cond", "scan", "while"):
-            return equation
-        params = {key: _throughout(value, change) for key, value in equation.params.items()}
-        return equation.replace(params=params)
-
-    if isinstance(item, Jaxpr):
-        return change(item.replace(eqns=list(map(visit, item.eqns))))
-    if isinstance(item, ClosedJaxpr):
-        return item.replace(jaxpr=_throughout(item.jaxpr, change))
-    return tuple(_throughout(part, change) for part in item) if type(item) is tuple else item
-
-
 def in_stages(jaxpr: Jaxpr) -> Jaxpr:
     """The same function, for lowering only. It should hold few calls: they are left as they are."""
-    jaxpr, _ = dce_jaxpr(_throughout(jaxpr, _merged), True, instantiate=True)
-    return _throughout(jaxpr, _staged)
+    control = "cond", "scan", "while"
+    jaxpr, _ = dce_jaxpr(edit_each_jaxpr(jaxpr, _merged, control), True, instantiate=True)
+    return edit_each_jaxpr(jaxpr, _staged, control)
