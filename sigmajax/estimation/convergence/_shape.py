@@ -96,7 +96,8 @@ def _level_axes(falls: Array) -> Array:
     """The axes along which the objective does not fall, or only off the edge of a plateau."""
     xp, low, high = namespace(falls), falls.min(1), falls.max(1)
     beside_cliff = (low < _PLATEAU_FALL) & (high > _CLIFF_FALL)
-    return (high < _NO_FALL) | xp.where(xp.isfinite(high), beside_cliff, low < _NO_FALL)
+    level = (high < _NO_FALL) | xp.where(xp.isfinite(high), beside_cliff, low < _NO_FALL)
+    return level & ~(high < -_NO_FALL)  # A rise to both sides is a minimum.
 
 
 def _steep_axes(falls: Array) -> Array:

@@ -15,9 +15,6 @@ from sigmajax.estimation.optimizers._damping import LIGHT
 _MOST_CLIMBS = 6
 """From one start: the first, and one for each of the retries after a stall."""
 
-_MOST_CLIMBS_FROM_BETTER = 4
-"""Better points that keep turning up are ripples, and the remaining climbs go to other noise."""
-
 _CAUTIOUS = 10
 """The damping after lost parameters are put back. Long steps are what lost them."""
 
@@ -99,8 +96,7 @@ class Plan(NamedTuple):
         ran, status = new.verdict.status != Status.BAD_START, best.verdict.status
         counted = self._counted(ran)
 
-        has_better = (new.verdict.better != new.z).any() & (new.value >= best.value)
-        resumes = has_better & (counted.climbs < _MOST_CLIMBS_FROM_BETTER)
+        resumes = (new.verdict.better != new.z).any() & (new.value >= best.value)
         restores = is_optimum(status) & best.verdict.lost.any() & ~self.has_restored
         plan = choose(restores, counted._with_lost_restored(best), counted)
         plan = choose(resumes, counted._from(new.verdict.better), plan)
@@ -138,7 +134,7 @@ class Plan(NamedTuple):
         )
 
     def _with_other_noise(self, objective: Objective, best: Outcome) -> "Plan":
-        """The next of the retries, if one is left and it would change anything."""
+        """The next of the retries, if one is left and there is a noise to estimate."""
         xp, lost, noise = (
             namespace(self.z),
             best.verdict.lost,
@@ -154,9 +150,8 @@ class Plan(NamedTuple):
         z = xp.where(retry.keep_others & ~of_Q & ~of_R & ~lost, best.z, self.start)
         plan = self._from(noise.scaled(z, retry.scale_Q, retry.scale_R))
         hold_R = retry.hold_R | (retry.hold_Q & ~of_Q.any())  # Then R is the only noise there is.
-        changes = (of_Q | of_R).any() | (lost.any() & (self.retries == 0))
         return plan._replace(
-            goes_on=plan.goes_on & exists & changes,
+            goes_on=plan.goes_on & exists & (of_Q | of_R).any(),
             held=(retry.hold_Q & of_Q) | (hold_R & of_R),
             retries=self.retries + 1,
         )

@@ -195,8 +195,7 @@ class _Walk(NamedTuple):
         kinked = (state.tries == 0) & ~found.smooth() & xp.isfinite(ends.value).all()
         found = found._replace(column=xp.where(kinked, across, found.column))
 
-        slopes = xp.where(found.smooth(), state.offsets @ centre.gradient, 0)
-        falls = (centre.value + slopes - ends.value) / (self.curvature(found) * h**2 / 2)
+        falls = (centre.value - ends.value) / (self.curvature(found) * h**2 / 2)
         found = found._replace(falls=xp.fmin(found.falls, falls))
 
         steep = xp.isfinite(falls) & (found.falls > _OFF_THE_RIDGE) & self.own.any()

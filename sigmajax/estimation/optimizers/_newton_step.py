@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from sigmajax._linalg import flatness, precision, unit_scale
+from sigmajax._linalg import flatness, unit_scale
 from sigmajax._xla import namespace, or_nan, while_loop
 from sigmajax.estimation.optimizers._loop import Point
 
@@ -79,8 +79,9 @@ def newton_step(
     A, g = scale[:, None] * point.information * scale + correction, scale * point.gradient
 
     unit = xp.sqrt(xp.diagonal(point.information))  # A change of 1 in z, in standard errors.
-    out = xp.where(unit > precision(g.dtype), LONGEST_LOG_STEP / (1 + damping), 0) * unit
-    back, free = (xp.where(unit > 0, limit / (1 + damping) * unit, 0) for limit in limits)
+    out, back, free = (
+        xp.where(unit > 0, limit / (1 + damping) * unit, 0) for limit in (LONGEST_LOG_STEP, *limits)
+    )
     low = xp.where(toward_bound < 0, -out, xp.where(toward_bound > 0, -back, -free))
     high = xp.where(toward_bound < 0, back, xp.where(toward_bound > 0, out, free))
 

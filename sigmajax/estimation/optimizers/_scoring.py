@@ -83,12 +83,9 @@ def _look_ahead(
     return both.predicted_gain[0], Step(*(part[1] for part in both))
 
 
-def _ends_on_plateau(old: Point, new: Point, toward_bound: Array) -> Array:
+def _ends_on_plateau(old: Point, new: Point) -> Array:
     """Whether a step has ended where the data no longer see some parameter."""
-    xp = namespace(new.z)
-    # A change of the noise scales all of the information, by up to its square.
-    rescaled = xp.exp(-2 * xp.abs(toward_bound * (new.z - old.z)).max())
-    return (_diagonal(new) < SIGHT_LOST * rescaled * _diagonal(old)).any()
+    return (_diagonal(new) < SIGHT_LOST * _diagonal(old)).any()
 
 
 class Scoring(NamedTuple):
@@ -134,7 +131,7 @@ class Scoring(NamedTuple):
             point, toward_bound, damping.level, correction, _limits(point, path)
         )
 
-        progress, started = state.progress.after(left, self.rounding), state.started | accepted
+        progress, started = state.progress.after(left), state.started | accepted
         after = _State(started, point, trial, damping, correction, progress, path)
         bad_start = ~state.started & ~new.finite()
         status = first_that_holds(
@@ -150,7 +147,7 @@ class Scoring(NamedTuple):
         else:
             hidden = gain.predicted < NEAR_TOP
         measured = xp.where(hidden, gain.by_gradients, gain.by_values)
-        blinded = (gain.predicted > NEAR_TOP) & _ends_on_plateau(old, new, self.toward_bound(old.z))
+        blinded = (gain.predicted > NEAR_TOP) & _ends_on_plateau(old, new)
         sound = new.finite() & ~blinded & (gain.predicted > 0)
         return xp.where(sound, measured / gain.predicted, -1)
 
@@ -173,8 +170,6 @@ class Scoring(NamedTuple):
     def _status(self, state: _State, gain: Gain, accepted: Array) -> Array:
         """Whether to stop at `state`, to which a step with this gain has led."""
         progress, upcoming = state.progress, state.trial.predicted_gain
-        # A step that was expected to lose is the secant's fault, so the next one decides.
-        hoped = namespace(upcoming).where(gain.predicted < 0, upcoming, gain.predicted)
-        stuck = ~accepted & (gain.met_jump(self.rounding) | progress.is_hopeless(hoped))
+        stuck = ~accepted & (gain.met_jump(self.rounding) | progress.is_hopeless(gain.predicted))
         creeping = progress.is_creeping(upcoming, state.damping.level)
         return progress.status(stuck, creeping, self.tolerance, self.rounding)

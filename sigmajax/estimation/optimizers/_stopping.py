@@ -25,7 +25,7 @@ _WORTH_TRYING = 1e-5
 _CREEPING = 1e-2
 """A share of the gain that is left. At this rate the usual 200 iterations would not suffice."""
 
-_PATIENCE_ON_A_SLOPE, _PATIENCE_AT_ROUNDING = 15, 10
+_PATIENCE = 15
 """Iterations in which the gain that is left has not halved. Sound ones halve it at every step."""
 
 
@@ -64,13 +64,11 @@ class Progress(NamedTuple):
         unknown = xp.full_like(like, np.inf)
         return cls(unknown, unknown, xp.zeros_like(like, np.int32))
 
-    def after(self, left: Array, rounding: Array) -> "Progress":
-        """With this much left now. Leaving a saddle makes the record of nearing it meaningless."""
-        xp = namespace(left)
-        left_saddle = (self.least_left < rounding) & (left > _BEYOND_DOUBT * rounding)
-        anew = (left < self.least_left / 2) | left_saddle
+    def after(self, left: Array) -> "Progress":
+        """With this much left now."""
+        xp, halved = namespace(left), left < self.least_left / 2
         return Progress(
-            left, xp.where(anew, left, self.least_left), xp.where(anew, 0, self.waited + 1)
+            left, xp.where(halved, left, self.least_left), xp.where(halved, 0, self.waited + 1)
         )
 
     def is_hopeless(self, predicted: Array) -> Array:
@@ -80,15 +78,14 @@ class Progress(NamedTuple):
     def is_creeping(self, predicted: Array, damping: Array) -> Array:
         """Whether only tiny steps have succeeded for long, far from the top."""
         slow = (damping > HEAVY) & (predicted < _CREEPING * self.left)
-        return slow & (self.left > NEAR_TOP) & (self.waited >= _PATIENCE_ON_A_SLOPE)
+        return slow & (self.left > NEAR_TOP) & (self.waited >= _PATIENCE)
 
     def status(self, stuck: Array, creeping: Array, tolerance: Array, rounding: Array) -> Array:
         """Why to stop, or `RUNNING`. The `tolerance` is in standard errors."""
-        idle = stuck | (self.waited >= _PATIENCE_AT_ROUNDING)
         return first_that_holds(
             {
                 Status.CONVERGED: 2 * self.left <= tolerance**2,
-                Status.PRECISION: (self.left < rounding) & idle,
+                Status.PRECISION: (self.left < rounding) & stuck,
                 Status.STALLED: stuck | creeping,
             }
         )

@@ -14,13 +14,12 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from sigmajax._linalg import HALF_THE_DIGITS, precision, unit_scale
+from sigmajax._linalg import precision, unit_scale
 from sigmajax._xla import assign, choose, namespace, while_loop
 from sigmajax.estimation._status import Status
 from sigmajax.estimation.convergence._shape import REAL_GAIN
 from sigmajax.estimation.objective._objective import Objective
 from sigmajax.estimation.optimizers._loop import Point, Run, run_optimizer
-from sigmajax.estimation.optimizers._newton_step import LONGEST_LOG_STEP
 from sigmajax.estimation.optimizers._scoring import Scoring
 
 _MOST_POINTS = 40
@@ -39,11 +38,8 @@ Newton step squares the latter."""
 _NEARLY_REACHED = 0.1
 """Nats left to gain. A point that stalled within this, as at a kink, is still on the profile."""
 
-_HAS_FALLEN = 0.01
-"""A root. Below it the profile is level, and its slope says nothing of where the end is."""
-
-_GROWTH = 3
-"""The most by which a step may exceed the last, as a multiple of the distance so far."""
+_GROWTH = 4
+"""The most by which the distance may grow from one point to the next, besides the last target."""
 
 _CORNERED = 1e-4
 """The width of the bracket, as a share of its distance, at which the end is a jump or a failure."""
@@ -152,22 +148,15 @@ class _Side(NamedTuple):
         inside = choose(within & (mark.distance > known), mark, state.inside)
         return inside, xp.where(out_of_reach, state.target, outside)
 
-    def farthest(self, inside: _Mark, last_target: Array) -> Array:
-        """How far to go at most. On a log scale, long strides are safe only where it is level."""
-        xp, level = namespace(inside.z), precision(inside.z.dtype, HALF_THE_DIGITS)
-        stride = LONGEST_LOG_STEP - xp.log(xp.clip(xp.abs(inside.slope), level, 1)) / 2
-        stride = xp.where(self.bounded, stride, np.inf)
-        return inside.distance + xp.minimum(_GROWTH * inside.distance + last_target, stride)
-
     def advance(self, state: _State) -> _State:
         """Find one more point, and choose the next target or the end."""
         xp, mark = namespace(state.target), self.mark_near(state)
         inside, outside = self.bracket(state, mark)
-        farthest = xp.minimum(self.farthest(inside, state.target), outside)
+        farthest = xp.minimum(_GROWTH * inside.distance + state.target, outside)
 
         newton = mark.distance + (self.quantile - mark.root) * mark.root / mark.slope
         in_bracket = (inside.distance < newton) & (newton < farthest)
-        by_newton = mark.reached & (mark.root > _HAS_FALLEN) & in_bracket
+        by_newton = mark.reached & in_bracket
         otherwise = xp.where(farthest < outside, farthest, (inside.distance + outside) / 2)
         target = xp.where(by_newton, newton, otherwise)
 

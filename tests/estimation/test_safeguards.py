@@ -1,0 +1,195 @@
+"""For each special case in the optimiser and the verdict, a fit that goes wrong without it."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from reference import NILE, close, fit_nile, random_cov
+
+import sigmajax as sj
+from sigmajax.estimation.optimizers._newton_step import _maximize_in_box
+
+TIMES = np.array([0.3, 0.6, 1, 2, 3.5, 5, 7, 9, 12, 24])
+
+
+def regression(curve, truth, rng, inputs, sd, constraints=sj.positive, decades=1.5):
+    """A curve in noise, from a start in which each parameter is up to so many decades off."""
+
+    def model(p):
+        return sj.StateSpace(lambda x, u: x, lambda x, u: curve(p, u), 0, p["sd"] ** 2, 0, 0)
+
+    ys = np.asarray(curve(truth, inputs)) + sd * rng.normal(size=len(inputs))
+    truth = truth | {"sd": sd or 1.0}
+    start = {k: v * 10 ** rng.uniform(-decades, decades) for k, v in truth.items()}
+    return {"model": model, "params": start, "ys": ys, "inputs": inputs, "constraints": constraints}
+
+
+def _absorbed(p, t):
+    return p["size"] * (jnp.exp(-p["fall"] * t) - jnp.exp(-p["rise"] * t))
+
+
+def absorption_in_logarithms(rng):
+    def curve(p, t):
+        return _absorbed({k: jnp.exp(v) for k, v in p.items()}, t)
+
+    truth = {"size": 2.0, "fall": -2.4, "rise": 1.5}
+    return regression(curve, truth, rng, TIMES, 0.3, {"sd": sj.positive}, 0.6)
+
+
+def broken_line(rng):
+    def curve(p, t):
+        return p["slope"] * jnp.minimum(t, p["knot"])
+
+    return regression(curve, {"slope": 1.0, "knot": 6.0}, rng, TIMES, 1.5, decades=0.6)
+
+
+def staircase(rng):
+    def curve(p, t):
+        return p["slope"] * t + jnp.floor(p["slope"] * t)
+
+    return regression(curve, {"slope": 0.3}, rng, TIMES, 0.5, decades=0.5)
+
+
+def exact_line(rng):
+    def curve(p, t):
+        return p["level"] + p["slope"] * t
+
+    constraints = {"sd": sj.positive} if rng.random() < 0.5 else None
+    return regression(curve, {"level": 0.1, "slope": 0.3}, rng, TIMES, 0, constraints)
+
+
+def ripple(rng):
+    size, frequency = 10 ** rng.uniform([-3, 1], [-1, 7])
+
+    def curve(p, u):
+        return p["mean"] + size * jnp.sin(frequency * p["mean"] + u)
+
+    arguments = regression(curve, {"mean": 1.0}, rng, rng.uniform(0, 7, 50), 1.0, decades=0.3)
+    return arguments | {"ys": 1 + rng.normal(size=50)}
+
+
+def level(rng):
+    """A random walk in noise, from a wild start. The variances may be left unconstrained."""
+    ys = rng.normal(size=30) + rng.choice([0, 0.3]) * rng.normal(size=30).cumsum()
+    constraints = sj.positive if rng.random() < 0.7 else None
+    start = dict(zip("qr", 10 ** rng.uniform(-12, 12, 2), strict=True))
+    return {"model": sj.models.local_level, "params": start, "ys": ys, "constraints": constraints}
+
+
+def constant(rng):
+    start = dict(zip("qr", 10 ** rng.uniform(-2, 2, 2), strict=True))
+    ys = np.full(30, rng.uniform(-5, 5)) + rng.choice([0, 1e-16]) * rng.normal(size=30)
+    return {"model": sj.models.local_level, "params": start, "ys": ys, "constraints": sj.positive}
+
+
+def fitted(family, seed, **options):
+    return sj.fit(**family(np.random.default_rng(seed)), **options)
+
+
+@pytest.mark.parametrize("seed", [6, 9])
+def test_a_parameter_that_runs_off_is_held_back_or_brought_back(seed):
+    arguments = absorption_in_logarithms(np.random.default_rng(seed))
+    from_truth = sj.fit(**arguments | {"params": {"size": 2, "fall": -2.4, "rise": 1.5, "sd": 0.3}})
+    result = sj.fit(**arguments)
+    assert result.status == sj.Status.CONVERGED
+    close(result.log_likelihood, from_truth.log_likelihood, 1e-6)
+
+
+@pytest.mark.parametrize(("family", "seed"), [(exact_line, 0), (exact_line, 1), (constant, 1)])
+def test_rounding_error_does_not_pass_for_noise(family, seed):
+    assert fitted(family, seed).status == sj.Status.UNBOUNDED
+
+
+def test_a_wild_start_that_runs_out_of_iterations_is_not_called_unbounded():
+    assert fit_nile({"q": 1e25, "r": 1e25}, max_iterations=12).status == sj.Status.MAX_ITERATIONS
+
+
+@pytest.mark.parametrize("seed", [0, 4])
+def test_the_edge_of_a_jump_is_no_optimum(seed):
+    assert fitted(staircase, seed).status == sj.Status.STALLED
+
+
+def test_a_bumpy_climb_is_checked_even_without_standard_errors():
+    with pytest.warns(RuntimeWarning, match="rough"):
+        assert fitted(ripple, 11, information=None).status == sj.Status.ROUGH
+
+
+def test_a_jagged_likelihood_is_called_rough():
+    with pytest.warns(RuntimeWarning, match="rough"):
+        assert fitted(absorption_in_logarithms, 57).status == sj.Status.ROUGH
+
+
+def test_a_variance_that_has_run_off_counts_as_unseen():
+    assert fitted(level, 39, information=None).status == sj.Status.UNIDENTIFIED
+
+
+def measured_once(curve, y, start):
+    """The fit of a curve to one row of unit variance."""
+
+    def model(p):
+        return sj.StateSpace(lambda x, u: x, lambda x, u: curve(p), 0.0, 1.0, 0.0, 0.0)
+
+    return sj.fit(model, start, np.atleast_2d(y))
+
+
+def test_the_edge_of_a_plateau_has_no_standard_error():
+    result = measured_once(jnp.exp, 0.2, -1.5)
+    assert result.status == sj.Status.UNIDENTIFIED
+    assert np.isnan(result.standard_errors)
+
+
+def test_a_wall_within_a_standard_error_leaves_none():
+    with pytest.warns(RuntimeWarning, match="rough"):
+        result = measured_once(lambda p: p + 1e3 * jnp.maximum(p - 0.5, 0) ** 2, 0.0, -1.0)
+    assert np.isnan(result.standard_errors)
+
+
+def test_a_funnel_has_no_standard_error():
+    with pytest.warns(RuntimeWarning, match="rough"):
+        result = measured_once(lambda p: p + 12 * p**3, 0.0, -1.0)
+    assert np.isnan(result.standard_errors)
+
+
+def test_a_direction_that_only_the_observed_information_shows_to_be_flat():
+    """Every point of a circle is as far from its centre."""
+
+    def curve(p):
+        return jnp.array([jnp.cos(p[0] + p[1]), jnp.sin(p[0] + p[1]), p[0]])
+
+    result = measured_once(curve, [0.0, 0.0, 0.3], np.array([0.0, 1.0]))
+    assert result.status == sj.Status.UNIDENTIFIED
+    assert np.isnan(result.standard_errors[1])
+
+
+def test_missing_the_usual_tolerance_by_rounding_is_no_fault():
+    def model(p):
+        return sj.StateSpace(lambda x, u: x, lambda x, u: x + 1e13, p["q"], p["r"], 0.0, 1e10)
+
+    result = sj.fit(model, {"q": 1e3, "r": 1e3}, NILE + 1e13, constraints=sj.positive)
+    assert result.status == sj.Status.CONVERGED
+    close(result.params, fit_nile().params, 1e-2)
+
+
+def test_a_profile_ends_where_the_model_fails_and_says_so():
+    def model(p):
+        return sj.StateSpace(lambda x, u: x, lambda x, u: p + 0 * jnp.sqrt(1 - p), 0, 1.0, 0, 0)
+
+    ends = sj.profile(model, sj.fit(model, 0.5, [0.0]), [0.0])
+    close([ends.lower, ends.upper], [-1.959964, 1.0], 1e-3)
+    assert "may be wider" in ends.summary()
+
+
+def test_a_profile_passes_over_kinks():
+    arguments = broken_line(np.random.default_rng(0))
+    model, ys, times = (arguments[name] for name in ("model", "ys", "inputs"))
+    assert "may be wider" not in sj.profile(model, sj.fit(**arguments), ys, inputs=times).summary()
+
+
+def test_the_step_is_the_best_within_its_box():
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        A, g, reach = random_cov(rng, 5), rng.normal(size=5), rng.uniform(0.1, 2, 5)
+        L = np.linalg.cholesky(A)
+        best = scipy.optimize.lsq_linear(L.T, np.linalg.solve(L, g), (-reach, reach), "bvls")
+        with np.errstate(all="ignore"):
+            close(_maximize_in_box(A, g, -reach, reach)[0], best.x, 1e-8)
