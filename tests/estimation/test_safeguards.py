@@ -7,7 +7,12 @@ import scipy.optimize
 from reference import NILE, close, fit_nile, random_cov
 
 import sigmajax as sj
+from sigmajax.estimation.convergence._verdict import unjudged
+from sigmajax.estimation.fit._restarts import Outcome, Plan
+from sigmajax.estimation.objective._objective import Objective
+from sigmajax.estimation.optimizers._loop import Point, Run, run_optimizer
 from sigmajax.estimation.optimizers._newton_step import _maximize_in_box
+from sigmajax.estimation.optimizers._scoring import Scoring
 
 TIMES = np.array([0.3, 0.6, 1, 2, 3.5, 5, 7, 9, 12, 24])
 
@@ -34,13 +39,6 @@ def absorption_in_logarithms(rng):
 
     truth = {"size": 2.0, "fall": -2.4, "rise": 1.5}
     return regression(curve, truth, rng, TIMES, 0.3, {"sd": sj.positive}, 0.6)
-
-
-def broken_line(rng):
-    def curve(p, t):
-        return p["slope"] * jnp.minimum(t, p["knot"])
-
-    return regression(curve, {"slope": 1.0, "knot": 6.0}, rng, TIMES, 1.5, decades=0.6)
 
 
 def staircase(rng):
@@ -101,7 +99,7 @@ def test_rounding_error_does_not_pass_for_noise(family, seed):
 
 
 def test_a_wild_start_that_runs_out_of_iterations_is_not_called_unbounded():
-    assert fit_nile({"q": 1e25, "r": 1e25}, max_iterations=12).status == sj.Status.MAX_ITERATIONS
+    assert fit_nile({"q": 1e25, "r": 1e25}, max_iterations=20).status == sj.Status.MAX_ITERATIONS
 
 
 @pytest.mark.parametrize("seed", [0, 4])
@@ -123,13 +121,13 @@ def test_a_variance_that_has_run_off_counts_as_unseen():
     assert fitted(level, 39, information=None).status == sj.Status.UNIDENTIFIED
 
 
+def one_row(curve):
+    return lambda p: sj.StateSpace(lambda x, u: x, lambda x, u: curve(p), 0.0, 1.0, 0.0, 0.0)
+
+
 def measured_once(curve, y, start):
     """The fit of a curve to one row of unit variance."""
-
-    def model(p):
-        return sj.StateSpace(lambda x, u: x, lambda x, u: curve(p), 0.0, 1.0, 0.0, 0.0)
-
-    return sj.fit(model, start, np.atleast_2d(y))
+    return sj.fit(one_row(curve), start, np.atleast_2d(y))
 
 
 def test_the_edge_of_a_plateau_has_no_standard_error():
@@ -171,18 +169,51 @@ def test_missing_the_usual_tolerance_by_rounding_is_no_fault():
 
 
 def test_a_profile_ends_where_the_model_fails_and_says_so():
-    def model(p):
-        return sj.StateSpace(lambda x, u: x, lambda x, u: p + 0 * jnp.sqrt(1 - p), 0, 1.0, 0, 0)
-
+    model = one_row(lambda p: p + 0 * jnp.sqrt(1 - p))
     ends = sj.profile(model, sj.fit(model, 0.5, [0.0]), [0.0])
     close([ends.lower, ends.upper], [-1.959964, 1.0], 1e-3)
     assert "may be wider" in ends.summary()
 
 
-def test_a_profile_passes_over_kinks():
-    arguments = broken_line(np.random.default_rng(0))
-    model, ys, times = (arguments[name] for name in ("model", "ys", "inputs"))
-    assert "may be wider" not in sj.profile(model, sj.fit(**arguments), ys, inputs=times).summary()
+def test_a_profile_runs_along_a_kink():
+    model, ys = one_row(lambda p: jnp.array([p[0], 0.3 + jnp.abs(p[1]), 3 * p[1]])), [[0, 0, 0]]
+    ends = sj.profile(model, sj.fit(model, np.array([0.0, 0.1]), ys), ys)
+    close([ends.lower[0], ends.upper[0]], [-1.959964, 1.959964], 1e-2)
+    assert "may be wider, for params[0]" not in ends.summary()
+
+
+def test_a_profile_does_not_stride_over_a_dip():
+    """In the logarithm t the curve is shallow, but for a deep dip about t = 9.5."""
+
+    def curve(t):
+        return 0.4 * jnp.arcsinh(t) + 3 * jnp.exp(-((t - 9.5) ** 2) / 2)
+
+    model = one_row(lambda p: curve(jnp.log(p)))
+    ends = sj.profile(model, sj.fit(model, 1.1, [0.0], constraints=sj.positive), [0.0])
+    close(np.log(ends.upper), scipy.optimize.brentq(lambda t: curve(t) - 1.959964, 0, 9.5), 1e-3)
+
+
+def test_a_step_onto_a_plateau_is_taken_back():
+    """From far down the curve, the first step lands where tanh no longer changes."""
+
+    def evaluate(z):
+        residual, slope = 100 * (0.99 - np.tanh(z)), 100 / np.cosh(z) ** 2
+        return Point(z, -(residual @ residual) / 2, residual * slope, np.diag(slope**2))
+
+    method, start = Scoring(evaluate, np.zeros_like, 1e-6, np.float64(1e-9)), np.array([-2.5])
+    with np.errstate(all="ignore"):
+        run = run_optimizer(method.step, method.init(start), Run.begin(start, 50))[1]
+    close(run.last(), np.arctanh([0.99]), 1e-6)
+
+
+def test_a_retry_holds_the_measurements_noise_if_there_is_no_other():
+    model, start, ys, inputs, constraints = staircase(np.random.default_rng(0)).values()
+    objective = Objective.of(model, start, ys, inputs, sj.rules.taylor(), constraints, None, None)
+    with np.errstate(all="ignore"):
+        z = objective.layout.to_free(objective.given)
+        stalled = Outcome(z + 1, 0.0, unjudged(objective, z + 1, np.int32(sj.Status.STALLED)))
+        plan = Plan.first(z).after(objective, stalled, stalled, can_hold=True)
+    assert dict(zip(sorted(start), plan.held, strict=True)) == {"sd": True, "slope": False}
 
 
 def test_the_step_is_the_best_within_its_box():

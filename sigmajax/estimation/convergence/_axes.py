@@ -57,10 +57,6 @@ class PrincipalAxes(NamedTuple):
         curved, flat = _diagonalize(point.information, errors, at_bound | unseen, unseen * size)
         return cls(curved, flat, errors, toward_bound, size, at_bound, lost, trapped)
 
-    def faint(self) -> Array:
-        """Which entries have been lost to the point that their error exceeds their size."""
-        return self.lost & (self.errors > self.size)
-
 
 def _diagonalize(
     information: Array, errors: Array, held: Array, held_length: Array

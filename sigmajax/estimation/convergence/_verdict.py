@@ -89,7 +89,7 @@ def unjudged(objective: Objective, z: Array, status: Array) -> Verdict:
 
 def _needs_probing(stop: Stop, axes: PrincipalAxes, information: Information) -> Array:
     """Standard errors are always checked. Without them, only a climb that gave cause for doubt."""
-    doubt = stop.stuck() | stop.path.bumpy | axes.flat.any() | axes.faint().any()
+    doubt = stop.stuck() | stop.path.bumpy | axes.flat.any()
     return stop.may_be_optimum() & (doubt | (information is not None))
 
 
@@ -158,6 +158,6 @@ def judge(objective: Objective, stop: Stop, information: Information) -> Verdict
         root=jacobian @ shape.root,
         flat=jacobian @ xp.hstack([axes.flat, shape.level]),
         at_bound=axes.at_bound,
-        lost=axes.faint() | (axes.lost & unidentified[objective.layout.free]) | stop.path.fading,
+        lost=(axes.lost & unidentified[objective.layout.free]) | stop.path.fading,
         better=xp.where(stop.exact & ~on_a_slope, shape.better, z),
     )

@@ -10,13 +10,9 @@ from sigmajax.estimation._status import Status, is_optimum
 from sigmajax.estimation.convergence._verdict import Verdict
 from sigmajax.estimation.fit._starts import NoiseParameters
 from sigmajax.estimation.objective._objective import FEW_PARAMETERS, Objective
-from sigmajax.estimation.optimizers._damping import LIGHT
 
 _MOST_CLIMBS = 6
 """From one start: the first, and one for each of the retries after a stall."""
-
-_CAUTIOUS = 10
-"""The damping after lost parameters are put back. Long steps are what lost them."""
 
 
 class Retry(NamedTuple):
@@ -77,7 +73,6 @@ class Plan(NamedTuple):
     z: Array
     held: Array
     """The entries that it holds. If there are any, it is a warm-up for the climb after it."""
-    damping: Array
     start: Array
     """The user's start or, once there is one, the variant of it at which the filter ran."""
     climbs: Array
@@ -89,7 +84,7 @@ class Plan(NamedTuple):
         """A plain climb from z."""
         xp = namespace(z)
         none, zero = xp.zeros_like(z, bool), xp.int32(0)
-        return cls(~none[0], z, none, xp.full_like(z[0], LIGHT), z, zero, zero, none[0])
+        return cls(~none[0], z, none, z, zero, zero, none[0])
 
     def after(self, objective: Objective, new: Outcome, best: Outcome, can_hold: bool) -> "Plan":
         """What follows this plan's climb, which ended at `new`: the first remedy that applies."""
@@ -115,7 +110,6 @@ class Plan(NamedTuple):
         return self._replace(
             goes_on=xp.zeros_like(self.goes_on),
             held=xp.zeros_like(self.held),
-            damping=xp.full_like(self.damping, LIGHT),
             start=xp.where(first_to_run, self.z, self.start),
             climbs=self.climbs + (ran & ~self.held.any()),
             retries=self.retries * ~first_to_run,
@@ -129,8 +123,7 @@ class Plan(NamedTuple):
         """From the best point, with the parameters that the data lost back at their start."""
         xp = namespace(self.z)
         return self._from(xp.where(best.verdict.lost, self.start, best.z))._replace(
-            damping=xp.full_like(self.damping, _CAUTIOUS),
-            has_restored=xp.ones_like(self.has_restored),
+            has_restored=xp.ones_like(self.has_restored)
         )
 
     def _with_other_noise(self, objective: Objective, best: Outcome) -> "Plan":

@@ -115,7 +115,7 @@ class Search(NamedTuple):
 
         toward_bound = objective.layout.toward_bound
         method = Scoring(evaluate, toward_bound, tolerance, objective.rounding(), settings.exact)
-        return method.step, method.init(plan.z, plan.damping)
+        return method.step, method.init(plan.z)
 
     def _climb(self, plan: Plan, best: Outcome, run: Run) -> tuple[Outcome, Run]:
         """One run of the optimiser. The record shows the best point so far, so it never falls."""

@@ -6,7 +6,7 @@ from jax import Array
 
 from sigmajax._xla import namespace
 
-LIGHT = 1e-2
+_LIGHT = 1e-2
 """It shortens only steps along strong correlations. A climb starts with it, as does a rejection."""
 
 HEAVY = 1.0
@@ -26,16 +26,16 @@ class Damping(NamedTuple):
     raised_by: Array
 
     @classmethod
-    def first(cls, level: Array) -> "Damping":
+    def first(cls, zero: Array) -> "Damping":
         """Before any step."""
-        return cls(level, 0 * level + _FIRST_RAISE)
+        return cls(zero + _LIGHT, zero + _FIRST_RAISE)
 
     def after(self, ratio: Array) -> "Damping":
         """Nielsen's schedule, for a step that gained `ratio` times what was predicted."""
         xp, accepted = namespace(ratio), ratio > 0
         just_rejected = self.raised_by > _FIRST_RAISE
         easing = xp.maximum(xp.where(just_rejected, 1, _MOST_EASING), 1 - (2 * ratio - 1) ** 3)
-        raised = xp.maximum(self.level, LIGHT) * self.raised_by
+        raised = xp.maximum(self.level, _LIGHT) * self.raised_by
         return Damping(
             xp.where(accepted, self.level * easing, raised),
             xp.where(accepted, _FIRST_RAISE, 2 * self.raised_by),

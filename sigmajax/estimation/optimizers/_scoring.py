@@ -15,7 +15,7 @@ from jax import Array
 from sigmajax._linalg import unit_scale
 from sigmajax._xla import choose, namespace, together
 from sigmajax.estimation._status import Status, first_that_holds
-from sigmajax.estimation.optimizers._damping import LIGHT, Damping
+from sigmajax.estimation.optimizers._damping import Damping
 from sigmajax.estimation.optimizers._loop import Iterate, Point
 from sigmajax.estimation.optimizers._newton_step import (
     LONGEST_LOG_STEP,
@@ -101,7 +101,7 @@ class Scoring(NamedTuple):
     rounding: Array
     exact: bool = True
 
-    def init(self, z: Array, damping: Array | float = LIGHT) -> _State:
+    def init(self, z: Array) -> _State:
         """The state whose first step evaluates z."""
         xp = namespace(z)
         zero, square = xp.zeros_like(z[0]), xp.zeros_like(xp.outer(z, z))
@@ -109,7 +109,7 @@ class Scoring(NamedTuple):
             started=xp.zeros_like(zero, bool),
             point=Point(z, zero, z, square),
             trial=Step(xp.zeros_like(z), zero + NEAR_TOP, xp.zeros_like(z, bool)),
-            damping=Damping.first(zero + damping),
+            damping=Damping.first(zero),
             correction=square,
             progress=Progress.first(zero),
             path=PathSummary.empty(z),

@@ -14,16 +14,17 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from sigmajax._linalg import precision, unit_scale
+from sigmajax._linalg import HALF_THE_DIGITS, precision, unit_scale
 from sigmajax._xla import assign, choose, namespace, while_loop
 from sigmajax.estimation._status import Status
 from sigmajax.estimation.convergence._shape import REAL_GAIN
 from sigmajax.estimation.objective._objective import Objective
 from sigmajax.estimation.optimizers._loop import Point, Run, run_optimizer
+from sigmajax.estimation.optimizers._newton_step import LONGEST_LOG_STEP
 from sigmajax.estimation.optimizers._scoring import Scoring
 
 _MOST_POINTS = 40
-"""On one side: enough to stride to the horizon, or to bisect down to `_CORNERED`."""
+"""On one side: enough to stride to the horizon, or to bisect down to a jump."""
 
 _MOST_ITERATIONS = 100
 """For one point. It starts from the last, and usually takes a handful."""
@@ -38,11 +39,8 @@ Newton step squares the latter."""
 _NEARLY_REACHED = 0.1
 """Nats left to gain. A point that stalled within this, as at a kink, is still on the profile."""
 
-_GROWTH = 4
-"""The most by which the distance may grow from one point to the next, besides the last target."""
-
-_CORNERED = 1e-4
-"""The width of the bracket, as a share of its distance, at which the end is a jump or a failure."""
+_GROWTH = 3
+"""The most by which a step may exceed the last target, as a multiple of the distance so far."""
 
 _HORIZON_DIGITS, _HORIZON_SIZES = 0.8, 1e6
 """A share of the digits on a log scale, and otherwise a multiple of the parameter's size or error.
@@ -82,7 +80,7 @@ class _State(NamedTuple):
     inside: _Mark
     """The farthest point within the interval."""
     outside: Array
-    """The least distance that is known to be beyond it, or out of reach."""
+    """The least distance that is known to be beyond it."""
     force: Array
     """That of the spring at the last point, to be allowed for at the next."""
     done: Array
@@ -139,20 +137,20 @@ class _Side(NamedTuple):
             reached=(run.status == Status.CONVERGED) | (end.progress.least_left < _NEARLY_REACHED),
         )
 
-    def bracket(self, state: _State, mark: _Mark) -> tuple[_Mark, Array]:
-        """`inside` and `outside`, given a new mark."""
-        xp, within, known = namespace(mark.z), mark.root < self.quantile, state.inside.distance
-        got_halfway = ~(mark.distance - known < (state.target - known) / 2)
-        out_of_reach = within & ~mark.reached & ~got_halfway
-        outside = xp.where(within, state.outside, mark.distance)
-        inside = choose(within & (mark.distance > known), mark, state.inside)
-        return inside, xp.where(out_of_reach, state.target, outside)
+    def farthest(self, inside: _Mark, last_target: Array) -> Array:
+        """How far to go at most. Unless the profile is level, a long stride may miss a dip."""
+        xp, level = namespace(inside.z), precision(inside.z.dtype, HALF_THE_DIGITS)
+        stride = LONGEST_LOG_STEP - xp.log(xp.clip(xp.abs(inside.slope), level, 1)) / 2
+        stride = xp.where(self.bounded, stride, np.inf)
+        return inside.distance + xp.minimum(_GROWTH * inside.distance + last_target, stride)
 
     def advance(self, state: _State) -> _State:
         """Find one more point, and choose the next target or the end."""
         xp, mark = namespace(state.target), self.mark_near(state)
-        inside, outside = self.bracket(state, mark)
-        farthest = xp.minimum(_GROWTH * inside.distance + state.target, outside)
+        within = mark.root < self.quantile
+        inside = choose(within & (mark.distance > state.inside.distance), mark, state.inside)
+        outside = xp.where(within, state.outside, mark.distance)
+        farthest = xp.minimum(self.farthest(inside, state.target), outside)
 
         newton = mark.distance + (self.quantile - mark.root) * mark.root / mark.slope
         in_bracket = (inside.distance < newton) & (newton < farthest)
@@ -162,13 +160,12 @@ class _Side(NamedTuple):
 
         found = xp.abs(mark.root - self.quantile) < precision(mark.z.dtype, _END_DIGITS)
         endless = inside.distance > self.horizon
-        cornered = xp.isfinite(outside) & (outside - inside.distance < _CORNERED * outside)
         end = xp.where(found, xp.where(by_newton, newton, mark.distance), inside.distance)
         curves = self.recorded(state, mark)._replace(
             end=self.t0 + self.sign * xp.where(endless, np.inf, end),
             sure=(found & mark.reached) | endless,
         )
-        force, done = xp.abs(mark.slope * mark.reached), found | endless | cornered
+        force, done = xp.abs(mark.slope * mark.reached), found | endless
         return _State(state.points + 1, target, inside, outside, force, done, curves)
 
     def recorded(self, state: _State, mark: _Mark) -> Curves:
