@@ -5,7 +5,6 @@ Each trial has fresh data, and a start in which every parameter is up to a decad
 
 import argparse
 import collections
-import contextlib
 import warnings
 
 import jax
@@ -72,8 +71,7 @@ def trial(case, peer, seed):
     if eight.converged and outcomes["starts=8"][0]:
         estimate, errors = flat(eight.params), flat(eight.standard_errors)
         outcomes["Errors cover"] = np.abs(np.log(truth / estimate)) < 1.959964 * errors / estimate
-        with contextlib.redirect_stdout(None):  # Its progress.
-            ends = sj.profile(case.model, eight, ys, inputs=case.inputs)
+        ends = sj.profile(case.model, eight, ys, inputs=case.inputs)
         outcomes["Profiles cover"] = (flat(ends.lower) <= truth) & (truth <= flat(ends.upper))
     return outcomes
 

@@ -1,5 +1,6 @@
 """How sigmajax's own costs grow. Each cell is run time, compile time and peak memory."""
 
+import dataclasses
 import os
 
 import jax
@@ -11,6 +12,7 @@ import sigmajax as sj
 from benchmarks import harness, problems
 from sigmajax._linalg import factor
 from sigmajax._xla import fusion
+from sigmajax.estimation.objective._objective import Objective
 
 
 def _sized(work, points, ys, parameters=10):
@@ -91,6 +93,34 @@ def modes():
         harness.row(count, *map(harness.cell, results.values()))
 
 
+def _pass(n, count, ys):
+    """The likelihood or, for `count` parameters, one pass of a fit. Each parameter acts on f."""
+    ring = problems.ring(n)
+    shares = np.random.default_rng(0).dirichlet(np.ones(max(count, 1)), n)
+
+    def model(z):
+        return dataclasses.replace(ring.model(0.05), f=lambda x, u: shares @ z * ring.f(x, jnp))
+
+    def run(z):
+        if not count:
+            return sj.log_likelihood(model, z, ys)
+        objective = Objective.of(model, z, ys, None, sj.rules.symmetric(3), None, None, None)
+        return objective.value_gradient_and_information(z)
+
+    return jax.jit(run), (np.ones(max(count, 1)),)
+
+
+def tangents():
+    """A pass with p tangents, in likelihoods. The aim is at most 1 + 1.5 p."""
+    counts = 1, 3, 8, 20, 40
+    harness.header("States", "Likelihood", *(f"p = {count}" for count in counts))
+    for n in 2, 4, 8, 16, 24:
+        ys = np.asarray(problems.ring(n).simulate(1, 1000).observations[0])
+        value, *passes = harness.compare(_pass, {p: (n, p, ys) for p in (0, *counts)}).values()
+        ratios = (f"{each.seconds / value.seconds:.1f}" for each in passes)
+        harness.row(n, f"{1e3 * value.seconds:.1f} ms", *ratios)
+
+
 def _factor(n, unrolled, ys):
     factor.UNROLL_LIMIT = n if unrolled else 0
     model = problems.ring(n).model
@@ -146,4 +176,4 @@ def devices():
 
 
 if __name__ == "__main__":
-    harness.run_parts(__doc__, size, gradients, modes, crossover, plain_path, devices)
+    harness.run_parts(__doc__, size, gradients, modes, tangents, crossover, plain_path, devices)

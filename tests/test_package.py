@@ -73,7 +73,8 @@ def test_the_demonstration_gives_the_reference_values(tmp_path):
         assert error > 0
 
 
-def test_importing_changes_no_setting_and_float32_is_enough():
+def test_importing_changes_no_setting_and_float32_is_enough(monkeypatch):
+    monkeypatch.delenv("JAX_ENABLE_X64", raising=False)
     python(
         "-W",
         "error",

@@ -23,7 +23,7 @@ from sigmajax._model.state_space import Function
 from sigmajax._model.stepping import Steps, fault_of
 from sigmajax._xla import depends_on, is_traced
 from sigmajax.noise._base import Noise
-from sigmajax.noise._gaussian import StateDependent
+from sigmajax.noise._gaussian import AtMean, StateDependent
 
 
 def _state_size(drift: Function, u: Any) -> int:
@@ -171,6 +171,11 @@ class _PathNoise(StateDependent):
         return self.at_reference(u)
 
 
+@dataclass(frozen=True, eq=False)
+class _NoiseFromMean(_PathNoise, AtMean):
+    """The same, along the one path from the mean."""
+
+
 def discretize(
     drift: Function,
     diffusion: Any,
@@ -192,7 +197,8 @@ def discretize(
             function of u that returns one of these, or a `noise.gaussian`.
         dt: The length of a row's step, or a function of u that returns it. It may be 0.
         substeps: The error of both f and Q falls as its fourth power.
-        reference: A state (n,) at which to take J for every row, which is cheaper.
+        reference: A state (n,) at which to take J for every row, or "mean" to follow the path from
+            the filtered mean alone. Both are cheaper than a path from every sigma point.
         max_step: Cut each `dt` into as many substeps as keeps them this short, up to 100,000.
         interpolate: Maps u and s, from 0 to 1 across the step, to the u that `drift` and
             `diffusion` see. Without it u is held.
@@ -210,7 +216,12 @@ def discretize(
         raise ValueError(f"max_step must be a positive number, got {max_step!r}.")
     if not callable(dt) and np.ndim(dt) == 0 and (fault := fault_of(dt, max_step)):
         raise ValueError(f"{fault}.")
+    noise = _PathNoise
+    if isinstance(reference, str):
+        if reference != "mean":
+            raise ValueError(f'reference must be a state, "mean" or None, got {reference!r}.')
+        noise, reference = _NoiseFromMean, None
     equation = _Equation(drift, diffusion, dt, substeps, reference, max_step, interpolate)
     if reference is not None and not isinstance(diffusion, StateDependent):
         return equation.f, equation.at_reference
-    return equation.f, _PathNoise(equation.along_path, equation.at_reference)
+    return equation.f, noise(equation.along_path, equation.at_reference)

@@ -7,7 +7,7 @@ import jax
 from jax import Array
 
 from sigmajax._linalg import Gaussian, as_matrix
-from sigmajax.noise._gaussian import StateDependent
+from sigmajax.noise._gaussian import AtMean, StateDependent
 from sigmajax.rules._base import Integrand, Rule
 
 
@@ -18,6 +18,8 @@ class Covariance(NamedTuple):
     size: int
     varies: Integrand | None = None
     """The same function, with its result flattened for a rule."""
+    at_mean: bool = False
+    """Whether it is taken at the mean of the state, where others are averaged over the state."""
 
     @classmethod
     def of(cls, noise: Any, size: int, interior: bool) -> Callable[[Any], "Covariance"]:
@@ -25,7 +27,7 @@ class Covariance(NamedTuple):
 
         def of_state(u: Any) -> Covariance:
             flat = Integrand(lambda x: noise.cov(x, u).ravel(), interior=interior)
-            return cls(lambda x: noise.cov(x, u), size, flat)
+            return cls(lambda x: noise.cov(x, u), size, flat, isinstance(noise, AtMean))
 
         if isinstance(noise, StateDependent):
             return of_state
@@ -42,6 +44,8 @@ class Covariance(NamedTuple):
         """Its expectation, by the rule. Only that need be a covariance, not each point's value."""
         if self.varies is None:
             return self.value
+        if self.at_mean:
+            return self.at(rule._centre(x).mean)
         return self.unflatten(rule._mean(self.varies, x), x.mean)
 
     def unflatten(self, flat: Array, x: Array, check: bool = True) -> Array:

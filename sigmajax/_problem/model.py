@@ -24,7 +24,7 @@ from sigmajax._problem.usage import Reader
 from sigmajax._xla import Closure, depends_on, snapshot, staging, stray_index
 from sigmajax.noise._custom import Custom
 from sigmajax.noise._density import Density
-from sigmajax.noise._gaussian import StateDependent
+from sigmajax.noise._gaussian import AtMean, StateDependent
 
 Hold: TypeAlias = Callable[..., Callable[..., Any]]
 """Maps a function and example arguments to a pytree that can be called in its place."""
@@ -72,6 +72,8 @@ class CheckedModel:
     forward: bool = field(metadata={"static": True})
     """Whether it allows forward-mode derivatives, and `reverse` the same for reverse mode."""
     reverse: bool = field(metadata={"static": True})
+    calls_back: bool = field(metadata={"static": True})
+    """Whether it runs Python or foreign code in a pass, which may not suit several threads."""
 
     @classmethod
     def of(
@@ -123,6 +125,7 @@ class CheckedModel:
             can_draw=all(sampler is not None for sampler in samplers),
             forward=all(part.forward_differentiable() for part in code),
             reverse=all(part.reversible() for part in code),
+            calls_back=any(part.calls_back() for part in code),
             **sizes,
         )
 
@@ -195,7 +198,7 @@ def _checked(space: StateSpace, u: Any, dtype: np.dtype, hold: Hold) -> tuple[St
         if isinstance(value, StateDependent):
             cov = own(at_state, m0, u)
             if depends_on(cov, m0, u):
-                return StateDependent(cov)
+                return (AtMean if isinstance(value, AtMean) else StateDependent)(cov)
             return at(None) if u is None else own(at, u)
         return own(at, u) if callable(value) and u is not None else at(None)
 

@@ -34,7 +34,7 @@ class Series(NamedTuple):
     length: Any = None
     """The number of rows before any that the library added: one number, or one for each series."""
     about: Any = None
-    """Under `rules.iterated`, the Gaussians of x_{k-1} and x_k at which to linearise each row."""
+    """Under `rules.iterated`, an `About` that says where to linearise each row."""
     markers: Static | None = None
     """For each leaf of the inputs, the flat positions in a row at which a NaN marks padding."""
 

@@ -2,8 +2,10 @@
 
 from sigmajax._xla.closure import Closure, Static, snapshot
 from sigmajax._xla.compiling import CAPACITY, compiled
+from sigmajax._xla.concurrency import side_by_side
 from sigmajax._xla.control import lean, unless_past, when_any
 from sigmajax._xla.curvature import hessian
+from sigmajax._xla.driving import run_on_host_or_compiled
 from sigmajax._xla.fusion import fuse
 from sigmajax._xla.host import (
     assign,
@@ -22,7 +24,9 @@ from sigmajax._xla.host import (
 )
 from sigmajax._xla.indices import entries_read, looks_up, stray_index
 from sigmajax._xla.loops import as_constant, by_jacobian, without_derivative
+from sigmajax._xla.narration import doing, narrated
 from sigmajax._xla.sharding import vary_together
+from sigmajax._xla.switch import preload
 from sigmajax._xla.tracing import Traced, depends_on, pick
 
 __all__ = [
@@ -37,6 +41,7 @@ __all__ = [
     "choose",
     "compiled",
     "depends_on",
+    "doing",
     "each",
     "entries_read",
     "fuse",
@@ -47,8 +52,11 @@ __all__ = [
     "lean",
     "looks_up",
     "namespace",
+    "narrated",
     "or_nan",
     "pick",
+    "run_on_host_or_compiled",
+    "side_by_side",
     "snapshot",
     "staging",
     "stray_index",
@@ -60,3 +68,5 @@ __all__ = [
     "while_loop",
     "without_derivative",
 ]
+
+preload()

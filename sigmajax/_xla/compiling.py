@@ -6,6 +6,7 @@ import gc
 import math
 import threading
 from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeVar
 
@@ -14,6 +15,7 @@ import numpy as np
 
 from sigmajax._xla.fusion import Effort, lowered_with
 from sigmajax._xla.host import is_traced, staging
+from sigmajax._xla.narration import doing
 from sigmajax._xla.sharding import call_sharded
 from sigmajax._xla.switch import fast
 from sigmajax._xla.tracing import Jaxpr, batch_sizes, inner_jaxprs, size
@@ -26,7 +28,7 @@ CAPACITY = 32
 _REPAYS_OPTIMISING, _REPAYS_REWRITING = 3e3, (3e4, 5e6)
 """On how many numbers each operation must be done, for LLVM's passes and for each `Effort`."""
 
-_MUCH_WORK = 1e9
+_MUCH_WORK = 1e11
 """For so many operations on single numbers, even XLA's dearest passes are cheap."""
 
 
@@ -70,10 +72,32 @@ def _collector_paused() -> Iterator[None]:
         yield
 
 
-@functools.lru_cache(maxsize=CAPACITY)
-def _slot(key: Hashable) -> list[Callable[..., Any]]:
+@dataclass
+class _Slot:
     """Holds the only reference to a jitted function, so JAX frees its code when this is dropped."""
-    return []
+
+    function: Any = None
+    lock: Any = field(default_factory=threading.RLock)
+
+
+@functools.lru_cache(maxsize=CAPACITY)
+def _slot(key: Hashable) -> _Slot:
+    return _Slot()
+
+
+def _first_call(body: Any, leaves: list[Any], eager: bool, repeats: int) -> tuple[Any, Any]:
+    """The function, jitted with the effort that its work repays, and its results."""
+    written, done = _work(jax.jit(body).trace(*leaves).jaxpr.jaxpr) if eager else (0, np.inf)
+    work = repeats * done if jax.default_backend() == "cpu" else np.inf
+    passes = _options(work, optimise=work > _REPAYS_OPTIMISING * written)
+    function = jax.jit(body, compiler_options=passes)
+    with lowered_with(Effort(sum(work > least * written for least in _REPAYS_REWRITING))):
+        return function, function(*leaves)
+
+
+def types_of(leaves: list[Any]) -> Any:
+    """Their shapes and types."""
+    return tuple([(getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves])
 
 
 def compiled(function: _F, *, repeats: int = 1) -> _F:
@@ -99,19 +123,21 @@ def compiled(function: _F, *, repeats: int = 1) -> _F:
         if staging():
             return jax.jit(body, inline=True)(*leaves)
         eager = not any(map(is_traced, leaves))
-        types = tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
-        key: Any = (function, structure, tuple(options.items()), types, eager, bool(fast()))
+        key: Any = (
+            function,
+            structure,
+            tuple(options.items()),
+            types_of(leaves),
+            eager,
+            bool(fast()),
+        )
         slot = _slot(key)
-        if slot:
-            return slot[0](*leaves)
-        with _collector_paused():
-            written, done = (
-                _work(jax.jit(body).trace(*leaves).jaxpr.jaxpr) if eager else (0, np.inf)
-            )
-            work = repeats * done if jax.default_backend() == "cpu" else np.inf
-            passes = _options(work, optimise=work > _REPAYS_OPTIMISING * written)
-            slot.append(jax.jit(body, compiler_options=passes))
-            with lowered_with(Effort(sum(work > least * written for least in _REPAYS_REWRITING))):
-                return slot[0](*leaves)
+        if slot.function is None:
+            with slot.lock:  # One thread compiles, and any others wait for it.
+                if slot.function is None:
+                    with _collector_paused(), doing("compiling"):
+                        slot.function, results = _first_call(body, leaves, eager, repeats)
+                    return results
+        return slot.function(*leaves)
 
     return run  # type: ignore[return-value]

@@ -62,10 +62,12 @@ def _setting(value: Any, depth: int) -> Hashable:
 
 def _settings(jaxpr: Jaxpr, equation: Equation, depth: int) -> Hashable:
     params, name = equation.params, equation.primitive.name
-    if name not in _WITH_RULES:
+    is_root = type(params.get("_prim")).__name__ == "CustomRoot"  # As JAX 0.12 writes one.
+    if name not in _WITH_RULES and not is_root:
         return tuple((key, _setting(value, depth)) for key, value in params.items())
     if not fast():
         return object()
-    bodies = [value for value in params.values() if hasattr(value, "eqns")]
+    parts = params["_prim"].params if is_root else params
+    bodies = [value for value in parts.values() if hasattr(value, "eqns")]
     rule = fast().custom_rule(jaxpr, equation) if depth else []
     return object() if rule is None else (_setting(bodies, depth), _setting(rule, depth - 1))

@@ -11,10 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 
 from sigmajax._xla.sharding import vary_together
 
 _T = TypeVar("_T")
+_NUMPY = np.ndarray, np.generic
 
 
 def is_traced(x: Any) -> bool:
@@ -24,7 +26,7 @@ def is_traced(x: Any) -> bool:
 
 def staging() -> bool:
     """Whether operations are being recorded for compiling, even those on constants."""
-    return is_traced(jax.device_put(np.int8(0)))
+    return is_traced(checkpoint_name(np.int8(0), ""))  # The cheapest operation that JAX has.
 
 
 def is_eager(tree: Any) -> bool:
@@ -47,7 +49,10 @@ def to_host(tree: _T) -> _T:
 
 def namespace(*trees: Any) -> Any:
     """`jax.numpy` if these hold a JAX array, and NumPy if not."""
-    return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(trees)) else np
+    for x in jax.tree.leaves(trees):
+        if not isinstance(x, _NUMPY) and isinstance(x, jax.Array):  # Quick first.
+            return jnp
+    return np
 
 
 def choose(flag: Any, new: _T, old: _T) -> _T:

@@ -32,18 +32,37 @@ def _warn_once(cause: str) -> None:
 
 @functools.cache
 def _imported() -> Any:
+    """The module of the fast path, or what importing it raised."""
     try:
         return importlib.import_module("sigmajax._xla.fast")
     except Exception as error:  # Whatever JAX has changed, it must cost no more than speed.
-        _warn_once(f"its fast path cannot be imported on JAX {jax.__version__} ({error!r})")
-        return None
+        return error
+
+
+def _declined() -> bool:
+    asked = os.environ.get("SIGMAJAX_PLAIN", "") not in ("", "0")
+    return asked or any(getattr(jax.config, name, False) for name in _SWITCHES)
+
+
+def _is_tested() -> bool:
+    return _FIRST <= jax.__version_info__[:2] <= _LAST
+
+
+def preload() -> None:
+    """Import the fast path now. It loads parts of JAX that change the key of every `jit`'s cache,
+    so a later import would have all of them trace and compile again."""
+    if _is_tested() and not _declined():
+        _imported()
 
 
 def fast() -> Any:
     """The module of the fast path, or None if the plain path is to be taken."""
-    if os.environ.get("SIGMAJAX_PLAIN", "") not in ("", "0"):
+    if _declined():
         return None
-    if not _FIRST <= jax.__version_info__[:2] <= _LAST:
+    if not _is_tested():
         _warn_once(f"this release has not been tested on JAX {jax.__version__}")
         return None
-    return None if any(getattr(jax.config, name, False) for name in _SWITCHES) else _imported()
+    if isinstance(module := _imported(), Exception):
+        _warn_once(f"its fast path cannot be imported on JAX {jax.__version__} ({module!r})")
+        return None
+    return module

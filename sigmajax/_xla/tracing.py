@@ -14,7 +14,8 @@ from sigmajax._xla.host import is_traced
 Jaxpr: TypeAlias = Any
 Equation: TypeAlias = Any
 
-_OPAQUE = ("while", "custom_vjp_call", "pure_callback", "io_callback", "ffi_call")
+_FOREIGN = frozenset(["pure_callback", "io_callback", "ffi_call"])
+_OPAQUE = _FOREIGN | {"while", "custom_vjp_call"}
 
 
 def is_literal(atom: Any) -> bool:
@@ -151,6 +152,11 @@ class Traced:
     def forward_differentiable(self) -> bool:
         """Whether forward mode applies, as it does not to a `custom_vjp`."""
         return all(e.primitive.name != "custom_vjp_call" for e in equations(self.jaxpr))
+
+    def calls_back(self) -> bool:
+        """Whether it has effects, or runs code that is not XLA's."""
+        names = (equation.primitive.name for equation in equations(self.jaxpr))
+        return bool(self.jaxpr.effects) or not _FOREIGN.isdisjoint(names)
 
     def transparent(self) -> bool:
         """Whether derivatives of every order and mode are sure to exist."""

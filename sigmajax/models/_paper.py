@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -34,6 +35,7 @@ def growth(params: Mapping[str, Any] | None = None) -> StateSpace:
     )
 
 
+@jax.jit
 def _sinc(a: Array, sine: Array) -> Array:
     """sin(a) / a. Near 0 the quotient's derivatives cancel, so the series is used."""
     near = jnp.abs(a) < 0.25

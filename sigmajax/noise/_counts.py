@@ -1,17 +1,23 @@
 """Counts. The densities are written in the signal, a logarithm, so that none underflows."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import betainc, gammaincc, gammaln
+from jax import Array, lax
+from jax.scipy.special import betainc, gammaln
 
 from sigmajax._linalg import HALF_THE_DIGITS, precision
+from sigmajax._xla import choose, while_loop
 from sigmajax.noise._base import Noise
-from sigmajax.noise._density import Density, rising_excess
+from sigmajax.noise._density import Density, on_grid, rising_excess
+from sigmajax.noise._gamma import upper_gamma
+
+_MOST_COUNTED = 1e17
+"""The end of an interval that has none. Beyond it a float64 cannot count."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +27,25 @@ class _Count(Density):
 
     def accepts(self, y: Array) -> Array:
         return (y >= 0) & (y < np.inf) & (y == jnp.floor(y))
+
+    def quantile(self, probability: Array, mu: Array, S: Array) -> Array:
+        """By bisection over whole numbers, between the ends that Cantelli's inequality gives."""
+        (mean, variance), odds = self.moments(mu, S), probability / (1 - probability)
+        low = jnp.fmax(jnp.floor(mean - jnp.sqrt(variance / odds)) - 1, -1)
+        high = jnp.minimum(jnp.ceil(mean + jnp.sqrt(variance * odds)), _MOST_COUNTED)
+
+        def middle(bracket: tuple[Array, Array]) -> Array:
+            return jnp.floor((bracket[0] + bracket[1]) / 2)
+
+        def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            y = middle(bracket)
+            below = on_grid(partial(self.cdf, y), mu, S) < probability
+            return choose(below, (y, bracket[1]), (bracket[0], y))
+
+        def is_open(bracket: tuple[Array, Array]) -> Array:
+            return (bracket[0] < middle(bracket)) & (middle(bracket) < bracket[1])
+
+        return while_loop(is_open, halve, lax.stop_gradient((low, high)))[1]
 
 
 def _draw_poisson(key: Array, rate: Array) -> Array:
@@ -47,7 +72,7 @@ class _Poisson(_Count):
         return _draw_poisson(key, jnp.exp(s))
 
     def cdf(self, y: Array, s: Array) -> Array:
-        return gammaincc(y + 1, jnp.exp(s))
+        return upper_gamma(y + 1, jnp.exp(s))
 
     def given(self, s: Array) -> tuple[Array, Array]:
         return jnp.exp(s), jnp.exp(s)

@@ -127,4 +127,4 @@ class Density(Noise):
         y = jnp.where(
             jnp.isnan(mu + S), jnp.nan, jnp.sinh(lax.fori_loop(0, 64, halve, (-far, far))[1])
         )
-        return jnp.abs(jnp.round(y)) if self.discrete else y
+        return y

@@ -16,6 +16,11 @@ class StateDependent(Noise):
     cov: Callable[[Array, Any], Any]
 
 
+@dataclass(frozen=True, eq=False)
+class AtMean(StateDependent):
+    """A covariance that the filter takes at the mean of the state, and does not average."""
+
+
 def gaussian(cov: Callable[[Array, Any], Any]) -> Noise:
     """Gaussian noise with the covariance `cov(x, u)`: a scalar, a diagonal or a matrix.
 

@@ -117,6 +117,10 @@ class Rule(abc.ABC):
         """The mean alone."""
         return self._moments(g, x).mean
 
+    def _centre(self, x: Gaussian) -> Gaussian:
+        """The Gaussian at which a function is looked at, for the belief x."""
+        return x
+
     def _at(self, about: Any, angles: tuple[int, ...]) -> tuple["Rule", "Rule"]:
         """The rules for f and for h, at a row whose smoothed states may be known."""
         return self, self

@@ -8,6 +8,7 @@ from jax import Array
 
 from sigmajax._linalg import HALF_THE_DIGITS, Gaussian, diagonal, precision, wrap
 from sigmajax._model.checks import check_count
+from sigmajax._xla import choose
 from sigmajax.rules._base import Integrand, Moments, Rule, affine_moments
 from sigmajax.rules._edge import flat_below
 from sigmajax.rules._families import symmetric
@@ -15,6 +16,16 @@ from sigmajax.rules._regression import jacobian, regression_matrix, without_colu
 
 _LOST_DIGITS = 0.25
 """The share of its digits that a regression may lose, by being used far beyond its spread."""
+
+
+class About(NamedTuple):
+    """The Gaussians of x_{k-1} and x_k, at which a row's f and h are linearised."""
+
+    earlier: Gaussian
+    later: Gaussian
+    known: Array | None = None
+    """False in the first pass, when the filter's own beliefs stand in for them. A regression under
+    the belief itself has the plain rule's moments, so all passes share one compiled smoother."""
 
 
 class Affine(NamedTuple):
@@ -31,11 +42,15 @@ class Linearised(Rule):
 
     rule: Rule
     about: Gaussian
+    known: Array | None
     angles: tuple[int, ...]
 
+    def _centre(self, x: Gaussian) -> Gaussian:
+        return self.about if self.known is None else choose(self.known, self.about, x)
+
     def regress(self, g: Integrand, x: Gaussian) -> Affine:
-        """The regression under `about`, for use on a belief x that may be far wider."""
-        m, P = self.about
+        """The regression, for use on a belief x that may be far wider than its centre."""
+        m, P = self._centre(x)
         dead = diagonal(P) <= flat_below(g, m) ** 2
         about = Gaussian(m, jnp.where(dead[:, None] | dead, 0, P))
         y = self.rule._moments(replace(g, interior=True), about)
@@ -49,11 +64,11 @@ class Linearised(Rule):
 
     def _moments(self, g: Integrand, x: Gaussian) -> Moments:
         mean, A, Omega = self.regress(g, x)
-        offset = wrap(x.mean - self.about.mean, self.angles)[: A.shape[1]]
+        offset = wrap(x.mean - self._centre(x).mean, self.angles)[: A.shape[1]]
         return affine_moments(mean + A @ offset, A, Omega, x.cov)
 
     def _mean(self, g: Integrand, x: Gaussian) -> Array:
-        return self.rule._mean(g, self.about)
+        return self.rule._mean(g, self._centre(x))
 
     def _has_negative_weights(self, n: int) -> bool:
         return self.rule._has_negative_weights(n)
@@ -72,7 +87,8 @@ class Iterated(Rule):
     def _at(self, about: Any, angles: tuple[int, ...]) -> tuple[Rule, Rule]:
         if about is None:
             return self.rule, self.rule
-        return Linearised(self.rule, about[0], angles), Linearised(self.rule, about[1], angles)
+        for_f, for_h = (Linearised(self.rule, x, about.known, angles) for x in about[:2])
+        return for_f, for_h
 
     def _moments(self, g: Integrand, x: Gaussian) -> Moments:
         return self.rule._moments(g, x)

@@ -1,5 +1,7 @@
 """Differential equations against their exact solutions."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -100,6 +102,37 @@ def test_the_noise_follows_the_path_at_fourth_order_and_stays_semi_definite():
     assert np.linalg.eigvalsh(covs[0]).min() > -1e-18
     _, coarse, fine = (np.abs(cov.ravel() - exact.y[3:, -1]).max() for cov in covs)
     assert coarse / fine == pytest.approx(16, rel=0.15)
+
+
+def pendulum(p, reference):
+    def drift(x, u):
+        return jnp.array([x[1], -p[0] * jnp.sin(x[0])])
+
+    f, Q = sj.discretize(drift, jnp.array([0.0, p[1]]), 0.2, reference=reference)
+    return sj.StateSpace(f, lambda x, u: x[0], Q, 0.01, [2.0, 0.0], 0.3)
+
+
+def test_the_noise_may_follow_the_mean_alone():
+    """It is then the noise of a state that is known to be at the mean."""
+    full, at_mean = (pendulum([3.0, 0.5], reference) for reference in (None, "mean"))
+    state, quiet = sj.Gaussian(np.array([2.0, 0.0]), 0.3), pendulum([3.0, 0.0], None)
+    noise = sj.predict(at_mean, state).cov - sj.predict(quiet, state).cov
+    close(noise, sj.predict(full, state._replace(cov=0.0)).cov, 1e-12)
+    assert np.abs(sj.predict(at_mean, state).cov - sj.predict(full, state).cov).max() > 1e-5
+    with pytest.raises(ValueError, match='a state, "mean" or None'):
+        pendulum([3.0, 0.5], "median")
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("rule", [sj.rules.symmetric(3), sj.rules.iterated(iterations=2)], ids=str)
+def test_the_noise_from_the_mean_has_the_right_gradients_and_the_same_estimates(rule):
+    z, models = np.array([3.0, 0.5]), [partial(pendulum, reference=r) for r in ("mean", None)]
+    ys = sj.simulate(jax.random.key(0), models[1], z, 100).observations
+    expected = differences(lambda z: sj.log_likelihood(models[0], z, ys, rule=rule), z)
+    for method in ["autodiff"] + ["sensitivity"] * hasattr(rule, "sigma_points"):
+        close(sj.score(models[0], z, ys, rule=rule, method=method), expected, 1e-6)
+    ours, full = (sj.fit(model, z, ys, rule=rule, constraints=sj.positive) for model in models)
+    assert (np.abs(ours.params - full.params) < 0.01 * full.standard_errors).all()
 
 
 def test_a_fit_to_a_fine_simulation_of_logistic_growth():

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from reference import LINEAR, close, differences, exact, random_linear
-from scipy import stats
+from scipy import special, stats
 
 import sigmajax as sj
+from sigmajax.noise._gamma import upper_gamma
 
 KEY, TRUTH = jax.random.key(0), np.array([0.8, 0.4, 1.0])
 BOUNDS = sj.interval([-1, 0, -np.inf], [1, np.inf, np.inf])
@@ -159,6 +160,29 @@ def test_a_forecast_of_counts_is_on_their_scale(counts):
     close([y_means[-1, 0], y_covs[-1, 0, 0]], [draws.mean(), draws.var()], 0.01)
     assert [end[-1, 0] for end in ahead.interval()] == list(np.quantile(draws, [0.025, 0.975]))
     assert sj.plot.forecast(ahead).collections[0].get_paths()[0].vertices[:, 1].min() == 0
+
+
+@pytest.mark.parametrize(
+    ("R", "exact"),
+    [
+        (sj.noise.poisson(), stats.poisson),
+        (sj.noise.negative_binomial(30.0), lambda mean: stats.nbinom(30, 30 / (30 + mean))),
+    ],
+    ids=["poisson", "negative_binomial"],
+)
+def test_the_interval_of_a_count_of_any_size(R, exact):
+    means = np.array([1e-3, 0.7, 12, 190, 230, 1e4, 1e6])
+    known = sj.StateSpace(lambda x, u: x, lambda x, u: u, 0.0, R, 0.0, 0.0)
+    ahead = sj.forecast(known, None, None, steps=len(means), future_inputs=np.log(means))
+    np.testing.assert_array_equal(np.hstack(ahead.interval(0.9)).T, exact(means).interval(0.9))
+
+
+def test_the_chance_of_a_large_count():
+    a = 10 ** np.random.default_rng(0).uniform(0, 12, 500)
+    x = np.abs(
+        a + np.sqrt(a) * np.linspace(-4, 4, 500)
+    )  # Farther out, SciPy's series is cut short.
+    np.testing.assert_allclose(upper_gamma(a, x), special.gammaincc(a, x), 0, 1e-9)
 
 
 def test_counts_that_share_a_signal_covary():

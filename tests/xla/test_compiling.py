@@ -3,6 +3,8 @@
 import contextlib
 import dataclasses
 import gc
+import subprocess
+import sys
 import types
 
 import jax
@@ -10,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.backend import get_backend
 from reference import NILE, bendy, bendy_case, close, compilations, fit_nile
@@ -92,6 +95,55 @@ def test_shorter_windows_and_fresh_lambdas_compile_nothing():
     assert not names
 
 
+LOOPS = {
+    "scan": lambda c, x: lax.scan(lambda x, _: (c * jnp.sin(x), None), x, length=2)[0],
+    "while": lambda c, x: lax.while_loop(
+        lambda s: s[0] < 2, lambda s: (s[0] + 1, c * jnp.sin(s[1])), (0, x)
+    )[1],
+    "branch in a loop": lambda c, x: lax.fori_loop(
+        0, 2, lambda i, x: lax.cond(i < 5, lambda: c * jnp.sin(x), lambda: x + c), x
+    ),
+}
+
+
+@pytest.mark.parametrize("name", LOOPS)
+def test_another_constant_inside_a_loop_compiles_nothing(name):
+    def run(h):
+        return sj.log_likelihood(walk(h=lambda x, u: h(x)), None, YS)
+
+    expected = run(lambda x: 1.7 * jnp.sin(1.7 * jnp.sin(x)))
+    run(lambda x: LOOPS[name](0.9, x))
+    with compilations() as names:
+        close(run(lambda x: LOOPS[name](1.7, x)), expected, 1e-13)
+    assert not names
+
+
+def test_a_stationary_start_compiles_once():
+    def model(a):
+        def f(x, u):
+            return a * x
+
+        return sj.StateSpace(f, lambda x, u: x, 1.0, 0.1, *sj.stationary(f, 1.0, 0.0))
+
+    sj.score(model, 0.5, YS)
+    with compilations() as names:
+        sj.score(model, 0.6, YS)
+    assert not names
+
+
+def test_the_first_call_makes_no_jit_trace_again():
+    script = """if True:
+        import jax, numpy as np, sigmajax as sj
+        traces, level = [], sj.models.local_level
+        ours = jax.jit(lambda p: traces.append(1) or sj.log_likelihood(level, p, np.ones(3)))
+        theirs = jax.jit(lambda x: traces.append(1) or x + 1)
+        for _ in range(2):
+            theirs(1.0), ours({"q": 1.0, "r": 1.0})
+        assert len(traces) == 2
+        """
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
 @pytest.mark.parametrize(
     "function",
     [
@@ -131,9 +183,10 @@ def test_old_programs_are_freed():
 def test_an_interrupt_ends_a_run_within_an_iteration(estimate, monkeypatch):
     lines = []
 
-    def interrupt(line, **_):
-        lines.append(line)
-        if len(lines) == 3:
+    def interrupt(line, file=None, **_):
+        if file is None:
+            lines.append(line)
+        if file is None and len(lines) == 3:
             raise KeyboardInterrupt
 
     monkeypatch.setattr("builtins.print", interrupt)

@@ -270,6 +270,32 @@ def test_medium_products_and_factors_compile_inside_a_kernel(n):
         np.testing.assert_allclose(ours, library, 1e-10, 1e-11)
 
 
+@pytest.mark.parametrize(("n", "parameters"), [(4, 40), (7, 8), (16, 12)])
+def test_tangents_do_not_cost_a_scan_its_kernel(n, parameters):
+    def model(z):
+        f, h = lambda x, u: z.mean() * jnp.sin(jnp.roll(x, 1)), lambda x, u: jnp.tanh(x[::2])
+        return sj.StateSpace(f, h, z[0], z[1], np.ones(n), 1.0)
+
+    def fit(z):
+        return sj.fit(model, z, np.ones((5, (n + 1) // 2)), max_iterations=1, information=None)
+
+    assert marked(fit, np.ones(parameters))
+
+
+@pytest.mark.optimized
+def test_a_short_sum_over_large_arrays_is_written_out():
+    def run(A, B):
+        def step(B, _):
+            return jnp.tanh(A @ B + (B * B[::-1]).sum(0) / 9), None
+
+        return lax.scan(step, B, length=3)[0]
+
+    A, B = (np.random.default_rng(0).normal(size=(9, columns)) for columns in (9, 300))
+    with fusion.lowered_with(fusion.Effort.KERNELS):
+        assert marked(fuse(run), A, B)
+        close(jax.jit(fuse(run))(A, B), run(A, B), 1e-12)
+
+
 def test_a_rewrite_declines_a_parameter_that_it_does_not_list():
     def operations(A, x):
         factors = lax.linalg.cholesky(A), lax.linalg.lu(A), lax.linalg.triangular_solve(A, A)

@@ -18,6 +18,7 @@ from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import func, stablehlo
 from jax.interpreters import mlir
 
+from sigmajax._xla.control import SELDOM
 from sigmajax._xla.fast import medium
 from sigmajax._xla.fast.extrema import with_extrema_stored
 from sigmajax._xla.fast.operations import CONTROL, LOOPS, SUMS, VIEWS
@@ -106,14 +107,23 @@ def _mark_scan(equation: JaxprEqn) -> JaxprEqn | None:
         return None
     step = equation.params["jaxpr"]
     if unsafe := [e for e in equations(step.jaxpr) if not _safe(e)]:
-        if EFFORT.get() is not Effort.FULL or not all(map(medium.loop, unsafe)):
+        forms = [medium.written_out, *[medium.loop] * (EFFORT.get() is Effort.FULL)]
+        if not (form := next((form for form in forms if all(map(form, unsafe))), None)):
             return None
-        step = edit(step, lambda e: None if _safe(e) else medium.loop(e))
+        step = edit(step, lambda e: None if _safe(e) else form(e))
         equation = equation.replace(params={**equation.params, "jaxpr": step})
     if not _heavy(equation):
         return None if any(map(_heavy, equations(step.jaxpr))) else _marked(equation)
     call = jax.make_jaxpr(jax.jit(jaxpr_as_fun(step)))(*step.in_avals)
     return equation.replace(params={**equation.params, "jaxpr": edit(call, _marked)})
+
+
+def _for_small_arrays(equation: JaxprEqn) -> JaxprEqn | None:
+    """What is seldom run gets only the rewrites that let it stay inside a kernel."""
+    if equation.params.get("name") == SELDOM:
+        body = edit(equation.params["jaxpr"], lambda e: expand_product(e) or unroll(e))
+        return equation.replace(params={**equation.params, "jaxpr": body})
+    return expand_product(equation) or store(equation) or unroll(equation)
 
 
 def as_kernels(function: Callable[..., list[Array]], *args: Array, one_cpu: bool) -> list[Array]:
@@ -123,6 +133,6 @@ def as_kernels(function: Callable[..., list[Array]], *args: Array, one_cpu: bool
     jaxpr = traced.jaxpr
     if one_cpu:
         jaxpr = with_extrema_stored(in_stages(jaxpr))
-        jaxpr = edit(jaxpr, lambda e: expand_product(e) or store(e) or unroll(e))
+        jaxpr = edit(jaxpr, _for_small_arrays)
     jaxpr = edit(jaxpr, _mark_scan if one_cpu else expand_product)
     return replace(traced, jaxpr=jaxpr).flat(*closure, *args)

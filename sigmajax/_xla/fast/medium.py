@@ -1,8 +1,9 @@
-"""Products and factors of matrices with up to about 24 rows, as loops that fit in a kernel.
+"""Products, sums and factors that are too large for `rewrites.py`, in forms that fit in a kernel.
 
-A library does each of these faster. But a step that calls one is hundreds of separate launches,
-which XLA hands back and forth between threads, and that costs more than the arithmetic. So these
-pay only if they rid a scan of its last library call.
+They come of up to about 24 states, or of fewer states that carry many tangents. A library does
+each of these faster. But a step that calls one is hundreds of separate launches, which XLA hands
+back and forth between threads, and that costs more than the arithmetic. So these pay only if they
+rid a scan of its last library call.
 """
 
 import functools
@@ -13,13 +14,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from sigmajax._xla.fast.rewrites import asks_no_algorithm, computed, stored
+from sigmajax._xla.fast.rewrites import asks_no_algorithm, computed, product_terms, stored
 from sigmajax._xla.tracing import size
 
 _MOST_ROWS = 24
 _MOST_TERMS = 2 * _MOST_ROWS + 1
 _CHUNK = 10
 """Terms added in one pass: enough that LLVM vectorises the loop, and does not unroll it."""
+
+_FEW_TERMS = 17
+"""The sigma points of 8 states. So short a sum is written out, which compiles to no extra loop."""
+
+_MOST_PRODUCTS = 2**17
+"""Multiplications in one product. Beyond this a library saves more than the launches cost."""
 
 
 def _outer_products(a: Array, b: Array) -> Array:
@@ -95,23 +102,56 @@ def _substitute(
     return lax.scan(step, jnp.zeros_like(B), jnp.arange(len(A), dtype=jnp.uint32))[0]
 
 
+def _sum_of_terms(x: Array, *, axes: tuple[int, ...]) -> Array:
+    for axis in sorted(axes, reverse=True):
+        x = functools.reduce(jnp.add, jnp.unstack(x, axis=axis))
+    return stored(x)
+
+
+def _product_of_terms(
+    a: Array, b: Array, *, dimension_numbers: Any, preferred_element_type: Any, precision: Any
+) -> Array:
+    terms, axes = product_terms(a, b, dimension_numbers, preferred_element_type)
+    return _sum_of_terms(terms, axes=axes)
+
+
+def _terms(equation: JaxprEqn) -> int:
+    """How many terms make each result of a real sum or product. It is 0 for anything else."""
+    name, params = equation.primitive.name, equation.params
+    if name not in ("dot_general", "reduce_sum") or not asks_no_algorithm(equation):
+        return 0
+    first: Any = equation.invars[0].aval
+    axes = params["axes"] if name == "reduce_sum" else params["dimension_numbers"][0][0]
+    terms = math.prod(first.shape[axis] for axis in axes)
+    fits = isinstance(terms, int) and 0 < terms * size(equation.outvars[0]) <= _MOST_PRODUCTS
+    return terms if fits and jnp.issubdtype(first.dtype, jnp.floating) else 0
+
+
+def written_out(equation: JaxprEqn) -> JaxprEqn | None:
+    """A sum or a product of few terms, as additions of whole arrays."""
+    if not 0 < _terms(equation) <= _FEW_TERMS:
+        return None
+    is_sum = equation.primitive.name == "reduce_sum"
+    return computed(equation, _sum_of_terms if is_sum else _product_of_terms)
+
+
 def loop(equation: JaxprEqn) -> JaxprEqn | None:
     """The equation as a loop, if it has such a form and is small enough."""
     name, params = equation.primitive.name, equation.params
-    if name not in ("dot_general", "reduce_sum", "cholesky", "triangular_solve"):
+    if 0 < _terms(equation) <= _MOST_TERMS:
+        return computed(equation, _sum if name == "reduce_sum" else _product)
+    if name not in ("cholesky", "triangular_solve"):
         return None
     first: Any = equation.invars[0].aval
-    results = size(equation.outvars[0])
-    if not jnp.issubdtype(first.dtype, jnp.floating) or not 0 < results <= _MOST_ROWS * _MOST_TERMS:
-        return None
-    if name in ("dot_general", "reduce_sum"):
-        axes = params["axes"] if name == "reduce_sum" else params["dimension_numbers"][0][0]
-        terms = math.prod(first.shape[axis] for axis in axes)
-        few = isinstance(terms, int) and 0 < terms <= _MOST_TERMS and asks_no_algorithm(equation)
-        return computed(equation, _sum if name == "reduce_sum" else _product) if few else None
-    if first.ndim > 2 or size(equation.invars[0]) > _MOST_ROWS**2:
+    small = first.ndim == 2 and 0 < size(equation.invars[0]) <= _MOST_ROWS**2
+    if not (small and jnp.issubdtype(first.dtype, jnp.floating)):
         return None
     if name == "cholesky":
         return computed(equation, _cholesky)
     plain = params["left_side"] and params["lower"] and not params["transpose_a"]
-    return computed(equation, _substitute) if plain and not params["unit_diagonal"] else None
+    narrow = 0 < size(equation.outvars[0]) <= _MOST_ROWS * _MOST_TERMS
+    return (
+        computed(equation, _substitute)
+        if plain and narrow and not params["unit_diagonal"]
+        else None
+    )

@@ -6,10 +6,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jax._src.interpreters.partial_eval import lower_jaxpr2
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
 
 from sigmajax._xla.control import SELDOM
 from sigmajax._xla.fast.parameters import is_plain_control
@@ -100,26 +98,6 @@ def split(traced: Traced, varying: Sequence[bool]) -> tuple[Traced, Traced]:
     )
 
 
-def without_literals(jaxpr: Jaxpr) -> tuple[Jaxpr, list[np.ndarray]]:
-    """Make leading arguments of the real scalars, but for exponents, which XLA simplifies."""
-    lifted: dict[Var, np.ndarray] = {}
-
-    def lift(atom: Any) -> Any:
-        if not (isinstance(atom, Literal) and jnp.issubdtype(atom.aval.dtype, jnp.floating)):  # type: ignore[attr-defined]
-            return atom
-        variable = Var(atom.aval)
-        lifted[variable] = np.asarray(atom.val, atom.aval.dtype)  # type: ignore[attr-defined]
-        return variable
-
-    equations = [
-        e if e.primitive is lax.pow_p else e.replace(invars=list(map(lift, e.invars)))
-        for e in jaxpr.eqns
-    ]
-    results = list(map(lift, jaxpr.outvars))
-    jaxpr = jaxpr.replace(eqns=equations, invars=[*lifted, *jaxpr.invars], outvars=results)
-    return jaxpr, list(lifted.values())
-
-
 def custom_rule(jaxpr: Jaxpr, equation: JaxprEqn) -> list[Any] | None:
     """The jaxprs that an equation's custom rule gives, or None if it gives none.
 
@@ -151,14 +129,15 @@ def custom_rule(jaxpr: Jaxpr, equation: JaxprEqn) -> list[Any] | None:
             chosen = {i: operands[i] for i in moving}
             if is_batching:
                 return jax.vmap(call)({i: jnp.stack([x, tangents[i]]) for i, x in chosen.items()})
-            if name == "custom_jvp_call":
+            if name != "custom_vjp_call":
                 return jax.jvp(call, (chosen,), (tangents,))
             results, pull_back = jax.vjp(call, chosen)
             return results, pull_back(cotangents)
 
         results = [v.aval for v in equation.outvars if _is_inexact(v.aval)]
         try:
-            return jax.make_jaxpr(transformed)(types, {i: types[i] for i in moving}, results)
+            rule = jax.make_jaxpr(transformed)(types, {i: types[i] for i in moving}, results)
+            return lower_jaxpr2(rule) if rule.jaxpr.is_high else rule
         except Exception as error:  # It is raised again if the rule is ever asked for the same.
             return repr(error)
 

@@ -51,9 +51,10 @@ def asks_no_algorithm(equation: JaxprEqn) -> bool:
     return isinstance(equation.params.get("precision"), tuple | None)
 
 
-def _multiply_and_sum(
-    a: Array, b: Array, *, dimension_numbers: Any, preferred_element_type: Any, precision: Any
-) -> Array:
+def product_terms(
+    a: Array, b: Array, dimension_numbers: Any, preferred_element_type: Any
+) -> tuple[Array, tuple[int, ...]]:
+    """Every term of a `dot_general`, and the axes over which to add them."""
     (sum_a, sum_b), (batch_a, batch_b) = dimension_numbers
     free_a = [i for i in range(a.ndim) if i not in (*sum_a, *batch_a)]
     free_b = [i for i in range(b.ndim) if i not in (*sum_b, *batch_b)]
@@ -63,7 +64,14 @@ def _multiply_and_sum(
     first_sum = len(batch_a) + len(free_a)
     a = jnp.expand_dims(a, range(a.ndim, a.ndim + len(free_b)))
     b = jnp.expand_dims(b, range(len(batch_a), first_sum))
-    return (a * b).sum(range(first_sum, first_sum + len(sum_a)), dtype=dtype)
+    return a * b, tuple(range(first_sum, first_sum + len(sum_a)))
+
+
+def _multiply_and_sum(
+    a: Array, b: Array, *, dimension_numbers: Any, preferred_element_type: Any, precision: Any
+) -> Array:
+    terms, axes = product_terms(a, b, dimension_numbers, preferred_element_type)
+    return terms.sum(axes, dtype=terms.dtype)
 
 
 def expand_product(equation: JaxprEqn) -> JaxprEqn | None:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from sigmajax._linalg import precision
-from sigmajax._xla import branch, namespace, or_nan, while_loop
+from sigmajax._xla import branch, doing, namespace, or_nan, while_loop
 from sigmajax.estimation.convergence._axes import PrincipalAxes
 from sigmajax.estimation.objective._curvature import (
     Probe,
@@ -17,6 +17,7 @@ from sigmajax.estimation.objective._curvature import (
     observed_information,
     probe_curvature,
 )
+from sigmajax.estimation.objective._economy import evaluators_of
 from sigmajax.estimation.objective._objective import Objective
 from sigmajax.estimation.optimizers._loop import Point
 
@@ -164,7 +165,8 @@ def measure_shape(
     bounded = axes.toward_bound != 0
     about = Surroundings(point, probing * axes.curved, bounded, axes.size, observed, doubt)
     flat = xp.nan_to_num(_FLAT_STEP * axes.flat / xp.abs(axes.flat.T / axes.size).max(1))
-    found = probe_curvature(objective.evaluate_as_in_fit, about, probing * flat)
+    with doing("checking the optimum"):
+        found = probe_curvature(evaluators_of(objective, z), about, probing * flat)
 
     probed, smooth = about.axes.any(0), found.smooth().all()
     level = probed & _level_axes(found.falls)

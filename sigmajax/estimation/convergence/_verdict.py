@@ -19,7 +19,7 @@ from sigmajax.estimation.convergence._axes import (
 from sigmajax.estimation.convergence._shape import Shape, measure_shape
 from sigmajax.estimation.convergence._unbounded import shrinking_without_end
 from sigmajax.estimation.objective._objective import Objective
-from sigmajax.estimation.objective._running import Information
+from sigmajax.estimation.objective._options import Information
 from sigmajax.estimation.optimizers._loop import Point
 from sigmajax.estimation.optimizers._newton_step import newton_step
 from sigmajax.estimation.optimizers._path import PathSummary

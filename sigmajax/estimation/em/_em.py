@@ -12,19 +12,27 @@ from sigmajax._linalg import positive_part, precision
 from sigmajax._model.checks import check_count
 from sigmajax._model.state_space import Model
 from sigmajax._problem.problem import DEFAULT_RULE
-from sigmajax._xla import choose, compiled, fuse, hessian, namespace, to_host
+from sigmajax._xla import (
+    choose,
+    compiled,
+    fuse,
+    hessian,
+    namespace,
+    narrated,
+    run_on_host_or_compiled,
+    to_host,
+)
 from sigmajax.estimation._status import Status, first_that_holds
 from sigmajax.estimation.convergence._verdict import Stop, judge
 from sigmajax.estimation.em._closed_form import closed_form_step, has_closed_form, trace_bases
 from sigmajax.estimation.gradients._em_bound import Pairwise, bound, check_pairwise, posterior
 from sigmajax.estimation.gradients._singular import warn_of_singular
 from sigmajax.estimation.objective._objective import FEW_PARAMETERS, Objective, blocked_at
-from sigmajax.estimation.objective._running import (
+from sigmajax.estimation.objective._options import (
     DefaultTolerance,
     Information,
     as_tolerance,
     check_information,
-    run_on_host_or_compiled,
 )
 from sigmajax.estimation.optimizers._first_order import LBFGS, FirstOrder
 from sigmajax.estimation.optimizers._loop import Iterate, Point, Run, run_optimizer
@@ -176,7 +184,7 @@ def em(
     information: Information = "observed",
     max_iterations: int = 1000,
     tolerance: float | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Fit:
     """Estimate the parameters by expectation-maximisation.
 
@@ -198,16 +206,17 @@ def em(
     check_pairwise(pairwise)
     check_information(information)
     objective = Objective.of(model, params, ys, inputs, rule, constraints, fixed, log_prior)
-    result, flags = run_on_host_or_compiled(
-        _em,
-        objective,
-        trace_bases(model, objective.problem) if has_closed_form(model, objective) else None,
-        as_tolerance(tolerance, _TOLERANCE, objective.problem.series.ys.dtype),
-        pairwise=pairwise,
-        information=information,
-        max_iterations=check_count("max_iterations", max_iterations, least=0),
-        progress=bool(progress),
-    )
-    warn_of_singular("em", flags, "it stays at its start. Use fit")
-    warn_of_doubts(objective, result)
+    with narrated("em", progress):
+        result, flags = run_on_host_or_compiled(
+            _em,
+            objective,
+            trace_bases(model, objective.problem) if has_closed_form(model, objective) else None,
+            as_tolerance(tolerance, _TOLERANCE, objective.problem.series.ys.dtype),
+            pairwise=pairwise,
+            information=information,
+            max_iterations=check_count("max_iterations", max_iterations, least=0),
+            progress=bool(progress),
+        )
+        warn_of_singular("em", flags, "it stays at its start. Use fit")
+        warn_of_doubts(objective, result)
     return with_static_parts(result)

@@ -11,18 +11,25 @@ from jax import Array
 from sigmajax._model.checks import check_count, check_option, warn
 from sigmajax._model.state_space import Model
 from sigmajax._problem.problem import DEFAULT_RULE
-from sigmajax._xla import each, is_eager, namespace, to_host
+from sigmajax._xla import (
+    doing,
+    each,
+    is_eager,
+    namespace,
+    narrated,
+    run_on_host_or_compiled,
+    to_host,
+)
 from sigmajax.estimation.convergence._halving import halving, integration_caveat
 from sigmajax.estimation.fit._search import TOLERANCE, Search, Settings, merit
 from sigmajax.estimation.fit._starts import scattered
 from sigmajax.estimation.gradients._score import METHODS, Method
 from sigmajax.estimation.gradients._singular import warn_of_singular
 from sigmajax.estimation.objective._objective import Objective, blocked_at
-from sigmajax.estimation.objective._running import (
+from sigmajax.estimation.objective._options import (
     Information,
     as_tolerance,
     check_information,
-    run_on_host_or_compiled,
 )
 from sigmajax.estimation.optimizers._first_order import LBFGS, Optax
 from sigmajax.estimation.results._assembly import assemble_fit, warn_of_doubts, with_static_parts
@@ -57,6 +64,19 @@ def _fit(
     return assemble_fit(objective, best.z, run, best.verdict, settings.information, ends), singular
 
 
+def _with_step_halved(objective: Objective, result: Fit) -> Fit:
+    """In an eager call, note and warn of what the error of integration does to the estimate."""
+    integrates = objective.problem.model.source.integrates
+    if not (integrates and is_eager(result) and np.isfinite(result.log_likelihood)):
+        return result
+    assert result._z is not None
+    with doing("halving the step"):
+        changes = halving(objective, to_host(result._z))
+    for caveat in integration_caveat(changes):
+        warn(caveat)
+    return replace(result, _halving=changes)
+
+
 def fit(
     model: Model,
     params: Any,
@@ -72,7 +92,7 @@ def fit(
     information: Information = "observed",
     max_iterations: int | None = None,
     tolerance: float | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     starts: int = 1,
 ) -> Fit:
     """Estimate the parameters by maximum likelihood or, given `log_prior`, by the posterior mode.
@@ -94,7 +114,8 @@ def fit(
         max_iterations: By default 200 for scoring and 2000 for an optax optimiser.
         tolerance: How near to the optimum to get, in standard errors. By default 1e-6 in float64
             and 5e-3 in float32.
-        progress: Print the objective as the iterations go by.
+        progress: True prints the objective as the iterations go by, and False nothing. By default a
+            call that takes over five seconds says what it is doing, on a terminal or in a notebook.
         starts: Keep the best of this many: `params`, and others up to a decade from it.
 
     Returns:
@@ -126,17 +147,12 @@ def fit(
     method = None if scoring else Optax(optimizer or LBFGS, z)
     settings = Settings(method, gradient, information, max_iterations, bool(progress))
     starts = check_count("starts", starts)
-    result, flags = run_on_host_or_compiled(
-        _fit, objective, tolerance, settings=settings, starts=starts
-    )
-    warn_of_singular("Fisher's identity", flags, "the fit stays at its start. Use another gradient")
-    if (
-        objective.problem.model.source.integrates
-        and is_eager(result)
-        and np.isfinite(result.log_likelihood)
-    ):
-        result = replace(result, _halving=halving(objective, to_host(result._z)))
-        for caveat in integration_caveat(result._halving):
-            warn(caveat)
-    warn_of_doubts(objective, result)
+    with narrated("fit", progress):
+        result, singular = run_on_host_or_compiled(
+            _fit, objective, tolerance, settings=settings, starts=starts
+        )
+        consequence = "the fit stays at its start. Use another gradient"
+        warn_of_singular("Fisher's identity", singular, consequence)
+        result = _with_step_halved(objective, result)
+        warn_of_doubts(objective, result)
     return with_static_parts(result)

@@ -13,7 +13,7 @@ from sigmajax.estimation.convergence._shape import REAL_GAIN
 from sigmajax.estimation.convergence._verdict import Stop, judge, unjudged
 from sigmajax.estimation.fit._restarts import Outcome, Plan
 from sigmajax.estimation.objective._objective import Objective
-from sigmajax.estimation.objective._running import DefaultTolerance, Information
+from sigmajax.estimation.objective._options import DefaultTolerance, Information
 from sigmajax.estimation.optimizers._first_order import FirstOrder, Optax
 from sigmajax.estimation.optimizers._loop import Iterate, Point, Run, run_optimizer
 from sigmajax.estimation.optimizers._path import PathSummary

@@ -99,7 +99,8 @@ def _d_noise(rule: Rule, noise: Covariance, d: _Tangent, x: Gaussian, dx: Gaussi
     """The derivative of E[Q(x)] or E[R(x)]. If it varies, that is a dmean like any other."""
     if noise.varies is None:
         return d(x.mean, dx.mean)
-    return noise.unflatten(_d_moments(rule, noise.varies, d, x, dx)[0], x.mean, check=False)
+    flat = d(x.mean, dx.mean) if noise.at_mean else _d_moments(rule, noise.varies, d, x, dx)[0]
+    return noise.unflatten(flat, x.mean, check=False)
 
 
 def _d_update(

@@ -188,22 +188,40 @@ class _Walk(NamedTuple):
         again = none_usable_yet & (unevenness > accepted) & (state.tries + 1 < _NARROW_TRIES)
         return choose(again, shorter, self.stepping(one_error, _Stage.WIDE, 0, found))
 
+    def falls(self, state: _State, ends: Point) -> Array:
+        """Those of a wide step."""
+        predicted = self.curvature(state.found) * state.h**2 / 2
+        return (self.about.centre.value - ends.value) / predicted
+
+    def off_the_ridge(self, state: _State, ends: Point) -> Array:
+        """For each end of a wide step, whether it and all before it fell suspiciously far."""
+        xp, falls = namespace(ends.z), self.falls(state, ends)
+        least = xp.fmin(state.found.falls, falls)
+        return xp.isfinite(falls) & (least > _OFF_THE_RIDGE) & self.own.any()
+
+    def reads_gradients(self, state: _State, ends: Point) -> Array:
+        """Whether a wide or a far step needs more than the values at its ends."""
+        unusual = ~state.found.smooth() | self.off_the_ridge(state, ends).any()
+        return (state.stage == _Stage.WIDE) & unusual
+
     def after_wide(self, state: _State, ends: Point) -> _State:
         """Measure the falls. At a kink the curvature that matters is that across this step."""
-        xp, h, found, centre = namespace(ends.z), state.h, state.found, self.about.centre
+        xp, h, found = namespace(ends.z), state.h, state.found
         across = (ends.gradient[1] - ends.gradient[0]) @ self.about.axes / (2 * h)
         kinked = (state.tries == 0) & ~found.smooth() & xp.isfinite(ends.value).all()
-        found = found._replace(column=xp.where(kinked, across, found.column))
-
-        falls = (centre.value - ends.value) / (self.curvature(found) * h**2 / 2)
-        found = found._replace(falls=xp.fmin(found.falls, falls))
-
-        steep = xp.isfinite(falls) & (found.falls > _OFF_THE_RIDGE) & self.own.any()
-        back = xp.where(steep[:, None], together(self.back_to_ridge, ends), 0)
-        bent = state._replace(tries=state.tries + 1, offsets=state.offsets + back, found=found)
+        found = found._replace(
+            column=xp.where(kinked, across, found.column),
+            falls=xp.fmin(found.falls, self.falls(state, ends)),
+        )
         doubt = self.own.any() & (self.about.doubt | found.skewed())
-        again = steep.any() & (state.tries + 1 < _WIDE_TRIES)
-        return choose(again, bent, self.farther(doubt, h, 0, found))
+        off = self.off_the_ridge(state, ends)
+
+        def bent_back() -> _State:
+            back = xp.where(off[:, None], together(self.back_to_ridge, ends), 0)
+            return state._replace(tries=state.tries + 1, offsets=state.offsets + back, found=found)
+
+        again = off.any() & (state.tries + 1 < _WIDE_TRIES)
+        return branch(again, bent_back, lambda: self.farther(doubt, h, 0, found))
 
     def after_far(self, state: _State, ends: Point) -> _State:
         """Note the least fall."""
@@ -227,8 +245,28 @@ class _Walk(NamedTuple):
         return others @ or_nan("solve", reduced, end.gradient @ others)
 
 
+class Evaluators(NamedTuple):
+    """The ways to the objective at a probe."""
+
+    with_gradient: Callable[[Array], Point]
+    value_alone: Callable[[Array], Array] | None = None
+    """If it saves more than it takes to compile. Only code on the host can choose between them."""
+    map: Callable[[Any, Any], Any] = each
+    """How to go over probes that do not depend on each other."""
+
+    def at_ends(self, walk: _Walk, state: _State) -> Point:
+        """The next two points. Their gradients are only found if they will be read."""
+        centre = walk.about.centre
+        z = centre.z + state.offsets
+        if self.value_alone is not None and state.stage != _Stage.NARROW:
+            ends = Point(z, self.map(self.value_alone, z), np.stack([centre.gradient] * 2))  # type: ignore[arg-type]
+            if not walk.reads_gradients(state, ends):
+                return ends
+        return self.map(self.with_gradient, z)
+
+
 def probe_curvature(
-    evaluate: Callable[[Array], Point],
+    evaluators: Evaluators,
     about: Surroundings,
     flat: Array | float = 0.0,
     *,
@@ -242,7 +280,7 @@ def probe_curvature(
         walk = _Walk(about, *direction_and_own)
 
         def advance(state: _State) -> _State:
-            ends = each(evaluate, about.centre.z + state.offsets)
+            ends = evaluators.at_ends(walk, state)
             state = state._replace(found=state.found.with_best_of(ends))
             narrow, wide, far = (
                 partial(after, state, ends)
@@ -253,7 +291,7 @@ def probe_curvature(
 
         return while_loop(lambda state: state.stage < end, advance, walk.first()).found
 
-    return each(along, ((axes + flat).T, xp.diag(axes.any(0).astype(axes.dtype))))
+    return evaluators.map(along, ((axes + flat).T, xp.diag(axes.any(0).astype(axes.dtype))))
 
 
 def observed_information(found: Probe, about: Surroundings, transform_curvature: Array) -> Array:
@@ -274,7 +312,7 @@ def information_by_differences(
         rounds, size, guess = state
         point = centre._replace(information=guess)
         about = Surroundings(point, xp.diag(size), transform_curvature != 0, size)
-        found = probe_curvature(evaluate, about, narrow_only=True)
+        found = probe_curvature(Evaluators(evaluate), about, narrow_only=True)
         H = observed_information(found, about, transform_curvature) / size[:, None] / size
         return rounds + 1, xp.where(unit_scale(H) > 0, unit_scale(H), size), H
 

@@ -26,13 +26,11 @@ from sigmajax.estimation.objective._curvature import information_by_differences
 from sigmajax.estimation.optimizers._loop import Point
 from sigmajax.estimation.parameters._constraints import covariance
 from sigmajax.estimation.parameters._layout import Layout, flatten, with_values
+from sigmajax.inference._runs import total_log_likelihood
 from sigmajax.rules._base import Rule
 
 FEW_PARAMETERS = 40
 """Up to this many, a matrix of curvatures is worth its cost in every iteration."""
-
-_SHORT_SERIES = 4000
-"""Measurements. Up to so many, a slower pass costs less than compiling a second one."""
 
 _ROUNDING_MARGIN = 10
 """The factor by which the error of a log-likelihood may exceed its usual size."""
@@ -69,10 +67,9 @@ class Objective:
         """Validate the arguments that `fit`, `em` and `profile` share.
 
         For `scoring` in an eager call, the count of substeps is made an argument of the compiled
-        code, which can then halve them too. That slows each pass, so it is for short series.
+        code, which can then halve them too.
         """
-        short = sum(map(np.size, jax.tree.leaves(ys))) < _SHORT_SERIES
-        asked = Integration(adjustable=scoring and short and is_eager((params, ys, inputs)))
+        asked = Integration(adjustable=scoring and is_eager((params, ys, inputs)))
         problem, params = build_problem_to_differentiate(model, params, ys, inputs, rule, asked)
         implied = None
         if isinstance(model, LinearInParameters):
@@ -131,6 +128,10 @@ class Objective:
         size = xp.maximum(xp.abs(z), xp.abs(self.layout.to_free(self.given)))
         return xp.where((self.layout.toward_bound(z) != 0) | (size == 0), 1, size)
 
+    def value(self, z: Array) -> Array:
+        """That at z."""
+        return to_host(_value(self, z.astype(self.given.dtype)))
+
     def value_and_gradient(self, z: Array, method: str = "autodiff") -> Point:
         """Those at z, at a cost that does not grow with the number of parameters."""
         return to_host(_value_and_gradient(self, z.astype(self.given.dtype), gradient=method))
@@ -159,13 +160,13 @@ class Objective:
         return Point(z, value, gradient, information)
 
     def evaluate_as_in_fit(self, z: Array) -> Point:
-        """Whichever of those two the default fit of this model uses, and so has compiled."""
+        """Whichever of the last two the default fit of this model uses, and so has compiled."""
         if self.suits_scoring():
             return self.value_gradient_and_information(z)
         return self.value_and_gradient(z)
 
 
-@compiled
+@partial(compiled, repeats=4)
 def _along(
     problem: Problem,
     log_prior: Any,
@@ -196,6 +197,12 @@ def _along(
         return log_prior(to_params(step))
 
     return point[1:], (*jax.value_and_grad(prior)(zero), jax.hessian(prior)(zero))
+
+
+@partial(compiled, repeats=5)
+def _value(objective: Objective, z: Array) -> Array:
+    params = objective.params(z)
+    return total_log_likelihood(objective.problem, params) + objective.prior_of(params)
 
 
 @partial(compiled, repeats=5)

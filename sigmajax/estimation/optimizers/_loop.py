@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from sigmajax._xla import assign, is_traced, namespace, to_host, while_loop
+from sigmajax._xla import assign, doing, is_traced, namespace, to_host, while_loop
 from sigmajax.estimation._status import RUNNING, Status, first_that_holds
 
 _State = TypeVar("_State")
@@ -93,8 +93,10 @@ def run_optimizer(
     """
 
     def iterate(both: tuple[_State, Run]) -> tuple[_State, Run]:
-        state, new = step(both[0])
-        return state, both[1].record(to_host(new), progress)
+        state, run = both
+        with doing("tracing" if is_traced(run.iterations) else f"iteration {run.iterations + 1}"):
+            state, new = step(state)
+            return state, run.record(to_host(new), progress)
 
     return while_loop(lambda both: both[1].status == RUNNING, iterate, (state, run))
 

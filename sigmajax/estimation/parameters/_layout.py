@@ -6,6 +6,7 @@ entries are fixed, its variances are positive, its other entries free, and the l
 refuses a matrix that is indefinite.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -14,7 +15,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from sigmajax._linalg import HALF_THE_DIGITS, positive_part, precision
-from sigmajax._xla import assign, is_traced, namespace, or_nan, to_host
+from sigmajax._xla import CAPACITY, assign, is_traced, namespace, or_nan, to_host
 from sigmajax.estimation.parameters._constraints import Constraint
 from sigmajax.estimation.parameters._matching import label, leaf_paths, match
 
@@ -130,14 +131,6 @@ class Layout:
                     f"{value.tolist()}. Start inside, or name it in `fixed`."
                 )
 
-    def _bounds(self, dtype: Any) -> tuple[np.ndarray, ...]:
-        """Which free entries have two bounds or one, the bound to measure from, and the span."""
-        low, high = self.low[self.free], self.high[self.free]
-        below, above = np.isfinite(low), np.isfinite(high)
-        origin = np.select([below, above], [low, high], 0)
-        span = np.select([below & above, above], [high - low, -1], 1)
-        return below & above, below ^ above, origin.astype(dtype), span.astype(dtype)
-
     def to_free(self, vector: Array) -> Array:
         """The z at which the entries have these values."""
         xp = namespace(vector)
@@ -146,13 +139,13 @@ class Layout:
             L = or_nan("cholesky", values[entries])
             pivots = xp.diagonal(L)
             values = assign(values, entries, xp.tril(L / pivots, -1) + xp.diag(pivots**2))
-        two, one, origin, span = self._bounds(values.dtype)
+        two, one, origin, span = _free_bounds(self, values.dtype)
         t = (values[self.free] - origin) / span
         return xp.where(two, xp.log(t / (1 - t)), xp.where(one, xp.log(t), t))
 
     def _entrywise(self, z: Array) -> tuple[Array, Array]:
         """The free entries, with U and the pivots in place of a covariance, and their slopes."""
-        xp, (two, one, origin, span) = namespace(z), self._bounds(z.dtype)
+        xp, (two, one, origin, span) = namespace(z), _free_bounds(self, z.dtype)
         t, slope = z, xp.ones_like(z)
         if one.any():
             grown = xp.exp(xp.where(one, z, 0))
@@ -237,7 +230,7 @@ class Layout:
         xp, identity = namespace(z), np.eye(len(z), dtype=z.dtype)
         factored = np.isin(self.free, [k for entries in self._factored for k in entries.flat])
         values = self.to_vector(z, xp.zeros(len(self.fixed), z.dtype))[self.free]
-        J, variance = self.jacobian(z)[self.free], self._bounds(z.dtype)[1]
+        J, variance = self.jacobian(z)[self.free], _free_bounds(self, z.dtype)[1]
         t, J = (
             xp.where(variance, xp.log(values), values),
             J / xp.where(variance, values, 1)[:, None],
@@ -250,7 +243,7 @@ class Layout:
 
     def transform_curvature(self, z: Array) -> Array:
         """The second derivative of each bounded entry in its z, over the first."""
-        xp, (two, one, _, _) = namespace(z), self._bounds(z.dtype)
+        xp, (two, one, _, _) = namespace(z), _free_bounds(self, z.dtype)
         return xp.where(two, -xp.tanh(z / 2), one.astype(z.dtype))
 
     def held(self) -> tuple[bool, ...]:
@@ -259,8 +252,18 @@ class Layout:
 
     def toward_bound(self, z: Array) -> Array:
         """The direction, 1 or -1, in which each z nears a bound, or 0 if it has none."""
-        two, one, _, _ = self._bounds(z.dtype)
+        two, one, _, _ = _free_bounds(self, z.dtype)
         return namespace(z).where(two & (z > 0), 1, -1 * (two | one)).astype(z.dtype)
+
+
+@functools.lru_cache(maxsize=CAPACITY)
+def _free_bounds(layout: Layout, dtype: Any) -> tuple[np.ndarray, ...]:
+    """Which free entries have two bounds or one, the bound to measure from, and the span."""
+    low, high = layout.low[layout.free], layout.high[layout.free]
+    below, above = np.isfinite(low), np.isfinite(high)
+    origin = np.select([below, above], [low, high], 0)
+    span = np.select([below & above, above], [high - low, -1], 1)
+    return below & above, below ^ above, origin.astype(dtype), span.astype(dtype)
 
 
 def _is_definite(matrix: np.ndarray) -> bool:

@@ -1,6 +1,5 @@
 """Intervals from the profile likelihood, which need no quadratic approximation."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -16,22 +15,21 @@ from sigmajax._problem.arguments import thaw
 from sigmajax._problem.problem import DEFAULT_RULE
 from sigmajax._report import Report, normal_quantile, report
 from sigmajax._xla import (
+    doing,
     each,
     is_eager,
     is_traced,
     namespace,
+    narrated,
+    run_on_host_or_compiled,
     to_host,
     together,
 )
 from sigmajax.estimation.objective._objective import Objective
-from sigmajax.estimation.objective._running import run_on_host_or_compiled
 from sigmajax.estimation.profile._walk import Curves, follow_profile
 from sigmajax.estimation.results._fit import Fit
 from sigmajax.estimation.results._summary import entries
 from sigmajax.rules._base import Rule
-
-_PATIENCE = 5.0
-"""Seconds after which an eager call starts to show its progress."""
 
 _ROUNDING_MARGIN, _SAME_VALUE = 10, 1e-6
 """A multiple of the rounding error, and a share of the value. The same problem gives the fit's
@@ -86,14 +84,14 @@ class Profile:
 
 
 def _profile(objective: Objective, z: Array, *, level: float) -> tuple[Any, ...]:
-    layout, given, began = objective.layout, objective.given, time.monotonic()
+    layout, given = objective.layout, objective.given
     top, p, xp = objective.value_gradient_and_information(to_host(z)), len(z), namespace(given)
 
     def both_sides(k: Array) -> Curves:
-        if not is_traced(k) and time.monotonic() - began > _PATIENCE:
-            print(f"profiling {layout.names()[layout.free[k]]}, {k + 1} of {p}", flush=True)
         follow = partial(follow_profile, objective, top, normal_quantile(level), k)
-        return each(follow, xp.array([-1, 1], z.dtype))
+        name = "tracing" if is_traced(k) else f"{layout.names()[layout.free[k]]}, {k + 1} of {p}"
+        with doing(name):
+            return each(follow, xp.array([-1, 1], z.dtype))
 
     curves = each(both_sides, xp.arange(p))
     natural = partial(layout.from_coordinates, given=given)
@@ -113,11 +111,13 @@ def profile(
     rule: Rule = DEFAULT_RULE,
     log_prior: Callable[[Any], Any] | None = None,
     level: float = 0.95,
+    progress: bool | None = None,
 ) -> Profile:
     """Intervals from the profile likelihood: the values that a likelihood-ratio test would keep.
 
     They are far more accurate than standard errors on a short series, and exist at a boundary.
-    Give the arguments that `fit` was given. Its constraints and fixed entries are kept.
+    Give the arguments that `fit` was given. Its constraints and fixed entries are kept. With
+    `progress=False`, a call that takes over five seconds does not say what it is doing.
 
     Returns:
         `lower` and `upper`, shaped like `params`, and `summary()`. An end that the data do not
@@ -137,7 +137,8 @@ def profile(
     shared = model, fit.params, ys, inputs, rule, None, None, log_prior
     objective = Objective.of(*shared, scoring=True, layout=fit._layout)
     z = _estimate(objective, fit)
-    ends, *rest = run_on_host_or_compiled(_profile, objective, z, level=level)
+    with narrated("profile", progress):
+        ends, *rest = run_on_host_or_compiled(_profile, objective, z, level=level)
     result = Profile(*thaw(ends), fit, *rest, level)  # type: ignore[call-arg]
     if is_eager(result):
         for caveat in result._caveat():

@@ -14,7 +14,7 @@ from sigmajax._xla import compiled, is_eager, known, namespace, to_host
 from sigmajax.estimation._status import Status, is_optimum
 from sigmajax.estimation.convergence._verdict import Flag, Verdict
 from sigmajax.estimation.objective._objective import Objective
-from sigmajax.estimation.objective._running import Information
+from sigmajax.estimation.objective._options import Information
 from sigmajax.estimation.optimizers._loop import Run
 from sigmajax.estimation.results._fit import Ends, Fit, History
 from sigmajax.inference.smoothing._iterating import linearize_if_iterated

@@ -12,7 +12,7 @@ from sigmajax._model.state_space import Model
 from sigmajax._problem.padding import trim
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, build_problem
 from sigmajax._report import Report, report
-from sigmajax._xla import choose, compiled, is_traced
+from sigmajax._xla import choose, compiled, doing, is_traced, narrated
 from sigmajax.inference._runs import row_terms
 from sigmajax.inference.filtering._failure import explain_failure, minus_infinity_if_failed
 from sigmajax.inference.particles._particles import Estimate, estimates
@@ -112,9 +112,18 @@ def _compare(key: Array, problem: Problem, params: Any, terms: Array) -> Likelih
 
 
 def check_likelihood(
-    key: Array, model: Model, params: Any, ys: Any, *, inputs: Any = None, rule: Rule = DEFAULT_RULE
+    key: Array,
+    model: Model,
+    params: Any,
+    ys: Any,
+    *,
+    inputs: Any = None,
+    rule: Rule = DEFAULT_RULE,
+    progress: bool | None = None,
 ) -> LikelihoodCheck:
     """Compare `log_likelihood`, whose arguments it takes, with particle estimates of the true one.
+
+    With `progress=False`, a call that takes over five seconds does not say what it is doing.
 
     Returns:
         A comparison that prints with advice. `ok` says that the particles are sound, and that the
@@ -126,8 +135,11 @@ def check_likelihood(
     >>> assert check.ok, check
     """
     problem, params = build_problem(model, params, ys, inputs, rule)
-    problem = linearize_if_iterated(problem, params)
-    total, terms = row_terms(problem, params)
-    explain_failure(problem, params, total)
-    check = _compare(key, problem, params, terms)
+    with narrated("check_likelihood", progress):
+        with doing("running the rule"):
+            problem = linearize_if_iterated(problem, params)
+            total, terms = row_terms(problem, params)
+            explain_failure(problem, params, total)
+        with doing("running the particles"):
+            check = jax.block_until_ready(_compare(key, problem, params, terms))
     return replace(check, _by_row=trim(problem.series, check._by_row, 0))

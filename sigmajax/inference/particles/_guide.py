@@ -64,7 +64,7 @@ class Guide(NamedTuple):
 def _evidence(row: Row, step: Step, link: Link) -> tuple[Array, Array]:
     """The shift and the precision that this row's measurement adds."""
     H = link.H
-    mean = step.h.mean + H @ wrap(row.about[1].mean - step.predicted.mean, row.f.angles)
+    mean = step.h.mean + H @ wrap(row.about.later.mean - step.predicted.mean, row.f.angles)
     if step.entries is None:
         W = Factored.of(link.R).W
         return (W @ H).T @ (W @ wrap(row.y - mean, row.h.angles)), (W @ H).T @ (W @ H)
@@ -82,11 +82,13 @@ def guide(system: System, rule: Rule, series: Series) -> Guide:
 
     def keep(row: Row, step: Step) -> Any:
         link = link_of(row, step)
-        mean = link.predicted.mean + link.A @ wrap(row.about[0].mean - link.filtered.mean, angles)
+        mean = link.predicted.mean + link.A @ wrap(
+            row.about.earlier.mean - link.filtered.mean, angles
+        )
         return mean, link.A, cholesky(link.Q), _evidence(row, step, link)
 
     def back(later: Any, datum: Datum, affine: Any) -> tuple[Any, Any]:
-        (mean, A, root, own), centre = affine, datum.about[1].mean
+        (mean, A, root, own), centre = affine, datum.about.later.mean
         ahead = Lookahead(centre, *later)
         both = Lookahead(centre, later[0] + own[0], later[1] + own[1])
         spread = both.narrowed(root).W @ root.T
@@ -100,6 +102,6 @@ def guide(system: System, rule: Rule, series: Series) -> Guide:
 
     flat = jax.tree.map(jnp.zeros_like, tuple(system.prior))
     first, rows = series.scan(back, flat, sweep(system, rule, series, keep).kept, reverse=True)
-    found = Guide(*rows, Lookahead(series.about[0].mean[0], *first))  # type: ignore[call-arg]
+    found = Guide(*rows, Lookahead(series.about.earlier.mean[0], *first))  # type: ignore[call-arg]
     usable = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(found)]).all()
     return jax.tree.map(lambda x: jnp.where(usable, x, 0), found)

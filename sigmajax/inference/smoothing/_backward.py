@@ -160,7 +160,7 @@ def smooth_series(
             _by_gain(link, later, error, angles),
             link.filtered.cov,
         )
-        pair = Pairs(earlier, later, cross, *(datum.about or (link.filtered, link.predicted)))
+        pair = Pairs(earlier, later, cross, *(datum.about or (link.filtered, link.predicted))[:2])
         moved = (earlier, error, _before_prediction(link, adjoint)), pair
         carry, pair = choose(
             datum.active, moved, (carry, Pairs(later, later, later.cov, later, later))

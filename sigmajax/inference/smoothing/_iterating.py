@@ -14,10 +14,10 @@ from sigmajax._model.checks import warn
 from sigmajax._problem.problem import Problem
 from sigmajax._problem.series import Series
 from sigmajax._problem.system import System
-from sigmajax._xla import choose, compiled, fuse, is_eager
+from sigmajax._xla import choose, compiled, fuse, is_eager, vary_together
 from sigmajax.inference.smoothing._backward import smooth_series
 from sigmajax.rules._base import Rule
-from sigmajax.rules._iterated import Iterated
+from sigmajax.rules._iterated import About, Iterated
 
 _UNSETTLED = 0.1
 """Standard deviations by which one more iteration may still move a smoothed state."""
@@ -50,28 +50,28 @@ def _iterate(
     system: System, rule: Iterated, series: Series, predict_tail: bool, measure: bool
 ) -> tuple[Any, Array]:
     """The states for the last affine model and, to `measure`, how far that model moves them."""
-    angles = system.state_angles
+    angles, rows = system.state_angles, len(series.ys)
 
-    def smoothed(about: Any) -> tuple[Gaussian, Gaussian]:
-        return smooth_series(system, rule, series._replace(about=about), predict_tail).pairs[:2]
-
-    def again(state: Any, moves_on: Array) -> tuple[Any, None]:
+    def one_pass(state: Any, index: Array) -> tuple[Any, None]:
         about, share, before = state
-        new = smoothed(about)
-        change = _change(about[1], new[1], angles)
+        known = index > 0
+        placed = series._replace(about=About(*about)._replace(known=jnp.full(rows, known)))
+        new = smooth_series(system, rule, placed, predict_tail).pairs[:2]
+        change = jnp.where(known, _change(about[1], new[1], angles), 0)
         share = _damped(share, before, change)
 
         def towards(old: Gaussian, new: Gaussian) -> Gaussian:
             mean = wrap(old.mean + share * wrap(new.mean - old.mean, angles), angles)
             return Gaussian(mean, old.cov + share * (new.cov - old.cov))
 
-        return (choose(moves_on, tuple(map(towards, about, new)), about), share, change), None
+        moved = choose(known, tuple(map(towards, about, new)), new)
+        return (choose(index < rule.iterations, moved, about), share, change), None
 
-    about = smoothed(None)
-    still = 0 * _change(about[1], about[1], angles)
-    moves_on = jnp.arange(rule.iterations - 1 + measure) < rule.iterations - 1
-    about, _, change = lax.scan(again, (about, 1 + still.sum(), still), moves_on)[0]
-    return about, jnp.abs(change).max()
+    blank = jax.tree.map(lambda x: jnp.broadcast_to(0 * x, (rows, *x.shape)), system.prior)
+    start = (blank, blank), 1 + blank.mean[0, 0], jnp.stack([blank.mean] * 2)
+    start = vary_together((series.ys, start))[1]
+    about, _, change = lax.scan(one_pass, start, jnp.arange(rule.iterations + measure))[0]
+    return About(*about), jnp.abs(change).max()
 
 
 def with_linearization(

@@ -1,16 +1,12 @@
-"""What `fit`, `em` and `profile` share in running: their options, and eager or compiled control."""
+"""The options that `fit` and `em` share."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from sigmajax._model.checks import check_option
 from sigmajax._problem.arguments import cast
-from sigmajax._xla import compiled, fuse, is_eager
 
 Information = Literal["observed", "expected"] | None
 
@@ -36,16 +32,3 @@ def as_tolerance(tolerance: Any, default: DefaultTolerance, dtype: Any) -> Any:
     ):
         raise ValueError(f"tolerance must be a number that is not negative, got {tolerance!r}.")
     return cast(tolerance, dtype)
-
-
-def run_on_host_or_compiled(solve: Callable[..., Any], *args: Any, **options: Any) -> Any:
-    """`solve(*args, **options)`: driven from Python in an eager call, and compiled whole if not."""
-    if not is_eager(args):
-        return _compiled_whole(*args, solve=solve, **options)
-    with np.errstate(all="ignore"):
-        return jax.device_put(solve(*args, **options))
-
-
-@compiled
-def _compiled_whole(*args: Any, solve: Callable[..., Any], **options: Any) -> Any:
-    return fuse(partial(solve, **options))(*args)

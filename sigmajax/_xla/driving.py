@@ -1,0 +1,66 @@
+"""Run code written against `host.py` from Python where that is sooner, and compiled where not."""
+
+import functools
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from sigmajax._xla.compiling import CAPACITY, compiled, types_of
+from sigmajax._xla.fusion import fuse
+from sigmajax._xla.host import is_eager, staging
+from sigmajax._xla.switch import fast
+from sigmajax._xla.tracing import merge, pick
+
+_MOST_MEMBERS = 400
+"""Of a batch that Python drives. At 20 ms each, more would take longer than compiling it whole."""
+
+
+@compiled
+def _compiled_whole(*args: Any, solve: Callable[..., Any], **options: Any) -> Any:
+    return fuse(partial(solve, **options))(*args)
+
+
+@functools.lru_cache(maxsize=CAPACITY)
+def _earlier_calls(batch: Hashable) -> list[None]:
+    return []
+
+
+def _in_turn(solve: Callable[..., Any], args: Any, options: dict[str, Any]) -> Any:
+    """Under an eager `vmap`. A large batch is compiled whole, and so is one that comes again."""
+    leaves, structure = jax.tree.flatten(args)
+    shape_of_result = []
+
+    def whole(*leaves: Any) -> Any:
+        return _compiled_whole(*jax.tree.unflatten(structure, leaves), solve=solve, **options)
+
+    def batch(operands: list[Any], mapped: list[bool]) -> list[Any]:
+        members = len(pick(operands, mapped)[0])
+        calls = _earlier_calls((solve, structure, tuple(options.items()), types_of(operands)))
+        if calls or members > _MOST_MEMBERS:
+            results = jax.vmap(whole, tuple(0 if flag else None for flag in mapped))(*operands)
+        else:
+            calls.append(None)
+            with np.errstate(all="ignore"):
+                each = [
+                    solve(*jax.tree.unflatten(structure, merge(own, operands, mapped)), **options)
+                    for own in zip(*map(np.asarray, pick(operands, mapped)), strict=True)
+                ]
+            results = jax.device_put(jax.tree.map(lambda *parts: np.stack(parts), *each))
+        shape_of_result.append(jax.tree.structure(results))
+        return jax.tree.leaves(results)
+
+    results = fast().on_members(batch, leaves)
+    return jax.tree.unflatten(shape_of_result[0], results)
+
+
+def run_on_host_or_compiled(solve: Callable[..., Any], *args: Any, **options: Any) -> Any:
+    """`solve(*args, **options)`: driven from Python if the values are known, and else compiled."""
+    if is_eager(args):
+        with np.errstate(all="ignore"):
+            return jax.device_put(solve(*args, **options))
+    if fast() and not staging() and fast().is_known_batch(jax.tree.leaves(args)):
+        return _in_turn(solve, args, options)
+    return _compiled_whole(*args, solve=solve, **options)

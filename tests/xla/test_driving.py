@@ -1,0 +1,117 @@
+"""A fit that Python drives: its batches, its threads, its cheaper probes, and what it says."""
+
+import io
+import threading
+
+import chex
+import jax
+import numpy as np
+import pytest
+from reference import NILE, bendy, bendy_case, close, compilations, fit_nile, pick
+
+import sigmajax as sj
+from sigmajax._xla import doing, driving, narrated, narration, side_by_side
+from sigmajax.estimation.objective import _economy
+
+WINDOWS = np.stack([NILE[:50], NILE[25:75], np.full((50, 1), np.inf)])
+
+
+def numbers(fit):
+    return fit.params, fit.standard_errors, fit.log_likelihood
+
+
+def test_an_eager_vmap_compiles_no_more_than_one_fit_does():
+    alone = [fit_nile(ys=ys) for ys in WINDOWS[:2]]
+    with pytest.warns(RuntimeWarning, match="ys holds inf"):
+        fit_nile(ys=WINDOWS[2])
+    with compilations() as names:
+        batch = jax.vmap(lambda ys: fit_nile(ys=ys), 1)(WINDOWS.swapaxes(0, 1))
+    assert not [name for name in names if "_compiled_whole" in name]
+    assert batch.status.tolist() == [fit.status for fit in alone] + [sj.Status.BAD_START]
+    for i, fit in enumerate(alone):
+        close(pick(numbers(batch), i), numbers(fit), 1e-6)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("estimate", [sj.fit, sj.em])
+def test_a_batch_that_comes_again_or_is_large_is_compiled_whole(estimate, monkeypatch):
+    def run(rows):
+        def one(q, ys):
+            start = {"q": q, "r": 1e4}
+            return estimate(sj.models.local_level, start, ys, constraints=sj.positive)
+
+        with compilations() as names:
+            fits = jax.vmap(one)(np.array([1e3, 3e3]), WINDOWS[:2, :rows])
+        return fits, any("_compiled_whole" in name for name in names)
+
+    (driven, first), (whole, second), (_, third) = (run(49) for _ in range(3))
+    assert (first, second, third) == (False, True, False)
+    chex.assert_trees_all_equal_shapes_and_dtypes(driven, whole)
+    close(numbers(driven), numbers(whole), 1e-4)
+    monkeypatch.setattr(driving, "_MOST_MEMBERS", 1)
+    assert run(48)[1]
+
+
+def test_threads_keep_the_order_the_settings_and_the_errors():
+    close(side_by_side(lambda x: {"y": 2 * x}, np.arange(9.0)), {"y": 2 * np.arange(9.0)}, 0)
+    with jax.enable_x64(False):
+        assert not side_by_side(lambda _: np.array(jax.config.jax_enable_x64), np.ones(3)).any()
+    with pytest.raises(ZeroDivisionError):
+        side_by_side(lambda x: 1 // int(x), np.arange(3))
+
+
+def test_cheaper_probes_change_no_verdict_and_no_error(monkeypatch):
+    z, ys, inputs = bendy_case(0, 60)
+
+    def run():
+        return sj.fit(bendy, z, ys, inputs=inputs, constraints=sj.positive, fixed=np.arange(7) > 4)
+
+    plain = run()
+    monkeypatch.setattr(_economy, "_SECONDS_PER_ROW", 1.0)
+    with compilations() as names:
+        cheap = run()
+    assert names == ["jit(_value)"]
+    assert cheap.status == plain.status == sj.Status.CONVERGED
+    assert cheap.summary() == plain.summary()
+
+
+class Stream(io.StringIO):
+    def __init__(self, terminal):
+        super().__init__()
+        self.isatty, self.written = lambda: terminal, threading.Event()
+
+    def flush(self):
+        self.written.set()
+
+
+@pytest.mark.parametrize(
+    ("terminal", "progress", "speaks"),
+    [(True, None, True), (True, False, False), (False, None, False), (False, True, True)],
+)
+def test_a_long_call_speaks_to_whoever_is_watching(terminal, progress, speaks, monkeypatch):
+    monkeypatch.setattr("sys.stderr", stream := Stream(terminal))
+    monkeypatch.setattr(narration, "PATIENCE", 0.05)
+    with narrated("fit", progress), doing("iteration 1"), doing("compiling"):
+        assert stream.written.wait(30 if speaks else 0.2) == speaks
+    assert stream.getvalue().startswith("sigmajax: fit, ") == speaks
+
+
+def test_a_short_call_is_silent(monkeypatch):
+    monkeypatch.setattr("sys.stderr", stream := Stream(terminal=True))
+    monkeypatch.setattr(narration, "PATIENCE", 1e3)
+    fit_nile()
+    assert not stream.getvalue()
+
+
+@pytest.mark.parametrize("name", ["fit", "em", "check_likelihood"])
+@pytest.mark.sample("fit")
+def test_compiling_is_named(name, monkeypatch):
+    def model(q):
+        return sj.StateSpace(lambda x, u: jax.numpy.arcsinh(x), lambda x, u: x, q, 1.0, 0.0, 1.0)
+
+    monkeypatch.setattr("sys.stderr", stream := Stream(terminal=True))
+    monkeypatch.setattr(narration, "PATIENCE", 0.01)
+    key = [jax.random.key(0)] * (name == "check_likelihood")
+    getattr(sj, name)(*key, model, 1.0, 3 * np.sin(np.arange(30.0)))
+    lines = stream.getvalue().splitlines()
+    assert any(x.startswith(f"sigmajax: {name}, ") and x.endswith("compiling") for x in lines)
