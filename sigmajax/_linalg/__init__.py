@@ -10,6 +10,7 @@ from sigmajax._linalg.factor import (
     symmetrize,
     whitener,
     with_value,
+    without,
 )
 from sigmajax._linalg.gaussian import Gaussian, wrap
 from sigmajax._linalg.precision import HALF_THE_DIGITS, precision
@@ -31,5 +32,6 @@ __all__ = [
     "unit_scale",
     "whitener",
     "with_value",
+    "without",
     "wrap",
 ]

@@ -38,6 +38,12 @@ def symmetrize(A: Array) -> Array:
     return (A + A.T) / 2
 
 
+def without(P: Array, dropped: Array) -> Array:
+    """A covariance with zeros in the rows and columns of some states. What is NaN stays so."""
+    kept = jnp.where(dropped, 0, jnp.ones(len(P), P.dtype))
+    return P * kept * kept[:, None]
+
+
 def with_value(expression: Array, value: Array) -> Array:
     """`value`, a more accurate evaluation of `expression`, with the derivatives of `expression`."""
     return lax.stop_gradient(value) + (expression - lax.stop_gradient(expression))

@@ -21,7 +21,7 @@ from sigmajax._problem.arguments import thaw
 from sigmajax._problem.densities import Mixed, check_density, entry_models
 from sigmajax._problem.frames import reading_rows
 from sigmajax._problem.usage import Reader
-from sigmajax._xla import Closure, depends_on, snapshot, staging, stray_index
+from sigmajax._xla import Closure, depends_on, is_affine_in, snapshot, staging, stray_index
 from sigmajax.noise._custom import Custom
 from sigmajax.noise._density import Density
 from sigmajax.noise._gaussian import AtMean, StateDependent
@@ -74,6 +74,8 @@ class CheckedModel:
     reverse: bool = field(metadata={"static": True})
     calls_back: bool = field(metadata={"static": True})
     """Whether it runs Python or foreign code in a pass, which may not suit several threads."""
+    affine: tuple[bool, bool] = field(metadata={"static": True})
+    """Whether f and h are affine in x. One that gives angles is not, since those wrap."""
 
     @classmethod
     def of(
@@ -126,6 +128,10 @@ class CheckedModel:
             forward=all(part.forward_differentiable() for part in code),
             reverse=all(part.reversible() for part in code),
             calls_back=any(part.calls_back() for part in code),
+            affine=(
+                not space.state_angles and _is_affine(space.f),
+                not space.observation_angles and _is_affine(space.h),
+            ),
             **sizes,
         )
 
@@ -145,6 +151,10 @@ class CheckedModel:
                 jnp.atleast_1d(jnp.asarray(space.m0, float)), jax.tree.map(jnp.asarray, u)
             )
         return integration.faults
+
+
+def _is_affine(function: Closure) -> bool:
+    return is_affine_in(function.traced.jaxpr, len(function.values))
 
 
 def _check_indices(closure: Closure) -> None:

@@ -41,7 +41,7 @@ class Problem:
 
     def system(self, params: Any) -> System:
         """The model at these parameters."""
-        return System.of(self.model, params, self.interior)
+        return System.of(self.model, params, self.rule, self.interior)
 
     def inside(self) -> "Problem":
         """The same problem for an optimiser, which stays inside its constraints."""

@@ -59,31 +59,44 @@ class System:
     observation_angles: tuple[int, ...]
     interior: bool
     initial_sds: Array
+    affine: tuple[bool, bool]
+    """Whether f and h are to be given their exact moments."""
 
     @classmethod
-    def of(cls, model: CheckedModel, params: Any, interior: bool = False) -> "System":
-        """The model at these parameters. For `interior` see `Integrand`."""
+    def of(cls, model: CheckedModel, params: Any, rule: Rule, interior: bool = False) -> "System":
+        """The model at these parameters, for this rule. For `interior` see `Integrand`."""
         space, n, d = model.parts(params), model.n, model.d
         cov, models = (space.R.cov, space.R.models) if isinstance(space.R, Mixed) else (space.R, ())
-        Q, R = Covariance.of(space.Q, n, interior), Covariance.of(cov, d, interior)
         prior = Gaussian(space.m0, as_matrix(space.P0, n))
-        angles = space.state_angles, space.observation_angles
-        variances, sds = (
+        exact = any(model.affine) and rule._is_exact_if_affine(n)
+        return cls(
+            space.f,
+            space.h,
+            Covariance.of(space.Q, n, interior),
+            Covariance.of(cov, d, interior),
             partial(_variances, cov, d),
-            jnp.sqrt(diagonal(lax.stop_gradient(prior.cov))),
+            models,
+            prior,
+            d,
+            space.state_angles,
+            space.observation_angles,
+            interior,
+            initial_sds=jnp.sqrt(diagonal(lax.stop_gradient(prior.cov))),
+            affine=model.affine if exact else (False, False),
         )
-        return cls(space.f, space.h, Q, R, variances, models, prior, d, *angles, interior, sds)
 
     def transition(self, u: Any) -> tuple[Integrand, Covariance]:
         """f and Q at the inputs u."""
-        return self._integrand(self.f, u, self.state_angles, persistent=True), self.Q(u)
+        f = self._integrand(self.f, u, self.state_angles, persistent=True, affine=self.affine[0])
+        return f, self.Q(u)
 
     def measurement(self, u: Any) -> tuple[Integrand, Covariance]:
         """h and R at the inputs u."""
-        return self._integrand(self.h, u, self.observation_angles, persistent=False), self.R(u)
+        return self._integrand(self.h, u, self.observation_angles, affine=self.affine[1]), self.R(u)
 
-    def _integrand(self, g: Any, u: Any, angles: tuple[int, ...], persistent: bool) -> Integrand:
-        return Integrand(lambda x: g(x, u), angles, persistent, self.interior, self.initial_sds)
+    def _integrand(self, g: Any, u: Any, angles: tuple[int, ...], **traits: bool) -> Integrand:
+        shared = {"interior": self.interior, "initial_sds": self.initial_sds}
+        return Integrand(lambda x: g(x, u), angles, **shared, **traits)  # type: ignore[arg-type]
 
     def densities(self, u: Any) -> Densities | None:
         """The measurements' models at the inputs u, if some are not Gaussian."""

@@ -1,5 +1,6 @@
 """All that the package knows about the compiler, and its every use of JAX's internals."""
 
+from sigmajax._xla.affinity import is_affine, is_affine_in
 from sigmajax._xla.closure import Closure, Static, snapshot
 from sigmajax._xla.compiling import CAPACITY, compiled
 from sigmajax._xla.concurrency import side_by_side
@@ -46,6 +47,8 @@ __all__ = [
     "entries_read",
     "fuse",
     "hessian",
+    "is_affine",
+    "is_affine_in",
     "is_eager",
     "is_traced",
     "known",

@@ -42,6 +42,14 @@ def equations(jaxpr: Jaxpr, outside: tuple[str, ...] = ()) -> Iterator[Equation]
                 yield from equations(inner, outside)
 
 
+def scan_layout(params: dict[str, Any]) -> tuple[int, int]:
+    """How many of a scan's operands are constants, and how many after those are carried."""
+    if "ft_in" in params:  # JAX 0.12
+        constants, carried, _ = params["ft_in"].unpack()
+        return len(constants), len(carried)
+    return params["num_consts"], params["num_carry"]
+
+
 def _leading_reads(jaxpr: Jaxpr, x: Any) -> int:
     """How many leading entries of the vector x are read. Any use that is not understood is all."""
     n = size(x)

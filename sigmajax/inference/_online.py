@@ -69,7 +69,7 @@ def _valid(state: Gaussian) -> Gaussian:
 
 @compiled
 def _predict(model: CheckedModel, u: Any, *, rule: Rule) -> tuple[Gaussian, Array]:
-    system = System.of(model, None)
+    system = System.of(model, None, rule)
     f, Q = system.transition(u)
     _, _, noise, predicted = _steps.predict(rule, f, Q, system.prior)
     return _valid(predicted), cause(rule, system.prior, noise, predicted)
@@ -77,7 +77,7 @@ def _predict(model: CheckedModel, u: Any, *, rule: Rule) -> tuple[Gaussian, Arra
 
 @compiled
 def _update(model: CheckedModel, y: Array, u: Any, *, rule: Rule) -> tuple[Gaussian, Array, Array]:
-    system = System.of(model, None)
+    system = System.of(model, None, rule)
     if y.ndim > 1 or y.size != system.d:
         raise ValueError(f"y must have shape ({system.d},), as h returns, got {y.shape}.")
     row = system.row(Datum(jnp.atleast_1d(y).astype(system.prior.mean.dtype), u))

@@ -14,6 +14,7 @@ from sigmajax._model.state_space import Function, StateSpace
 from sigmajax._problem.arguments import shape_of
 from sigmajax._problem.data import as_inputs
 from sigmajax._problem.model import CheckedModel
+from sigmajax._problem.problem import DEFAULT_RULE
 from sigmajax._problem.system import System
 from sigmajax._xla import compiled, is_eager
 
@@ -51,7 +52,7 @@ def _fixed_point(f: Callable[[Array], Array], guess: Array) -> Array:
 
 @compiled
 def _stationary(model: CheckedModel, u: Any) -> tuple[Gaussian, Array]:
-    system = System.of(model, None)
+    system = System.of(model, None, DEFAULT_RULE)
     f, Q = system.transition(u)
     mean = _fixed_point(f, system.prior.mean)
 

@@ -3,13 +3,14 @@
 import abc
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sigmajax._linalg import Gaussian, cholesky, diagonal, precision, symmetrize, with_value, wrap
+from sigmajax._linalg import Gaussian, diagonal, precision, symmetrize, with_value, without, wrap
 from sigmajax._xla import Traced, by_jacobian, without_derivative
 
 _NO_SECOND_DERIVATIVE = (
@@ -31,6 +32,8 @@ class Integrand:
     """No derivative will be taken in a direction that raises the rank of the covariance."""
     initial_sds: Array | float = 0.0
     """Those of the states, by which to tell that a variance has died out."""
+    affine: bool = False
+    """Its moments are to be exact, and need no rule."""
 
     def __call__(self, x: Array) -> Array:
         return self.function(x)
@@ -77,45 +80,67 @@ class Leading:
 
 
 class Moments(NamedTuple):
-    """The moments of y = g(x), and the same written as a regression of y on unit Gaussians z.
+    """The moments of y = g(x), and the same written as a regression that leaves e over.
 
-    With x = m + root z + (what g does not read), y = mean + slope z + e and Cov[e] = scatter.
-    The regression lets a conditional covariance be computed without a subtraction.
+    A rule gives the regression in one of two ways. With points it is on unit Gaussians z:
+    x = m + root z + (what g does not read) and y = mean + slope z + e. Otherwise it is on the k
+    leading states: y = mean + A (x - m) + e. Either lets a conditional covariance keep its digits.
     """
 
     mean: Array  # (d,)
     cov: Array  # (d, d)
     cross: Array  # (n, d), Cov[x, y]
-    root: Array  # (n, k)
-    slope: Array  # (d, k)
-    scatter: Array  # (d, d)
-    A: Array | None = None
-    """(d, k), with slope = A root, if the rule has that matrix at hand. See `_regression.py`."""
+    scatter: Array  # (d, d), Cov[e]
+    root: Any = None  # (n, k)
+    slope: Any = None  # (d, k)
+    A: Any = None  # (d, k)
 
 
-def affine_moments(mean: Array, A: Array, scatter: Array, P: Array) -> Moments:
-    """Those of A (d, k) times the first k states, plus independent noise, given their `mean`."""
-    k = A.shape[1]
-    L, cross = cholesky(P, k), P[:, :k] @ A.T
-    cov = symmetrize(A @ cross[:k]) + scatter
+def affine_moments(
+    mean: Array, A: Array, scatter: Any, P: Array, times_A: Callable[[Array], Array] | None = None
+) -> Moments:
+    """Those of A (d, k) times the first k states, plus independent noise, given their `mean`.
+
+    `times_A` may be a cheaper way to A M than the product.
+    """
+    (d, k), times_A = A.shape, times_A or partial(jnp.matmul, A)
+    cross = times_A(P[:k]).T
+    cov = times_A(cross[:k]) + scatter
     # A variance that has cancelled must be zero. Its covariances are rounding error, and beside
     # what little is left of it they would make the matrix far from semi-definite.
     terms = (jnp.abs(A) @ jnp.sqrt(jnp.abs(diagonal(P)[:k]))) ** 2
     cancelled = jnp.abs(diagonal(cov)) <= precision(P.dtype) * terms
-    cov = with_value(cov, jnp.where(cancelled[:, None] | cancelled, 0, cov))
-    return Moments(mean, cov, cross, L, A @ L[:k], scatter, A)
+    cov = symmetrize(cov)
+    cov = with_value(cov, without(cov, cancelled))
+    return Moments(mean, cov, cross, scatter + jnp.zeros((d, d), P.dtype), A=A)
+
+
+def exact_moments(g: Integrand, x: Gaussian) -> Moments:
+    """Those of an affine g. It is applied to the columns of P, so a sparse one stays cheap."""
+    leading, closure = g.trace(x.mean)
+    mean, linear = jax.linearize(partial(leading, closure), x.mean[: leading.k])
+    times_A = jax.vmap(linear, 1, 1)
+    return affine_moments(mean, times_A(jnp.eye(leading.k, dtype=mean.dtype)), 0, x.cov, times_A)
 
 
 class Rule(abc.ABC):
     """A way to approximate Gaussian integrals."""
 
-    @abc.abstractmethod
     def _moments(self, g: Integrand, x: Gaussian) -> Moments:
         """The moments of g(x)."""
+        return exact_moments(g, x) if g.affine else self._approximate(g, x)
+
+    @abc.abstractmethod
+    def _approximate(self, g: Integrand, x: Gaussian) -> Moments:
+        """The same, for any g."""
 
     def _mean(self, g: Integrand, x: Gaussian) -> Array:
         """The mean alone."""
         return self._moments(g, x).mean
+
+    def _is_exact_if_affine(self, n: int) -> bool:
+        """Whether it would find the exact moments of an affine function of n states."""
+        return True
 
     def _centre(self, x: Gaussian) -> Gaussian:
         """The Gaussian at which a function is looked at, for the belief x."""

@@ -54,6 +54,8 @@ class Linearised(Rule):
         dead = diagonal(P) <= flat_below(g, m) ** 2
         about = Gaussian(m, jnp.where(dead[:, None] | dead, 0, P))
         y = self.rule._moments(replace(g, interior=True), about)
+        if y.A is not None:
+            return Affine(y.mean, y.A, y.scatter)
         k = y.slope.shape[1]
         spread, size = diagonal(y.root), jnp.abs(m[:k])
         # Points that share half their digits with the mean tell less than the tangent does.
@@ -62,7 +64,7 @@ class Linearised(Rule):
         narrow = spread <= precision(m.dtype, _LOST_DIGITS) * reach
         return Affine(y.mean, regression_matrix(y, m, narrow, lambda: jacobian(g, m)), y.scatter)
 
-    def _moments(self, g: Integrand, x: Gaussian) -> Moments:
+    def _approximate(self, g: Integrand, x: Gaussian) -> Moments:
         mean, A, Omega = self.regress(g, x)
         offset = wrap(x.mean - self._centre(x).mean, self.angles)[: A.shape[1]]
         return affine_moments(mean + A @ offset, A, Omega, x.cov)
@@ -90,8 +92,11 @@ class Iterated(Rule):
         for_f, for_h = (Linearised(self.rule, x, about.known, angles) for x in about[:2])
         return for_f, for_h
 
-    def _moments(self, g: Integrand, x: Gaussian) -> Moments:
+    def _approximate(self, g: Integrand, x: Gaussian) -> Moments:
         return self.rule._moments(g, x)
+
+    def _is_exact_if_affine(self, n: int) -> bool:
+        return self.rule._is_exact_if_affine(n)
 
     def _expectations(self) -> Rule:
         return self.rule._expectations()

@@ -57,7 +57,7 @@ def implied_matrix(g: Integrand, m: Array, y: Moments) -> Array:
     The tangent only concerns variance that counts as negligible, which changes the smoother in
     the seventh digit. So it needs no derivative, and g need not have a tangent at all.
     """
-    A, k = y.A, y.slope.shape[1]
+    A, k = y.A, (y.slope if y.A is None else y.A).shape[1]
     if A is None:
         try:
             tangent, closure = Traced.of(lambda: as_constant(lambda: jacobian(g, m)))

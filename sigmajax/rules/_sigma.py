@@ -9,10 +9,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from sigmajax._linalg import Gaussian, cholesky, diagonal, symmetrize
+from sigmajax._linalg import Gaussian, cholesky, diagonal, precision, symmetrize
 from sigmajax.rules._axes import collect, spread
 from sigmajax.rules._base import Integrand, Moments, Rule
 from sigmajax.rules._edge import EdgeTerms, edge_terms, flat_below
+
+_ROUNDINGS = 100
+"""Units in the last place by which a sum over the points may miss, and count as exact."""
 
 
 class SigmaPoints(NamedTuple):
@@ -37,7 +40,7 @@ def _scatter(dY: Array, slope: Array, xi: np.ndarray, wc: np.ndarray) -> Array:
     residuals = dY - spread(slope, xi)
     scatter = (residuals * wc) @ residuals.T
     excess = np.eye(len(xi), dtype=xi.dtype) - (xi * wc) @ xi.T
-    if np.abs(excess).max() > 100 * np.finfo(xi.dtype).eps:  # Not even exact for quadratics.
+    if np.abs(excess).max() > _ROUNDINGS * precision(xi.dtype):  # Not even exact for quadratics.
         scatter += slope @ excess @ slope.T
     return scatter
 
@@ -49,7 +52,7 @@ class SigmaPointRule(Rule):
     def sigma_points(self, n: int) -> SigmaPoints:
         """The unit points and their weights in n dimensions."""
 
-    def _moments(self, g: Integrand, x: Gaussian) -> Moments:
+    def _approximate(self, g: Integrand, x: Gaussian) -> Moments:
         """The paper's three sums. `_place` says which points are needed, and evaluates g there."""
         (xi, wm, wc), L, origin, Y, edge = self._place(g, x)
 
@@ -60,7 +63,7 @@ class SigmaPointRule(Rule):
         cross = L @ slope.T
 
         scatter = _scatter(dY, slope, xi, wc)
-        return Moments(origin + mean, cov + edge.cov, cross + edge.cross, L, slope, scatter)
+        return Moments(origin + mean, cov + edge.cov, cross + edge.cross, scatter, L, slope)
 
     def _mean(self, g: Integrand, x: Gaussian) -> Array:
         (_, wm, _), _, origin, Y, _ = self._place(g, x)
@@ -106,6 +109,13 @@ class SigmaPointRule(Rule):
         order = np.argsort((distinct**2).sum(1), kind="stable")
         wm, wc = (np.bincount(group.ravel(), w)[order].astype(dtype) for w in weights)
         return np.ascontiguousarray(distinct[order].T, dtype), wm, wc
+
+    @functools.lru_cache(maxsize=64)  # noqa: B019
+    def _is_exact_if_affine(self, n: int) -> bool:
+        xi, wm, wc = self.sigma_points(n)
+        errors = wm.sum() - 1, wm @ xi, xi.T * wc @ xi - np.eye(n)
+        allowed = _ROUNDINGS * precision(wm.dtype) * np.abs(wm) @ (1 + (xi**2).max(1))
+        return all(np.abs(error).max() <= allowed for error in errors)
 
     def _expectations(self) -> Rule:
         return _MeanWeighted(self)

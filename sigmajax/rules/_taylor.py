@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 from jax import Array
 
 from sigmajax._linalg import Gaussian
@@ -19,10 +18,10 @@ class Taylor(Rule):
     def _mean(self, g: Integrand, x: Gaussian) -> Array:
         return g(x.mean)
 
-    def _moments(self, g: Integrand, x: Gaussian) -> Moments:
+    def _approximate(self, g: Integrand, x: Gaussian) -> Moments:
         leading, closure = g.trace(x.mean)
         mean, J = leading.tangent(closure, x.mean[: leading.k])
-        return affine_moments(mean, J, jnp.zeros((len(J), len(J)), J.dtype), x.cov)
+        return affine_moments(mean, J, 0, x.cov)
 
 
 def taylor() -> Rule:

@@ -105,7 +105,7 @@ def test_the_check_finds_a_wrong_custom_vjp():
 
 def test_the_sensitivity_equations_refuse_a_rule_that_they_do_not_know():
     class Wrapped(sj.rules.Rule):
-        def _moments(self, g, x):
+        def _approximate(self, g, x):
             return sj.rules.symmetric(3)._moments(g, x)
 
     params, ys = {"q": 1e3, "r": 1e4}, sj.datasets.nile().ys

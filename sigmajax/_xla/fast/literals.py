@@ -11,8 +11,7 @@ from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
 from sigmajax._xla.fast.parameters import is_plain_control
-from sigmajax._xla.fast.programs import scan_layout
-from sigmajax._xla.tracing import inner_jaxprs
+from sigmajax._xla.tracing import inner_jaxprs, scan_layout
 
 _Lifted = dict[Var, np.ndarray]
 

@@ -175,11 +175,3 @@ def callee(equation: JaxprEqn) -> tuple[Any, Sequence[int]] | None:
         first = next(i for i, names in enumerate(platforms) if names is None or "cpu" in names)
         return params["branches"][first], range(1, count)
     return None
-
-
-def scan_layout(params: dict[str, Any]) -> tuple[int, int]:
-    """How many of a scan's operands are constants, and how many after those are carried."""
-    if "ft_in" in params:  # JAX 0.12
-        constants, carried, _ = params["ft_in"].unpack()
-        return len(constants), len(carried)
-    return params["num_consts"], params["num_carry"]

@@ -71,7 +71,10 @@ def _multiply_and_sum(
     a: Array, b: Array, *, dimension_numbers: Any, preferred_element_type: Any, precision: Any
 ) -> Array:
     terms, axes = product_terms(a, b, dimension_numbers, preferred_element_type)
-    return terms.sum(axes, dtype=terms.dtype)
+    result = terms.sum(axes, dtype=terms.dtype)
+    # XLA stores a sum. One of a single term it would compute again inside each loop that reads it.
+    is_scaling = terms.size == result.size == max(a.size, b.size)
+    return stored(result) if is_scaling and jnp.issubdtype(result.dtype, jnp.floating) else result
 
 
 def expand_product(equation: JaxprEqn) -> JaxprEqn | None:

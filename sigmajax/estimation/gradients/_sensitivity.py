@@ -87,12 +87,12 @@ def _d_taylor_moments(
     return dg(m, dm), _plus_transpose(dJ @ P @ J.T + J @ dP @ J.T / 2), dP @ J.T + P @ dJ.T
 
 
-def _d_moments(rule: Rule, *args: Any) -> tuple[Array, Array, Array]:
-    """The derivatives of E[g], Cov[g] and Cov[x, g]."""
-    if isinstance(rule, SigmaPointRule):
-        return _d_sigma_moments(rule, *args)
-    assert isinstance(rule, Taylor)
-    return _d_taylor_moments(*args)
+def _d_moments(rule: Rule, g: Integrand, *args: Any) -> tuple[Array, Array, Array]:
+    """The derivatives of E[g], Cov[g] and Cov[x, g]. An affine g is its own tangent."""
+    if g.affine or isinstance(rule, Taylor):
+        return _d_taylor_moments(g, *args)
+    assert isinstance(rule, SigmaPointRule)
+    return _d_sigma_moments(rule, g, *args)
 
 
 def _d_noise(rule: Rule, noise: Covariance, d: _Tangent, x: Gaussian, dx: Gaussian) -> Array:

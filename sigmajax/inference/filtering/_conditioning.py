@@ -2,11 +2,12 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sigmajax._linalg import cholesky, diagonal, flatness, log_det, symmetrize, whitener, with_value
+from sigmajax._linalg import cholesky, diagonal, flatness, log_det, symmetrize, whitener, with_value, without
 from sigmajax.rules._base import Moments
 
 
@@ -54,36 +55,50 @@ def observed_block(S: Array, observed: Array) -> Array:
 def observed_moments(y: Moments, observed: Array) -> Moments:
     """The moments of g with its missing entries replaced by zero."""
     both = observed[:, None] & observed
+    slope, A = jax.tree.map(lambda x: jnp.where(observed[:, None], x, 0), (y.slope, y.A))
     return Moments(
         jnp.where(observed, y.mean, 0),
         jnp.where(both, y.cov, 0),
         jnp.where(observed, y.cross, 0),
-        y.root,
-        jnp.where(observed[:, None], y.slope, 0),
         jnp.where(both, y.scatter, 0),
-        None if y.A is None else jnp.where(observed[:, None], y.A, 0),
+        y.root,
+        slope,
+        A,
     )
 
 
-def conditional_cov(P: Array, K: Array, y: Moments, noise: Array) -> Array:
+def _by_points(P: Array, K: Array, y: Moments, noise: Array) -> tuple[Array, Array]:
+    """Joseph's form as a sum of squares, and its diagonal."""
+    (n, k), left = y.root.shape, y.root - K @ y.slope
+    cov = left @ left.T + K @ noise @ K.T
+    if k < n:  # The variance of the states that g does not read, given those that it does.
+        cov += jnp.pad(P[k:, k:] - y.root[k:] @ y.root[k:].T, ((k, 0), (k, 0)))
+    return symmetrize(cov), diagonal(cov)
+
+
+def _by_matrix(difference: Array, K: Array, A: Array, noise: Array) -> tuple[Array, Array]:
+    """The same as a correction: the exact result times A' is K times the noise."""
+    error = difference[:, : A.shape[1]] @ A.T - K @ noise
+    return difference - (error @ K.T + K @ error.T) / 2, diagonal(difference) - (error * K).sum(1)
+
+
+def conditional_cov(P: Array, S: Factored, K: Array, y: Moments, noise: Array) -> Array:
     """P - K S K', the covariance of x given y.
 
     That difference loses every digit by which y is more precise than x, so its value comes from
-    Joseph's form, a sum of squares. The difference, which is cheaper, gives the derivatives.
+    Joseph's form. The difference, which is cheaper, gives the derivatives.
     """
-    difference = P - K @ y.cross.T
-    P, K, y, noise = lax.stop_gradient((P, K, y, noise))
-    n, k = y.root.shape
-    left = y.root - K @ y.slope
-    from_noise = K @ (y.scatter + noise) @ K.T
-    cov = left @ left.T + from_noise
-    if k < n:  # The variance of the states that g does not read, given those that it does.
-        cov += jnp.pad(P[k:, k:] - y.root[k:] @ y.root[k:].T, ((k, 0), (k, 0)))
+    explained = y.cross @ S.W.T
+    difference = P - explained @ explained.T
+    P, K, y, noise, rough = lax.stop_gradient((P, K, y, noise, difference))
+    unexplained = y.scatter + noise
+    cov, variances = _by_points(P, K, y, unexplained) if y.A is None else _by_matrix(rough, K, y.A, unexplained)
 
     # A state that was measured without noise is left with rounding error, which must be zero:
     # its correlations are arbitrary, and would turn the sigma points.
     eps = 16 * jnp.finfo(P.dtype).eps
     terms = (K * K) @ diagonal(noise)  # These cancel if the noise is singular off its axes.
-    noiseless = (terms <= eps**2 * diagonal(P)) | (diagonal(from_noise) <= eps * terms)
-    exact = noiseless & (jnp.abs(diagonal(cov)) <= eps * (diagonal(P) + terms))
-    return with_value(difference, jnp.where(exact[:, None] | exact, 0, symmetrize(cov)))
+    from_noise = (K @ unexplained * K).sum(1)
+    noiseless = (terms <= eps**2 * diagonal(P)) | (from_noise <= eps * terms)
+    exact = noiseless & (jnp.abs(variances) <= eps * (diagonal(P) + terms))
+    return with_value(difference, without(cov, exact))

@@ -106,6 +106,6 @@ def take_in(
 
     signal, S = Gaussian(mean[n:], symmetrize(cov[n:, n:])), Factored.of(y.cov)
     K = S.divide(y.cross)
-    accurate = conditional_cov(x.cov, K, y, jnp.zeros_like(R)) + K @ signal.cov @ K.T
+    accurate = conditional_cov(x.cov, S, K, y, jnp.zeros_like(R)) + K @ signal.cov @ K.T
     state = Gaussian(mean[:n], with_value(cov[:n, :n], symmetrize(accurate)))
     return state, S, K, Entries(*entries, R, signal)  # type: ignore[call-arg]

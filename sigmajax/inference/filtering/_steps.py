@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sigmajax._linalg import Gaussian, checked, wrap
+from sigmajax._linalg import Gaussian, checked, diagonal, wrap
 from sigmajax._problem.covariance import Covariance
 from sigmajax._problem.system import Row
 from sigmajax._xla import choose
@@ -67,7 +67,7 @@ def predict(rule: Rule, f: Integrand, Q: Covariance, state: Gaussian) -> Transit
     """m = E[f(x)] and P = Cov[f(x)] + E[Q(x)]."""
     x, noise = rule._moments(f, state), Q.mean(rule, state)
     m, P = x.mean, x.cov + noise
-    return Transition(state, x, noise, Gaussian(wrap(m, f.angles), _guarded(rule, P)))
+    return Transition(state, x, noise, Gaussian(wrap(m, f.angles), _guarded(rule, f, P)))
 
 
 def update(rule: Rule, row: Row, predicted: Gaussian) -> Step:
@@ -82,9 +82,9 @@ def update(rule: Rule, row: Row, predicted: Gaussian) -> Step:
     S = Factored.of(y.cov + R)
     K = S.divide(y.cross)
     m = wrap(m + K @ v, row.f.angles)
-    P = _guarded(rule, conditional_cov(P, K, y, R))
+    P = _guarded(rule, row.h, conditional_cov(P, S, K, y, R))
 
-    finite = jnp.isfinite(m.sum() + P.sum())
+    finite = jnp.isfinite((m + diagonal(P)).sum())
     log_likelihood = jnp.where(finite, S.log_density(v, row.observed.sum()), jnp.nan)
     measurement = Gaussian(full.mean, full.cov + noise)
     return Step(predicted, measurement, y, R, v, S, K, Gaussian(m, P), log_likelihood)
@@ -93,7 +93,7 @@ def update(rule: Rule, row: Row, predicted: Gaussian) -> Step:
 def _update_by_entries(rule: Rule, row: Row, predicted: Gaussian, full: Moments, R: Array) -> Step:
     y = observed_moments(full, row.observed)
     (m, P), S, K, entries = take_in(row, predicted, y, R)
-    state = Gaussian(wrap(m, row.f.angles), _guarded(rule, P))
+    state = Gaussian(wrap(m, row.f.angles), _guarded(rule, row.h, P))
     finite = jnp.isfinite(m.sum() + state.cov.sum())
     log_likelihood = jnp.where(finite, entries.tilted.log_mass.sum(), jnp.nan)
     signal, v = Gaussian(full.mean, full.cov), entries.signal.mean - y.mean
@@ -119,6 +119,6 @@ def filter_step(rule: Rule, row: Row, state: Gaussian) -> Step:
     return step._replace(transition=transition)
 
 
-def _guarded(rule: Rule, cov: Array) -> Array:
+def _guarded(rule: Rule, g: Integrand, cov: Array) -> Array:
     """NaN for an indefinite covariance. With positive weights only rounding could make one."""
-    return checked(cov) if rule._has_negative_weights(len(cov)) else cov
+    return checked(cov) if not g.affine and rule._has_negative_weights(len(cov)) else cov

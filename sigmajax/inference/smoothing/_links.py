@@ -51,7 +51,7 @@ def link_of(row: Row, step: Step) -> Link:
 
     factored = Factored.of(predicted.cov)
     G = factored.divide(f.cross)
-    spread = conditional_cov(filtered.cov, G, f, Q)
+    spread = conditional_cov(filtered.cov, factored, G, f, Q)
     inflation = (factored.W**2).sum(0) * diagonal(predicted.cov)
 
     if step.entries is None:

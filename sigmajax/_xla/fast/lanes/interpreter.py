@@ -16,10 +16,10 @@ from jax.extend.core import JaxprEqn, Literal
 from sigmajax._xla.control import SELDOM
 from sigmajax._xla.fast.lanes.arrays import Wide, apply, is_wide, widened
 from sigmajax._xla.fast.parameters import given, is_plain_control
-from sigmajax._xla.fast.programs import callee, low, scan_layout
+from sigmajax._xla.fast.programs import callee, low
 from sigmajax._xla.fast.unrolled import unroll
 from sigmajax._xla.fusion import FORWARD_LIMIT
-from sigmajax._xla.tracing import Traced, batch_sizes, merge, pick
+from sigmajax._xla.tracing import Traced, batch_sizes, merge, pick, scan_layout
 
 
 def evaluate(program: Any, operands: Sequence[Any], active: Array) -> list[Any]:
