@@ -31,6 +31,9 @@ except ImportError as error:
 
 __all__ = ["diagnostics", "forecast", "history", "likelihood", "profile", "states"]
 
+_TOO_WIDE = 10
+"""A band's half-width, over the range that the later rows take up."""
+
 
 def _axes(ax: Axes | None) -> Axes:
     return plt.subplots(figsize=(7, 3.5), layout="constrained")[1] if ax is None else ax
@@ -62,9 +65,31 @@ def _data(ax: Axes, times: Any, ys: Any, index: int) -> None:
     ax.plot(times, ys[:, index if ys.shape[1] > 1 else 0], "k.", markersize=4, label=label)
 
 
-def _measuring(ys: Any, means: np.ndarray, index: int) -> int | None:
+def _settled_rows(mean: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """Those whose band is not so wide, as after a diffuse start, that it would hide the others."""
+    known = np.isfinite(mean + reach)
+    if not known.any():
+        return known
+    later_half = mean[known][known.sum() // 2 :]
+    scale = np.ptp(later_half) + reach[known][-1]
+    return known & ((reach <= _TOO_WIDE * scale) | (scale == 0))
+
+
+def _framed(ax: Axes, ends: np.ndarray, settled: np.ndarray, data: Any) -> np.ndarray:
+    """Fit the axis to the data and the settled rows of a band, and cut the others off beyond it."""
+    if settled.all() or not settled.any():
+        return ends
+    shown = np.append(ends[:, settled], np.append(data, ax.get_ylim() if ax.has_data() else []))
+    low, high = np.nanmin(shown), np.nanmax(shown)
+    margin = plt.rcParams["axes.ymargin"] * (high - low)
+    if margin > 0:
+        ax.set_ylim(low - margin, high + margin)
+    return np.clip(ends, 2 * low - high, 2 * high - low)
+
+
+def _measuring(ys: Any, means: np.ndarray, index: int, rows: np.ndarray) -> int | None:
     """The column of ys that follows this state as closely as it does any, if there is one."""
-    ys = np.asarray(as_measurements(ys), float)
+    ys, means = np.asarray(as_measurements(ys), float)[rows], means[rows]
     with warnings.catch_warnings(action="ignore"):  # Of a column that is all missing.
         gaps = np.nanmean((ys[:, :, None] - means[:, None]) ** 2, 0)
         follows = gaps[:, index] <= np.minimum(
@@ -95,7 +120,8 @@ def states(
 ) -> Axes:
     """State `index` of a `filter` or `smooth` result, with its band, against `times` (T,).
 
-    `ys`, of shape (T,) or (T, d), is drawn with it if one of its columns measures that state.
+    `ys`, of shape (T,) or (T, d), is drawn with it if one of its columns measures that state. The
+    axis leaves out bands that are far wider than the last, as after a diffuse start.
 
     >>> years, ys, *_ = sj.datasets.nile()
     >>> smoothed = sj.smooth(sj.models.local_level, {"q": 1469.1, "r": 15099}, ys)
@@ -104,8 +130,11 @@ def states(
     ax, when = _axes(ax), _times(times, len(_of_one_series(result.means)))
     mean, variance = np.asarray(result.means)[:, index], np.asarray(result.covs)[:, index, index]
     reach = normal_quantile(level) * np.sqrt(np.maximum(variance, 0))
-    _band(ax, when, mean, mean - reach, mean + reach, level, "state")
-    column = None if ys is None else _measuring(ys, np.asarray(result.means), index)
+    settled = _settled_rows(mean, reach)
+    column = None if ys is None else _measuring(ys, np.asarray(result.means), index, settled)
+    data: Any = [] if column is None else np.asarray(as_measurements(ys))[:, column]
+    low, high = _framed(ax, np.stack([mean - reach, mean + reach]), settled, data)
+    _band(ax, when, np.where(np.isinf(reach), np.nan, mean), low, high, level, "state")
     if column is not None:
         _data(ax, when, ys, column)
     elif ys is not None:
@@ -157,7 +186,7 @@ def diagnostics(result: Any, *, times: Any = None, ax: Any = None) -> np.ndarray
     their quantiles against the Gaussian's.
 
     >>> params, ys = {"q": 1469.1, "r": 15099}, sj.datasets.nile().ys
-    >>> checks = sj.diagnose(sj.models.local_level, params, ys, burn=1)
+    >>> checks = sj.diagnose(sj.models.local_level, params, ys)
     >>> sj.plot.diagnostics(checks).shape
     (4,)
     """

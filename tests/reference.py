@@ -11,7 +11,15 @@ import scipy.linalg
 
 import sigmajax as sj
 
-LINEAR = sj.LinearInParameters(lambda x, u: x, lambda x, u: x)
+
+def veiled(x):
+    """x, though no reading of the operations could show that."""
+    return jnp.where(x * x >= 0, x, jnp.tanh(x))
+
+
+LINEAR = sj.LinearInParameters(lambda x, u: veiled(x), lambda x, u: veiled(x))
+"""It takes the rule's points, and `SEEN_LINEAR` has exact moments."""
+SEEN_LINEAR = sj.LinearInParameters(lambda x, u: x, lambda x, u: x)
 NILE = sj.datasets.nile().ys
 
 AS_FOR_USERS = {"xla_cpu_use_fusion_emitters": True} if jax.__version_info__[1] == 10 else {}

@@ -87,7 +87,8 @@ def test_stored_fits_open_whole(stored):
     fixed = dict.fromkeys(["A", "H", "m0", "P0"], True)
     again = sj.em(LINEAR, start, YS, fixed=fixed, max_iterations=5)
     chex.assert_trees_all_close(again.history, stored["em"].history, rtol=1e-8)
-    assert stored["em"].summary() == again.summary()
+    assert again.summary().splitlines()[:-1] == stored["em"].summary().splitlines()
+    assert "P0 is far wider" in again.summary().splitlines()[-1]
 
 
 def test_stored_rules_and_models_still_run(stored):

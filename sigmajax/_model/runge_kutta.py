@@ -10,9 +10,6 @@ from jax import Array
 
 from sigmajax._linalg import product, symmetrize
 
-# Five Gauss-Legendre nodes on [-1, 1] integrate the square of a quartic exactly.
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
-
 Field: TypeAlias = Callable[[Array, Any], Array]
 """A function of the state and of the share of the step that has passed."""
 
@@ -24,17 +21,6 @@ def runge_kutta(rate: Field, x: Array, h: Array) -> tuple[Array, tuple[Array, ..
     k3 = rate(x3 := x + h / 2 * k2, 0.5)
     k4 = rate(x4 := x + h * k3, 1.0)
     return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4), (x, x2, x3, x4)
-
-
-def linear_noise(J: Array, D: Array, h: Array) -> tuple[Array, Array]:
-    """exp(J h), and the integral of exp(J s) D exp(J s)' as a sum of semi-definite terms."""
-
-    def flow(s: Array) -> Array:
-        return runge_kutta(lambda X, _: J @ X, jnp.eye(len(J), dtype=J.dtype), s)[0]
-
-    flows = jax.vmap(flow)(h * ((_NODES + 1) / 2).astype(J.dtype))
-    added = h * jnp.einsum("k,kij,klj->il", (_WEIGHTS / 2).astype(J.dtype), flows @ D, flows)
-    return flow(h), added
 
 
 def path_noise(

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sigmajax.noise._base import join_functions, split_functions
@@ -15,6 +16,7 @@ Function: TypeAlias = Callable[[Array, Any], Any]
 """A function of the state x and the inputs u."""
 
 _PARTS = ("f", "h", "Q", "R", "m0", "P0")
+_ANGLES = ("state_angles", "observation_angles")
 
 
 @jax.tree_util.register_pytree_node_class
@@ -32,6 +34,8 @@ class StateSpace:
         P0: The covariance of x_0: a scalar, a diagonal or a matrix.
         state_angles: The indices of the states that live on a circle, in radians.
         observation_angles: The same for the measurements.
+        diffuse: The indices of the states that have a flat prior at the first row. Their entries of
+            m0 and P0 are ignored. The model must be linear and Gaussian.
 
     >>> walk = sj.StateSpace(f=lambda x, u: x, h=lambda x, u: x, Q=1.0, R=1.0, m0=0.0, P0=0.0)
     >>> print(f"{sj.log_likelihood(walk, None, [0.0]):.4f}")
@@ -46,24 +50,27 @@ class StateSpace:
     P0: Any
     state_angles: tuple[int, ...] = ()
     observation_angles: tuple[int, ...] = ()
+    diffuse: tuple[int, ...] = ()
 
     def tree_flatten(self) -> tuple[list[Any], Any]:
-        """The arrays are leaves. Plain functions and the angles are static."""
+        """The arrays are leaves. Plain functions and the indices are static."""
         children, static = split_functions([getattr(self, name) for name in _PARTS])
-        return children, (static, (self.state_angles, self.observation_angles))
+        return children, (static, (self.state_angles, self.observation_angles, self.diffuse))
 
     @classmethod
     def tree_unflatten(cls, fixed: Any, children: Any) -> "StateSpace":
         """The inverse of `tree_flatten`."""
-        static, angles = fixed
-        return cls(*join_functions(children, static), *angles)
+        static, indices = fixed
+        return cls(*join_functions(children, static), *indices)
 
     def __post_init__(self) -> None:
-        _make_angles_tuples(self)
+        if np.asarray(self.diffuse).dtype == bool:
+            raise TypeError(f"diffuse must hold indices such as (0, 1), got {self.diffuse!r}.")
+        _make_tuples(self, (*_ANGLES, "diffuse"))
 
 
-def _make_angles_tuples(model: Any) -> None:
-    for name in ("state_angles", "observation_angles"):
+def _make_tuples(model: Any, names: tuple[str, ...]) -> None:
+    for name in names:
         value = getattr(model, name)
         try:
             object.__setattr__(model, name, tuple(i.__index__() for i in value))
@@ -107,7 +114,7 @@ class LinearInParameters:
     observation_angles: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
-        _make_angles_tuples(self)
+        _make_tuples(self, _ANGLES)
 
     def __call__(self, params: Mapping[str, Any]) -> StateSpace:
         bases = {"A": self.f_basis, "H": self.h_basis}

@@ -26,6 +26,8 @@ class Integration:
     adjustable: bool = False
     """Make the count of substeps an argument of the compiled code, which rules out reverse mode."""
     used: bool = False
+    """Whether some equation is integrated in substeps, and `solved` whether some is linear."""
+    solved: bool = False
     faults: list[str] = field(default_factory=list)
 
     @contextlib.contextmanager
@@ -55,6 +57,14 @@ def fault_of(dt: Any, max_step: Any) -> str | None:
             f"{float(max_step):g}. Raise max_step, or put missing rows in the gap"
         )
     return None
+
+
+def whole_step(dt: Array) -> Array:
+    """The length of a step that is solved exactly, or NaN if it is not valid."""
+    asked = _CURRENT.get() or Integration()
+    asked.solved = True
+    asked.faults += filter(None, [fault_of(dt, None)])
+    return jnp.where((dt >= 0) & (dt < np.inf), dt, jnp.nan)
 
 
 class Steps(NamedTuple):

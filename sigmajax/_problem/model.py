@@ -38,9 +38,8 @@ class Source:
     structure: Any = field(compare=False)
     """That of the parameters, so that their leaves alone are enough."""
     readers: tuple[Reader, ...] = field(compare=False)
-    integrates: bool = field(compare=False)
-    """Whether it uses `discretize`, and `adjustable` as in `Integration`."""
-    adjustable: bool = field(compare=False)
+    integration: Integration = field(compare=False)
+    """What its calls of `discretize` were asked, and replied."""
 
     @property
     def used(self) -> list[bool]:
@@ -76,6 +75,9 @@ class CheckedModel:
     """Whether it runs Python or foreign code in a pass, which may not suit several threads."""
     affine: tuple[bool, bool] = field(metadata={"static": True})
     """Whether f and h are affine in x. One that gives angles is not, since those wrap."""
+    nonlinearity: str | None = field(metadata={"static": True})
+    """In words, what keeps it from being linear and Gaussian."""
+    diffuse: tuple[int, ...] = field(metadata={"static": True})
 
     @classmethod
     def of(
@@ -88,19 +90,23 @@ class CheckedModel:
     ) -> "CheckedModel":
         """Check and trace a model, for parameters like `params` and inputs like `u`."""
         sizes: dict[str, Any] = {}
-        source, readers = Source(model, jax.tree.structure(params), (), False, False), []
+        asked = integration or Integration()
+        source, readers = Source(model, jax.tree.structure(params), (), asked), []
 
         def traced(function: Callable[..., Any], *args: Any, moves_state: bool) -> Closure:
             closure = Closure.of(function, *args)
             _check_indices(closure)
             readers.append(Reader.of(closure, len(jax.tree.leaves(u)), moves_state))
-            return closure
+            return closure.hoisted() if asked.solved else closure
+
+        def staged(function: Callable[..., Any], *args: Any, moves_state: bool) -> Any:
+            return Closure.of(function, *args).hoisted() if asked.solved else Partial(function)
 
         def parts(params: Any, hold: Hold) -> StateSpace:
             space, sizes["n"], sizes["d"] = _checked(source.space(params), u, dtype, hold)
             return space
 
-        with (integration or Integration()).applied() as integration:
+        with asked.applied():
             closure = Closure.of(partial(parts, hold=traced), params)
         _check_indices(closure)
         is_closure = lambda x: isinstance(x, Closure)  # noqa: E731
@@ -113,25 +119,27 @@ class CheckedModel:
             if is_closure(x) and not any(x is s for s in samplers)
         ]
         code = [part.traced for part in (closure, *inner)]
+        affine = (
+            not space.state_angles and _is_affine(space.f),
+            not space.observation_angles and _is_affine(space.h),
+        )
+        nonlinearity = _nonlinearity(space, affine)
+        if space.diffuse and nonlinearity:
+            raise ValueError(
+                f"diffuse needs a linear Gaussian model, but {nonlinearity}. Estimate those "
+                "entries of m0 as parameters, with zeros in P0."
+            )
         return cls(
-            Partial(lambda p: parts(p, lambda g, *args, **_: snapshot(g, *args)))
-            if staging()
-            else closure,
-            replace(
-                source,
-                readers=tuple(readers),
-                integrates=integration.used,
-                adjustable=integration.adjustable,
-            ),
+            Partial(lambda p: parts(p, staged)) if staging() else closure,
+            replace(source, readers=tuple(readers)),
             kinds=tuple(map(type, models)),
             can_draw=all(sampler is not None for sampler in samplers),
             forward=all(part.forward_differentiable() for part in code),
             reverse=all(part.reversible() for part in code),
             calls_back=any(part.calls_back() for part in code),
-            affine=(
-                not space.state_angles and _is_affine(space.f),
-                not space.observation_angles and _is_affine(space.h),
-            ),
+            affine=affine,
+            nonlinearity=nonlinearity,
+            diffuse=space.diffuse,
             **sizes,
         )
 
@@ -142,6 +150,19 @@ class CheckedModel:
                 f"{name} needs to draw measurements, but noise.custom was given no `sample`. Pass "
                 "it a function sample(key, signal, u)."
             )
+
+    def require_proper_start(self, name: str, remedy: str) -> None:
+        """Refuse a diffuse start."""
+        if self.diffuse:
+            raise ValueError(f"{name} cannot draw from the flat prior of diffuse states. {remedy}")
+
+    def refusal(self, params: Any) -> str | None:
+        """What the model raises when it is given numbers, and could not tell from traced ones."""
+        try:
+            self.source.space(params)
+        except ValueError as error:
+            return str(error).rstrip(".")
+        return None
 
     def faults_of_step(self, params: Any, u: Any) -> list[str]:
         """What `discretize` has to say of the known inputs u."""
@@ -155,6 +176,18 @@ class CheckedModel:
 
 def _is_affine(function: Closure) -> bool:
     return is_affine_in(function.traced.jaxpr, len(function.values))
+
+
+def _nonlinearity(space: StateSpace, affine: tuple[bool, bool]) -> str | None:
+    reasons = {
+        "it has angles": space.state_angles or space.observation_angles,
+        "the operations of f do not show it to be affine in x": not affine[0],
+        "the operations of h do not show it to be affine in x": not affine[1],
+        "R is not Gaussian": isinstance(space.R, Mixed),
+        "Q depends on the state": isinstance(space.Q, StateDependent),
+        "R depends on the state": isinstance(space.R, StateDependent),
+    }
+    return next((reason for reason, holds in reasons.items() if holds), None)
 
 
 def _check_indices(closure: Closure) -> None:
@@ -204,13 +237,19 @@ def _checked(space: StateSpace, u: Any, dtype: np.dtype, hold: Hold) -> tuple[St
             given = call(name, "(u)", value, u) if callable(value) else value
             return covariance_shaped(name, given, size, dtype)
 
+        def of_inputs() -> Any:
+            function = own(at, u)
+            if isinstance(function, Closure) and function.is_constant():
+                return function(jax.tree.map(jnp.zeros_like, u))
+            return function
+
         own = partial(held, moves_state=name == "Q")
         if isinstance(value, StateDependent):
             cov = own(at_state, m0, u)
             if depends_on(cov, m0, u):
                 return (AtMean if isinstance(value, AtMean) else StateDependent)(cov)
-            return at(None) if u is None else own(at, u)
-        return own(at, u) if callable(value) and u is not None else at(None)
+            return at(None) if u is None else of_inputs()
+        return of_inputs() if callable(value) and u is not None else at(None)
 
     if isinstance(space.Q, Density):
         raise TypeError("Q must be Gaussian: of sj.noise, only `gaussian` can stand for it.")
@@ -225,7 +264,12 @@ def _checked(space: StateSpace, u: Any, dtype: np.dtype, hold: Hold) -> tuple[St
         _indices("state_angles", space.state_angles, n),
         _indices("observation_angles", space.observation_angles, d),
     )
-    return StateSpace(f, h, Q, R, m0, P0, *angles), n, d
+    diffuse = tuple(sorted(set(_indices("diffuse", space.diffuse, n))))
+    if diffuse:
+        ignored = np.isin(np.arange(n), diffuse)
+        m0 = jnp.where(ignored, 0, m0)
+        P0 = jnp.where(ignored[:, None] | ignored if P0.ndim == 2 else ignored, 0, P0)
+    return StateSpace(f, h, Q, R, m0, P0, *angles, diffuse), n, d
 
 
 def _indices(name: str, indices: tuple[int, ...], size: int) -> tuple[int, ...]:

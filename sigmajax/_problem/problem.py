@@ -21,6 +21,7 @@ from sigmajax._problem.usage import warn_of_stray_index, with_markers
 from sigmajax._xla import is_eager
 from sigmajax.rules._base import Rule
 from sigmajax.rules._families import symmetric
+from sigmajax.rules._iterated import Iterated
 
 DEFAULT_RULE = symmetric(3)
 
@@ -38,10 +39,17 @@ class Problem:
     rule: Rule = field(metadata={"static": True})
     interior: bool = field(default=False, metadata={"static": True})
     """Derivatives are only wanted away from singular covariances, which compiles faster."""
+    prior_scale: float = 1.0
+    """A factor on P0, by which the same compiled code shows what is owed to it."""
 
     def system(self, params: Any) -> System:
         """The model at these parameters."""
-        return System.of(self.model, params, self.rule, self.interior)
+        system = System.of(self.model, params, self.rule, self.interior)
+        return replace(system, prior=system.prior._replace(cov=self.prior_scale * system.prior.cov))
+
+    def is_exact(self) -> bool:
+        """Whether the filter is Kalman's, and approximates nothing."""
+        return not self.model.nonlinearity and self.rule._is_exact_if_affine(self.model.n)
 
     def inside(self) -> "Problem":
         """The same problem for an optimiser, which stays inside its constraints."""
@@ -75,6 +83,17 @@ def check_rule(rule: Any) -> Rule:
     if not isinstance(rule, Rule):
         raise TypeError(f"rule must be a rule such as sj.rules.symmetric(3), got {rule!r}.")
     return rule
+
+
+def _with_rule_checked(problem: Problem) -> Problem:
+    if problem.model.diffuse and not problem.is_exact():
+        raise ValueError(
+            f"diffuse needs the exact filter, but the rule {problem.rule!r} is not exact for "
+            "quadratics. Use the default rule."
+        )
+    if isinstance(problem.rule, Iterated) and problem.is_exact():
+        return replace(problem, rule=problem.rule.rule)  # Iterating would change nothing.
+    return problem
 
 
 def _traced(
@@ -122,7 +141,7 @@ def build_problem_and_tree(
             warn_of_order(ys, inputs)
         _warn_of_inputs(checked, given)
         data = with_markers(data, checked.source.readers, data.ys.ndim == 3 and not is_list)
-        return Problem(checked, data, rule).padded(frozen), frozen
+        return _with_rule_checked(Problem(checked, data, rule)).padded(frozen), frozen
 
     try:
         return build(ys if isinstance(ys, Series) else as_series(ys, inputs))

@@ -24,6 +24,7 @@ class Datum(NamedTuple):
     active: Array | bool = True
     """False in the padding at the end of a series."""
     about: Any = None
+    first: Array | bool = False
 
 
 class Series(NamedTuple):
@@ -92,13 +93,14 @@ class Series(NamedTuple):
         spare = jax.tree.map(lambda x: jnp.where(jnp.isnan(x), jnp.ones_like(x), x), last)
 
         def at(carry: Any, row: Any) -> tuple[Any, Any]:
-            active, (y, u, about, rest) = row
-            return step(carry, Datum(y, choose(active, u, spare), spare, active, about), *rest)
+            k, (y, u, about, rest) = row
+            datum = Datum(y, choose(k < end, u, spare), spare, k < end, about, k == 0)
+            return step(carry, datum, *rest)
 
         def body(counted: tuple[Array, Any], row: Any) -> tuple[Any, Any]:
             k, carry = counted
             run = at if self.length is None else partial(unless_past, k >= self.length, at)
-            carry, outputs = run(carry, (k < end, row))
+            carry, outputs = run(carry, (k, row))
             return (k - 1 if reverse else k + 1, carry), outputs
 
         _, start = vary_together((end, (jnp.int32(T - 1 if reverse else 0), carry)))

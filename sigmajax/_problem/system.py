@@ -1,12 +1,13 @@
 """A `StateSpace` after validation: every part has a known shape and type."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from sigmajax._linalg import Gaussian, as_matrix, diagonal
@@ -61,6 +62,10 @@ class System:
     initial_sds: Array
     affine: tuple[bool, bool]
     """Whether f and h are to be given their exact moments."""
+    is_diffuse: np.ndarray
+    """For each state. The prior has zeros for those that are."""
+    start: Gaussian | None = None
+    """What the first row adds to the diffuse states, in place of their flat prior."""
 
     @classmethod
     def of(cls, model: CheckedModel, params: Any, rule: Rule, interior: bool = False) -> "System":
@@ -83,6 +88,7 @@ class System:
             interior,
             initial_sds=jnp.sqrt(diagonal(lax.stop_gradient(prior.cov))),
             affine=model.affine if exact else (False, False),
+            is_diffuse=np.isin(np.arange(n), model.diffuse),
         )
 
     def transition(self, u: Any) -> tuple[Integrand, Covariance]:
@@ -107,6 +113,8 @@ class System:
         observed = ~jnp.isnan(datum.y)
         u = self._measured_inputs(datum, observed)
         (f, Q), (h, R) = self.transition(datum.u), self.measurement(u)
+        if self.start is not None:
+            f, Q = _with_added(f, Q, *(jnp.where(datum.first, part, 0) for part in self.start))
         return Row(
             f,
             Q,
@@ -135,6 +143,10 @@ class System:
         return jax.tree.map(
             lambda u, s: jnp.where(harmless & jnp.isnan(u), s, u), datum.u, datum.spare
         )
+
+
+def _with_added(f: Integrand, Q: Covariance, mean: Array, cov: Array) -> tuple[Any, Any]:
+    return replace(f, function=lambda x: f(x) + mean), Q._replace(value=Q.value + cov)
 
 
 def _variances(R: Any, d: int, x: Array, u: Any) -> Array:

@@ -54,6 +54,17 @@ class Closure:
     def __call__(self, *args: Any) -> Any:
         return self.traced(self.values, *args)
 
+    def hoisted(self) -> "Closure":
+        """The same function, with all that needs none of its arguments computed now."""
+        if not fast() or self.traced.jaxpr.effects:
+            return self
+        common, rest = fast().hoist(self.traced, len(self.values))
+        return Closure([*self.values, *common.flat(*self.values)], Program(rest))
+
+    def is_constant(self) -> bool:
+        """Whether it reads none of its arguments."""
+        return not any(self.traced.reads()[len(self.values) :])
+
     def contents(self) -> Hashable:
         """What it computes, and from which numbers."""
         return self.program, tuple(map(array_contents, self.values))

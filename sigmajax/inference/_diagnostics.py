@@ -1,5 +1,6 @@
 """Tests of the innovations, which are white unit Gaussians when the model is right."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -17,8 +18,12 @@ from sigmajax._xla import compiled
 from sigmajax.inference._predictive import quantile_residuals
 from sigmajax.inference._runs import run_filter
 from sigmajax.inference.filtering._failure import explain_failure
+from sigmajax.inference.filtering._width import WIDE
 from sigmajax.inference.smoothing._iterating import linearize_if_iterated
 from sigmajax.rules._base import Rule
+
+_NARROWER = 0.1 / WIDE
+"""A factor on P0. It leaves enough for later rows to be much as they were."""
 
 
 class Test(NamedTuple):
@@ -65,7 +70,11 @@ class Diagnostics(NamedTuple):
         nis, (low, high) = np.ravel(self.nis), np.reshape(self.nis_band, (-1, 2)).T
         inside, rows = ((low <= nis) & (nis <= high)).sum(), np.isfinite(nis).sum()
         heading = f"{inside} of {rows} normalized innovations squared (NIS) lie in their 95% band."
-        return report([heading], table, notes or ["No test rejects the model at the 1% level."])
+        headings = [heading]
+        if pinning := (np.isnan(nis) & np.isfinite(low)).sum():
+            verb = "row only pins" if pinning == 1 else "rows only pin"
+            headings.append(f"Left out: {pinning} {verb} down a diffuse or wide start.")
+        return report(headings, table, notes or ["No test rejects the model at the 1% level."])
 
 
 def _ljung_box(centred: Array, seen: Array, lags: int) -> tuple[Array, Array, Array]:
@@ -89,21 +98,31 @@ def _jarque_bera(centred: Array, count: Array) -> Test:
     return Test(statistic, jnp.exp(-statistic / 2))
 
 
+def _pins_the_start(measured: Array, wide: Any, narrow: Any) -> Array:
+    """The rows whose predictions owe nearly all their spread to P0, from two runs of the filter.
+
+    Each gives Gaussians of y and any signal. The variance of y may overflow, or not exist.
+    """
+    ratios = [
+        jnp.diagonal(a.cov / b.cov, 0, -2, -1) for a, b in zip(wide, narrow, strict=True) if a
+    ]
+    return (measured & ~(ratios[0] <= WIDE) & (ratios[-1] > WIDE)).any(-1, keepdims=True)
+
+
 @compiled
-def _diagnose(z: Array, total: Array, burn: int, rows: int, *, lags: int) -> Diagnostics:
-    """The tests of the standardized innovations z, in which NaN means missing."""
+def _diagnose(
+    z: Array, ys: Array, total: Array, burn: int, variances: Any, *, lags: int
+) -> Diagnostics:
+    """The tests of the standardized innovations z. For `variances` see `_pins_the_start`."""
     k, (T, d) = jnp.arange(z.shape[-2])[:, None], z.shape[-2:]
-    z = jnp.where(
-        jnp.isfinite(total).all() & (burn <= k) & (k < jnp.asarray(rows)[..., None, None]),
-        z,
-        jnp.nan,
-    )
+    measured = ~jnp.isnan(ys) & jnp.isfinite(total).all() & (burn <= k)
+    pins = variances is not None and _pins_the_start(measured, *variances)
+    z = jnp.where(measured & ~jnp.asarray(pins), z, jnp.nan)
     seen, filled = (~jnp.isnan(z)).astype(z.dtype), jnp.where(jnp.isnan(z), 0, z)
 
-    degrees = seen.sum(-1).astype(int)
-    nis = jnp.where(degrees > 0, (filled**2).sum(-1), jnp.nan)
+    nis = jnp.where(seen.any(-1), (filled**2).sum(-1), jnp.nan)
     bands = chdtri(np.arange(1, d + 1)[:, None], [0.975, 0.025])  # It takes the upper tail.
-    band = jnp.asarray(np.vstack([[np.nan, np.nan], bands]), z.dtype)[degrees]
+    band = jnp.asarray(np.vstack([[np.nan, np.nan], bands]), z.dtype)[measured.sum(-1)]
     squares, entries = (filled**2).sum(), seen.sum()
 
     seen, filled = seen.reshape(-1, T, d), filled.reshape(-1, T, d)
@@ -126,14 +145,15 @@ def diagnose(
     inputs: Any = None,
     rule: Rule = DEFAULT_RULE,
     lags: int | None = None,
-    burn: int = 0,
+    burn: int | None = None,
 ) -> Diagnostics:
     """Check a model against its one-step prediction errors. Missing entries are left out.
 
     `lags` is for the Ljung-Box test, and counts measurements: by default a fifth of the rows, and
-    at most 10. The first `burn` rows are left out, as suits a diffuse P0. The other arguments are
-    those of `filter`. Pooled series are tested together, and the first three results then lead with
-    B.
+    at most 10. Rows that only pin down a diffuse start or a wide P0 are left out, and keep only
+    their `nis_band`. Given `burn`, so many first rows are left out in place of those for P0. The
+    other arguments are those of `filter`. Pooled series are tested together, and the first three
+    results then lead with B.
 
     Returns:
         `standardized_innovations` (T, d), whitened by the Cholesky factor of their covariance, or
@@ -144,12 +164,12 @@ def diagnose(
         Jarque and Bera's; and `summary()`.
 
     >>> params, ys = {"q": 1469.1, "r": 15099}, sj.datasets.nile().ys
-    >>> checks = sj.diagnose(sj.models.local_level, params, ys, burn=1)
+    >>> checks = sj.diagnose(sj.models.local_level, params, ys)
     >>> print(checks.summary().splitlines()[-1])
     No test rejects the model at the 1% level.
     """
     problem, params = build_problem(model, params, ys, inputs, rule)
-    rows = int(np.max(problem.series.rows())) - check_count("burn", burn, least=0)
+    rows = int(np.max(problem.series.rows())) - check_count("burn", burn or 0, least=0)
     lags = max(1, min(10, rows // 5)) if lags is None else check_count("lags", lags)
     if lags >= rows:
         raise ValueError(f"lags must be fewer than the {rows} rows left after burn, got {lags}.")
@@ -159,5 +179,9 @@ def diagnose(
     explain_failure(problem, params, total)
     z = filtered.standardized
     z = quantile_residuals(problem, params, z) if problem.model.kinds else z
-    result = _diagnose(z, total, burn, problem.series.rows(), lags=lags)
+    variances = None
+    if burn is None:
+        narrow = run_filter(replace(problem, prior_scale=_NARROWER), params)[0]
+        variances = [(run.measurement, run.signal) for run in (filtered, narrow)]
+    result = _diagnose(z, problem.series.ys, total, burn or 0, variances, lags=lags)
     return Diagnostics._make((*trim(problem.series, result[:3]), *result[3:]))

@@ -18,7 +18,8 @@ from sigmajax._problem.series import Datum
 from sigmajax._problem.system import System
 from sigmajax._xla import compiled, known, to_host
 from sigmajax.inference.filtering import _steps
-from sigmajax.inference.filtering._failure import cause, describe, minus_infinity_if_failed
+from sigmajax.inference.filtering._failure import cause, describe
+from sigmajax.inference.filtering._forward import minus_infinity_if_failed
 from sigmajax.rules._base import Rule
 from sigmajax.rules._iterated import Iterated
 
@@ -40,7 +41,7 @@ def _starting_at(system: Any, state: Any, u: Any, **unused: Any) -> tuple[Checke
             f"entries, got {mean.shape} and {cov.shape}."
         )
     system, u = (
-        dataclasses.replace(system, m0=mean, P0=cov, **unused),
+        dataclasses.replace(system, m0=mean, P0=cov, diffuse=(), **unused),
         as_inputs(u, "u", one_row=True),
     )
     return CheckedModel.of(system, None, jax.tree.map(shape_of, u), float_type(mean, cov)), u

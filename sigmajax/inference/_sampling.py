@@ -25,6 +25,9 @@ from sigmajax.inference.smoothing._iterating import linearize_if_iterated, with_
 from sigmajax.noise._density import Density
 from sigmajax.rules._base import Rule
 
+_START_STREAM = 2**32 - 1
+"""Folded into a key, it gives one that no other draw from that key has used."""
+
 
 class Simulation(NamedTuple):
     """The result of `simulate`."""
@@ -110,6 +113,8 @@ def simulate(
     start = None if initial_state is None else as_array("initial_state", initial_state).ravel()
     if start is not None and start.size != problem.model.n:
         raise ValueError(f"initial_state must have shape ({problem.model.n},), got {start.shape}.")
+    if start is None:
+        problem.model.require_proper_start("simulate", "Give it an initial_state.")
     if noise:
         problem.model.require_draws("simulate")
     path, failed = _simulate(key, problem, params, start, noisy=bool(noise))
@@ -127,16 +132,21 @@ def _sample_states(
 ) -> tuple[Array, Array]:
     system = problem.system(params)
 
-    def posterior(series: Series) -> tuple[Array, Chain, Array]:
+    def posterior(series: Series) -> tuple[Array, Chain, Any, Array]:
         series = with_linearization(system, problem.rule, series, predict_tail=True)
-        pairs, total, _, links, *_ = smooth_series(system, problem.rule, series, predict_tail=True)
-        return pairs.later.mean, chain(series, system.prior.cov, links), total
+        smoothing = smooth_series(system, problem.rule, series, predict_tail=True)
+        backward = chain(series, system.prior.cov, smoothing.links)
+        return smoothing.pairs.later.mean, backward, smoothing.from_start, smoothing.log_likelihood
 
     def draw(series: Series, key: Array) -> tuple[Array, Array]:
-        means, backward, total = fuse(posterior)(series)
+        means, backward, from_start, total = fuse(posterior)(series)
         T, n = means.shape
         noise = jax.random.normal(key, (T + 1, samples, n), total.dtype)
         paths = means + deviations(series, backward, noise).swapaxes(0, 1)
+        if from_start is not None:
+            shape = samples, from_start.shape[2]
+            starts = jax.random.normal(jax.random.fold_in(key, _START_STREAM), shape, total.dtype)
+            paths += jnp.einsum("kiq,sq->ski", from_start, starts)
         return wrap(paths, system.state_angles), total
 
     return problem.series.each(draw, problem.series.keys(key))

@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sigmajax._model.state_space import Model
@@ -36,7 +38,7 @@ def _smooth(problem: Problem, params: Any) -> tuple[Smoothed, Losses]:
         series = with_linearization(system, problem.rule, series, predict_tail=True)
         smoothing = smooth_series(system, problem.rule, series, predict_tail=True)
         (earlier, later, cross, *_), total, failed, *_ = smoothing
-        initial = earlier.mean[0], earlier.cov[0]
+        initial = earlier.mean[0], jnp.where(np.diag(system.is_diffuse), jnp.inf, earlier.cov[0])
         return Smoothed(*later, cross, *initial, total, first(failed)), losses(smoothing)
 
     return problem.series.each(fuse(run))

@@ -3,12 +3,12 @@
 To shrink a failure, call `problem(seed, n, d)`, and take rows or `traits` away by hand.
 """
 
+import dataclasses
 import functools
 from types import SimpleNamespace
 
-import jax.numpy as jnp
 import numpy as np
-from reference import exact, random_cov, root_of
+from reference import exact, random_cov, root_of, veiled
 
 import sigmajax as sj
 
@@ -23,12 +23,12 @@ def as_written(p):
 
 def hidden(p):
     """The same model, which no reading of its operations could show to be linear."""
-
-    def veiled(x):
-        return jnp.where(x * x >= 0, x, jnp.tanh(x))
-
     f, h = lambda x, u: p["A"] @ veiled(x) + u, lambda x, u: p["H"] @ veiled(x)
     return sj.StateSpace(f, h, p["Q"], p["R"], p["m0"], p["P0"])
+
+
+def half_hidden(p):
+    return dataclasses.replace(hidden(p), h=as_written(p).h)
 
 
 def _stable(rng, n, d):

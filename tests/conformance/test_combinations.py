@@ -1,7 +1,8 @@
 """Every cell of the manual's table of what goes together.
 
 Each feature is written so that it changes nothing, though the library cannot see that. So every
-cell must give the answer of the plain linear model, which `test_linear.py` holds to the truth.
+cell must give the answer of the plain linear model, which `test_linear.py` holds to the truth. A
+diffuse start must give the limit of a wide one.
 """
 
 import functools
@@ -12,7 +13,7 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
-from reference import close
+from reference import close, veiled
 
 import sigmajax as sj
 
@@ -26,6 +27,7 @@ STATE, DENSITY, ITERATED, POOLED = FEATURES = (
     "`rules.iterated`",
     "Pooled series",
 )
+DIFFUSE, WIDE, WIDE_P0 = "A diffuse start", "A wide start", 1e9
 
 
 def manual():
@@ -46,9 +48,10 @@ def setting(features):
         return q, sj.noise.censored(r, -50.0, 50.0) if DENSITY in features else r
 
     def model(p):
-        return sj.StateSpace(
-            lambda x, u: 0.8 * x, lambda x, u: x, *noises(p["q"], p["r"]), 0.0, 1.0
-        )
+        seen = (lambda x: x) if {DIFFUSE, WIDE} & set(features) else veiled
+        start = 0.0, WIDE_P0 if WIDE in features else 1.0
+        parts = lambda x, u: 0.8 * seen(x), lambda x, u: seen(x), *noises(p["q"], p["r"]), *start
+        return sj.StateSpace(*parts, diffuse=(0,) * (DIFFUSE in features))
 
     rule = sj.rules.iterated(iterations=2) if ITERATED in features else sj.rules.symmetric(3)
     ys = [YS, np.full((5, 1), np.nan)] if POOLED in features else YS
@@ -62,8 +65,12 @@ def setting(features):
     )
 
 
+def without_the_width(s, log_likelihood):
+    return log_likelihood + (WIDE in s.features) * np.log(0.8**2 * WIDE_P0) / 2
+
+
 def likelihood(s):
-    return s.call(sj.log_likelihood)
+    return without_the_width(s, s.call(sj.log_likelihood))
 
 
 def filtering(s):
@@ -86,7 +93,7 @@ def particles(s):
 
 def checking(s):
     check = s.call(sj.check_likelihood, KEY)
-    return check.ok * 1.0, check.log_likelihood
+    return check.ok * 1.0, without_the_width(s, check.log_likelihood)
 
 
 @functools.cache
@@ -131,7 +138,7 @@ def diagnosing(s):
 
 def simulating(s):
     def draw(key):
-        return sj.simulate(key, s.model, START, 2000)
+        return sj.simulate(key, s.model, START, 2000, initial_state=0.0)
 
     path = s.own(jax.vmap(draw)(KEY[None])) if POOLED in s.features else draw(KEY)
     assert abs(np.var(path.observations - path.states) / START["r"] - 1) < 0.1
@@ -149,9 +156,9 @@ def stepping(s):
 
 def closed_form(s):
     """Other noise needs a model of one's own, and so a numerical step, to the same point."""
-    if STATE in s.features or DENSITY in s.features:
+    if {STATE, DENSITY, DIFFUSE, WIDE} & set(s.features):
         return s.call(sj.em, constraints=sj.positive, max_iterations=1).params
-    linear = sj.LinearInParameters(lambda x, u: x, lambda x, u: x)
+    linear = sj.LinearInParameters(lambda x, u: veiled(x), lambda x, u: x)
     known = {"A": 0.8, "H": 1.0, "m0": 0.0, "P0": 1.0}
     start, fixed = known | {"Q": START["q"], "R": START["r"]}, dict.fromkeys(known, True)
     params = sj.em(linear, start, s.ys, rule=s.rule, fixed=fixed, max_iterations=1).params
@@ -159,7 +166,8 @@ def closed_form(s):
 
 
 ROWS = [  # In the order of the manual.
-    [likelihood, filtering, smoothing, sampling, particles, checking],
+    [likelihood, filtering, smoothing, sampling, checking],
+    [particles],
     [fitting, profiling, maximising, autodiff, fisher],
     [sensitivity],
     [forecasting, diagnosing],
@@ -173,7 +181,7 @@ OPTIMISED = fitting, profiling, maximising, closed_form
 
 def cells():
     for jobs, says in zip(ROWS, manual().values(), strict=True):
-        assert tuple(says) == FEATURES
+        assert tuple(says) == (*FEATURES, DIFFUSE)
         allowed = tuple(name for name in FEATURES if says[name] != "refused")
         for job in jobs:
             for features in [*((name,) for name in FEATURES), allowed]:
@@ -196,3 +204,30 @@ def test_a_cell(job, features, refused):
             job(setting(features))
     else:
         close(job(setting(features)), expected(job), 1e-3 if job in OPTIMISED else 1e-7)
+
+
+AFTER_THE_FIRST_ROWS = {
+    filtering: lambda s: [x[2:] for x in filtering(s)],
+    smoothing: lambda s: [x[1:] for x in smoothing(s)[:3]],
+    sampling: lambda s: s.call(sj.sample_states, KEY, samples=50_000).std(0),
+}
+"""Before the first measurement, infinity is not the same as a large number. Nor are the draws."""
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("job", "says"),
+    [
+        (job, row[DIFFUSE])
+        for jobs, row in zip(ROWS, manual().values(), strict=True)
+        for job in jobs
+    ],
+)
+def test_a_cell_of_the_diffuse_start(job, says):
+    if says == "refused":
+        with pytest.raises(ValueError, match="diffuse"):
+            job(setting((DIFFUSE,)))
+    else:
+        run = AFTER_THE_FIRST_ROWS.get(job, job)
+        tolerance = 0.02 if job is sampling else 1e-3 if job in OPTIMISED else 1e-6
+        close(run(setting((DIFFUSE,))), run(setting((WIDE,))), tolerance)

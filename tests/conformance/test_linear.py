@@ -8,7 +8,7 @@ import os
 import jax
 import numpy as np
 import pytest
-from linear_problems import AHEAD, ROWS, as_written, hidden, problem
+from linear_problems import AHEAD, ROWS, as_written, half_hidden, hidden, problem
 from reference import exact, kalman_gradient, root_of
 
 import sigmajax as sj
@@ -119,7 +119,9 @@ def differentiating(case, model, rule):
     """
     variances = np.linalg.eigvalsh(case.truth.predicted[1])
     dies_out = ((variances > 1e-15 * variances[:, -1:]) & (variances < 1e-10)).any()
-    excluded = ["Q", "R"] if dies_out and rule != sj.rules.taylor() else []
+    excluded = (
+        ["Q", "R"] if dies_out and rule != sj.rules.taylor() and model is not as_written else []
+    )
     names = [name for name in case.params if name not in excluded or invertible(case, name)]
     for method in ["autodiff"] + ["sensitivity"] * (rule is not ITERATED):
         same_gradient(case, call(sj.score, case, model, rule, method=method), names)
@@ -184,16 +186,18 @@ def sweep(check, model, rule, size, seeds):
 
 
 @pytest.mark.parametrize("check", VALUES + DERIVATIVES[:2])
-def test_a_sample(check):
-    sweep(check, hidden, SYMMETRIC, (3, 2), range(12))
+@pytest.mark.parametrize("model", [hidden, as_written])
+def test_a_sample(model, check):
+    sweep(check, model, SYMMETRIC, (3, 2), range(12))
 
 
 SETTINGS = {
-    "as written": (as_written, SYMMETRIC, (3, 2)),
+    "as written": (as_written, SYMMETRIC, (4, 1)),
+    "linear h": (half_hidden, SYMMETRIC, (3, 2)),
     "hidden": (hidden, SYMMETRIC, (4, 1)),
     "iterated": (hidden, ITERATED, (3, 2)),
     "gauss_hermite": (hidden, sj.rules.gauss_hermite(3), (2, 3)),
-    "taylor": (as_written, sj.rules.taylor(), (3, 1)),
+    "taylor": (hidden, sj.rules.taylor(), (3, 1)),
     "large": (hidden, SYMMETRIC, (9, 2)),
 }
 

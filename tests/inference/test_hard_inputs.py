@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from reference import (
     LINEAR,
+    SEEN_LINEAR,
     NILE,
     agrees_with_exact,
     close,
@@ -144,7 +145,8 @@ def test_random_ranks_scales_and_gaps(n, d):
             close(result.log_likelihood + (~np.isnan(ys) @ np.log(b)).sum(), truth.log_likelihood)
 
 
-def test_a_diffuse_prior():
+@pytest.mark.parametrize("linear", [LINEAR, SEEN_LINEAR], ids=["points", "exact"])
+def test_a_diffuse_prior(linear):
     smoothed = sj.smooth(sj.models.local_level, {"q": 0.0, "r": 1.0, "P0": 1e10}, NILE)
     variance = 1 / (100 + 1e-10)
     close(
@@ -162,7 +164,7 @@ def test_a_diffuse_prior():
         "P0": 1e10,
     }
     X, ys = np.vander(np.arange(1.0, 41), 2, increasing=True), NILE[:40] / 100
-    smoothed = sj.smooth(LINEAR, line, ys)
+    smoothed = sj.smooth(linear, line, ys)
     close(
         [smoothed.initial_mean, smoothed.initial_cov],
         [np.linalg.lstsq(X, ys[:, 0])[0], np.linalg.inv(X.T @ X)],

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from reference import LINEAR, exact, random_cov, random_linear
+from reference import LINEAR, exact, random_cov, random_linear, veiled
 
 import sigmajax as sj
 
@@ -59,3 +59,16 @@ def test_the_gradient_tends_to_the_exact_one(proposal):
     truth, error = sj.score(model, p, ys), runs.std(0) / np.sqrt(len(runs))
     assert (error < 0.05 * np.abs(truth)).all()
     assert (np.abs(runs.mean(0) - truth) < 3 * error + 0.03 * np.abs(truth)).all()
+
+
+def test_the_check_says_when_it_needs_no_particles_and_when_they_cannot_run():
+    def check(seen):
+        model = sj.StateSpace(lambda x, u: 0.5 * seen(x), lambda x, u: x, 1.0, 0.0, 0.0, 4 / 3)
+        return sj.check_likelihood(jax.random.key(0), model, None, np.sin(np.arange(5.0)))
+
+    linear, hidden = check(lambda x: x), check(veiled)
+    assert linear.ok
+    assert linear.error == 0
+    assert "exact" in str(linear)
+    assert not hidden.ok
+    assert "R is singular" in str(hidden)

@@ -1,11 +1,13 @@
 """The smoother where covariances are singular or die out. Linear models are in `conformance/`."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from reference import LINEAR, close, exact
+from reference import LINEAR, SEEN_LINEAR, close, exact
 
 import sigmajax as sj
 
@@ -16,12 +18,17 @@ YS = np.cumsum(np.random.default_rng(1).normal(size=(100, 1)), 0)
 YS[[5, 60, 61]] = np.nan
 
 
-def test_an_arima_model_is_right_to_the_last_digits():
-    close(sj.smooth(LINEAR, ARIMA, YS)[:5], exact(ARIMA, YS).smoothed, 1e-12)
+either_way = pytest.mark.parametrize("linear", [LINEAR, SEEN_LINEAR], ids=["points", "exact"])
+
+
+@either_way
+def test_an_arima_model_is_right_to_the_last_digits(linear):
+    close(sj.smooth(linear, ARIMA, YS)[:5], exact(ARIMA, YS).smoothed, 1e-12)
 
 
 @pytest.mark.parametrize("width", [0.01, 1.0, 1e4])
-def test_the_airline_model_fills_its_gap_without_a_warning(width):
+@either_way
+def test_the_airline_model_fills_its_gap_without_a_warning(width, linear):
     ma, H, A, Q = np.zeros(14), np.zeros((1, 27)), np.zeros((27, 27)), np.zeros((27, 27))
     ma[[0, 1, 12, 13]], H[0, [0, 14, 25, 26]] = (1, -0.4, -0.56, 0.224), (1, 1, 1, -1)
     A[:14, :14], A[14], A[15:, 14:26] = np.eye(14, k=1), H, np.eye(12)
@@ -29,7 +36,7 @@ def test_the_airline_model_fills_its_gap_without_a_warning(width):
     stationary = scipy.linalg.solve_discrete_lyapunov(A[:14, :14], Q[:14, :14])
     p = {"A": A, "H": H, "Q": Q, "R": np.zeros((1, 1)), "m0": np.zeros(27)}
     p["P0"], ys = scipy.linalg.block_diag(stationary, width * np.eye(13)), 0.04 * YS[:50]
-    close(sj.smooth(LINEAR, p, ys)[:2], exact(p, ys).smoothed[:2], 1e-4 if width > 1 else 1e-6)
+    close(sj.smooth(linear, p, ys)[:2], exact(p, ys).smoothed[:2], 1e-4 if width > 1 else 1e-6)
 
 
 def bent(R):
@@ -98,5 +105,5 @@ def test_the_warning_of_a_diffuse_prior_gives_advice_that_works():
     trend |= {"R": np.zeros((1, 1)), "m0": np.zeros(2)}
     with pytest.warns(RuntimeWarning, match="P0 is so diffuse") as caught:
         sj.smooth(LINEAR, trend | {"P0": 1e13 * np.eye(2)}, YS)
-    trend["P0"] = 1e13 / float(str(caught[0].message).split()[-3]) * np.eye(2)
+    trend["P0"] = 1e13 / float(re.search(r"(\S+) times smaller", str(caught[0].message))[1]) * np.eye(2)
     close(sj.smooth(LINEAR, trend, YS)[:2], exact(trend, YS).smoothed[:2], 1e-5)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.integrate
 import scipy.linalg
-from reference import close, differences, random_cov
+from reference import close, differences, random_cov, veiled
 
 import sigmajax as sj
 
@@ -25,7 +25,7 @@ def test_discretization_converges_at_fourth_order():
     F, expected = van_loan(J, D, 0.5)
 
     def errors(substeps):
-        f, Q = sj.discretize(lambda x, u: J @ x, D, lambda u: u, substeps=substeps)
+        f, Q = sj.discretize(lambda x, u: J @ veiled(x), D, lambda u: u, substeps=substeps)
         close([f(x, 0.0), Q(0.0)], [x, np.zeros((3, 3))], 0)
         return np.array([np.abs(f(x, 0.5) - F @ x).max(), np.abs(Q(0.5) - expected).max()])
 
@@ -48,7 +48,7 @@ def test_the_reference_state_sets_the_linearisation():
 
 def test_irregular_sampling_of_an_ornstein_uhlenbeck_process():
     def discretized(p):
-        f, Q = sj.discretize(lambda x, u: -p[0] * x, p[1], lambda u: u, substeps=40)
+        f, Q = sj.discretize(lambda x, u: -p[0] * x, p[1], lambda u: u)
         return sj.StateSpace(f, lambda x, u: x, Q, 0.1, 0.0, 1.0)
 
     def closed_form(p):
@@ -65,7 +65,7 @@ def test_irregular_sampling_of_an_ornstein_uhlenbeck_process():
         (np.array([0.7, 0.4]), np.array([0.3, 0.1, -0.4, 0.2])),
         np.array([0.5, 0.0, 1.0, 0.1]),
     )
-    close(*(sj.score(model, *args, inputs=dts) for model in (discretized, closed_form)), 1e-7)
+    close(*(sj.score(model, *args, inputs=dts) for model in (discretized, closed_form)), 1e-12)
 
 
 def one_step(drift, diffusion, x, dt=1.0, u=None, **options):
@@ -156,7 +156,7 @@ GAPS = np.where(np.arange(200) % 40 == 39, 14.0, 0.2)
 
 def decay(**options):
     def model(p):
-        f, Q = sj.discretize(lambda x, u: -p[0] * x, p[1], lambda u: u, **options)
+        f, Q = sj.discretize(lambda x, u: -p[0] * veiled(x), p[1], lambda u: u, **options)
         return sj.StateSpace(f, lambda x, u: x, Q, 0.01, 0.0, 1.0)
 
     return model
@@ -219,7 +219,7 @@ def test_inputs_that_are_linear_between_samples():
     ],
 )
 def test_a_step_that_cannot_be_taken_is_named(diffusion, dt, message):
-    f, Q = sj.discretize(lambda x, u: -5 * x, diffusion, lambda u: u, max_step=1.0)
+    f, Q = sj.discretize(lambda x, u: -5 * veiled(x), diffusion, lambda u: u, max_step=1.0)
     system = sj.StateSpace(f, lambda x, u: x, Q, 1.0, 1.0, 1.0)
     with pytest.warns(RuntimeWarning, match=f"row 2.*{message}"):
         assert sj.log_likelihood(system, None, np.ones(3), inputs=[0.1, 0.1, dt]) == -np.inf
@@ -251,3 +251,12 @@ def test_the_stationary_distribution_and_its_derivatives():
         sj.stationary(lambda x, u: 1.5 * x, 1.0, 0.3)
     with pytest.raises(ValueError, match="no stable fixed point"):
         sj.stationary(lambda x, u: x + 1, 1.0, 0.3)
+
+
+def test_an_unstable_start_inside_a_model_is_named():
+    def model(ar):
+        f, Q = lambda x, u: jnp.array([ar @ x, x[0]]), [1.0, 0.0]
+        return sj.StateSpace(f, lambda x, u: x[0], Q, 0.1, *sj.stationary(f, Q, np.zeros(2)))
+
+    with pytest.warns(RuntimeWarning, match=r"f is unstable.*size 1\.158"):
+        assert sj.log_likelihood(model, np.array([0.9, 0.3]), np.zeros(10)) == -np.inf

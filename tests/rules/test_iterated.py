@@ -43,8 +43,8 @@ def test_on_a_linear_model_it_is_the_kalman_filter_and_the_guided_particles_are_
 
 @pytest.mark.thorough
 def test_the_guided_particles_are_exact_from_a_diffuse_prior():
-    params = {"q": 1469.18, "r": 15098.5}
-    check = sj.check_likelihood(KEY, sj.models.local_level, params, NILE)
+    params = {"A": 1, "H": 1, "Q": 1469.18, "R": 15098.5, "m0": 0, "P0": 1e10}
+    check = sj.check_likelihood(KEY, LINEAR, params, NILE)
     assert check.ok
     assert check.particle_log_likelihood == pytest.approx(-644.97755, abs=1e-5)
 

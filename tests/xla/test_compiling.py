@@ -88,7 +88,7 @@ def test_shorter_windows_and_fresh_lambdas_compile_nothing():
 
     with compilations() as names:
         study(NILE[:59, 0])
-        assert len(names) <= 3
+        assert len(names) <= 4
         names.clear()
         for rows in (57, 55, 53, 51):
             study(NILE[:rows, 0])

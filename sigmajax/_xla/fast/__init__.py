@@ -4,12 +4,13 @@ from sigmajax._xla.fast import checking
 from sigmajax._xla.fast.literals import without_literals
 from sigmajax._xla.fast.members import is_known_batch, on_members
 from sigmajax._xla.fast.primitive import bind, without_gradients
-from sigmajax._xla.fast.programs import custom_rule
+from sigmajax._xla.fast.programs import custom_rule, hoist
 
 __all__ = [
     "bind",
     "checking",
     "custom_rule",
+    "hoist",
     "is_known_batch",
     "on_members",
     "without_gradients",

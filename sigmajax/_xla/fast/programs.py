@@ -98,6 +98,14 @@ def split(traced: Traced, varying: Sequence[bool]) -> tuple[Traced, Traced]:
     )
 
 
+def hoist(traced: Traced, count: int) -> tuple[Traced, Traced]:
+    """`split` after the first `count` operands. The rest takes what is shared next to those."""
+    inputs = traced.jaxpr.invars
+    common, rest = split(traced, [i >= count for i in range(len(inputs))])
+    order = [*inputs[:count], *rest.jaxpr.invars[len(inputs) :], *inputs[count:]]
+    return common, replace(rest, jaxpr=rest.jaxpr.replace(invars=order))
+
+
 def custom_rule(jaxpr: Jaxpr, equation: JaxprEqn) -> list[Any] | None:
     """The jaxprs that an equation's custom rule gives, or None if it gives none.
 

@@ -66,7 +66,7 @@ def _fit(
 
 def _with_step_halved(objective: Objective, result: Fit) -> Fit:
     """In an eager call, note and warn of what the error of integration does to the estimate."""
-    integrates = objective.problem.model.source.integrates
+    integrates = objective.problem.model.source.integration.used
     if not (integrates and is_eager(result) and np.isfinite(result.log_likelihood)):
         return result
     assert result._z is not None

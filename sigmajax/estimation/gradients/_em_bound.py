@@ -19,7 +19,8 @@ from sigmajax._problem.system import Row, System
 from sigmajax._xla import compiled, fuse, known, to_host
 from sigmajax.estimation.gradients._singular import singular, warn_of_singular
 from sigmajax.inference.filtering._conditioning import Factored, observed_block
-from sigmajax.inference.filtering._failure import explain_failure, minus_infinity_if_failed
+from sigmajax.inference.filtering._failure import explain_failure
+from sigmajax.inference.filtering._forward import minus_infinity_if_failed
 from sigmajax.inference.smoothing._backward import Pairs, smooth_series
 from sigmajax.inference.smoothing._iterating import with_linearization
 from sigmajax.noise._density import Density
@@ -123,13 +124,14 @@ def _expected_log_densities(rule: Rule, row: Row, pair: Pairs, R: Array) -> Arra
 def bound(problem: Problem, params: Any, pairs: Pairs, pairwise: str) -> Array:
     """Q(params, theta_n), for the `pairs` that were smoothed at theta_n."""
     system, rule = problem.system(params), problem.rule
-    states = jnp.ones(len(system.prior.mean), bool)
+    proper = jnp.asarray(~system.is_diffuse)  # A flat prior adds nothing up to the first row.
 
     def add(total: Array, datum: Datum, pair: Pairs) -> tuple[Array, None]:
         row = system.row(datum)
         moved = transition_residual(rule, row, pair, pairwise)
         # Noise that depends on the state is what the filter took it to be.
         Q, R = row.Q.mean(rule, pair.filtered), row.R.mean(rule, pair.predicted)
+        states = proper | ~datum.first if problem.model.diffuse else proper
         total += jnp.where(row.active, _expected_log_density(moved, Q, states), 0)
         if row.densities is not None:
             return total + _expected_log_densities(rule, row, pair, R), None
@@ -137,7 +139,7 @@ def bound(problem: Problem, params: Any, pairs: Pairs, pairwise: str) -> Array:
         return total + _expected_log_density(seen, R, row.observed), None
 
     def run(series: Series, pairs: Pairs) -> Array:
-        initial = _expected_log_density(initial_residual(system, pairs), system.prior.cov, states)
+        initial = _expected_log_density(initial_residual(system, pairs), system.prior.cov, proper)
         return series.scan(add, initial, pairs)[0]
 
     return problem.series.total(fuse(run, scalar=True), pairs)

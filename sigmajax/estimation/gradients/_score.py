@@ -22,6 +22,7 @@ from sigmajax.estimation.gradients._sensitivity import sensitivity
 from sigmajax.estimation.gradients._singular import blocked, warn_of_singular
 from sigmajax.estimation.optimizers._loop import Point
 from sigmajax.inference._runs import total_log_likelihood
+from sigmajax.inference.filtering._diffuse import features_at_start
 from sigmajax.inference.filtering._failure import explain_failure
 from sigmajax.inference.filtering._forward import sweep
 from sigmajax.inference.filtering._steps import Step
@@ -50,8 +51,11 @@ def forward_mode(problem: Problem, to_params: ToParams, z: Array) -> Point:
             system = problem.system(to_params(z))
             # With a derivative from the first row on, JAX transforms the step once and not twice.
             system = replace(system, prior=jax.tree.map(lambda x: x + 0 * z[0], system.prior))
-            ready = with_linearization(system, problem.rule, series)
-            value, _, rows = sweep(system, problem.rule, ready, features)
+            if problem.model.diffuse:
+                value, rows = features_at_start(system, problem.rule, series)
+            else:
+                ready = with_linearization(system, problem.rule, series)
+                value, _, rows = sweep(system, problem.rule, ready, features)
             return (value, rows), value
 
         (gradient, J), value = jax.jacfwd(filtered, has_aux=True)(z)

@@ -18,12 +18,13 @@ from sigmajax._linalg import Gaussian, cholesky, diagonal, whitener
 from sigmajax._problem.covariance import Covariance
 from sigmajax._problem.problem import Problem
 from sigmajax._problem.series import Datum, Series
-from sigmajax._problem.system import Row
+from sigmajax._problem.system import Row, System
 from sigmajax._xla import Traced, choose, fuse, when_any
 from sigmajax.estimation.optimizers._loop import Point
 from sigmajax.inference.filtering._conditioning import observed_moments
+from sigmajax.inference.filtering._diffuse import given_start, integrate_start, regress_on_start
 from sigmajax.inference.filtering._entries import Entries, joint_of, measured, tilt_entry
-from sigmajax.inference.filtering._failure import minus_infinity_if_failed
+from sigmajax.inference.filtering._forward import minus_infinity_if_failed
 from sigmajax.inference.filtering._steps import Step, filter_step
 from sigmajax.noise._quadrature import Tilted
 from sigmajax.rules._base import Integrand, Rule
@@ -203,7 +204,7 @@ def sensitivity(problem: Problem, to_params: Callable[[Array], Any], z: Array) -
         parts: list[Any] = [*(partial(_value_of, name) for name in "fQhR"), _tilts]
         return [partial(d, part) for part in parts]
 
-    def advance(carry: Any, datum: Datum) -> tuple[Any, None]:
+    def advance(system: System, carry: Any, datum: Datum) -> tuple[Any, None]:
         state, dstates, value, gradient, information = carry
         row = system.row(datum)
         step = filter_step(problem.rule, row, state)
@@ -218,9 +219,18 @@ def sensitivity(problem: Problem, to_params: Callable[[Array], Any], z: Array) -
     def dprior(dparams: Any) -> Gaussian:
         return jax.jvp(lambda params: problem.system(params).prior, (params,), (dparams,))[1]
 
-    def run(series: Series) -> tuple[Array, ...]:
+    def recursion(system: System, series: Series) -> tuple[Array, ...]:
         sums = (jnp.zeros(z.shape * rank, z.dtype) for rank in range(3))
-        return series.scan(advance, (system.prior, jax.vmap(dprior)(directions), *sums))[0][2:]
+        start = system.prior, jax.vmap(dprior)(directions), *sums
+        return series.scan(partial(advance, system), start)[0][2:]
 
+    def over_diffuse_start(series: Series) -> tuple[Array, Array, None]:
+        """The gradient given the start is quadratic in it, so 2q points give its posterior mean."""
+        start, value = integrate_start(regress_on_start(system, problem.rule, series))
+        points = start.mean + len(start.mean) ** 0.5 * jnp.vstack([start.root.T, -start.root.T])
+        model = given_start(system, problem.rule, series)
+        return value, jax.vmap(lambda x: recursion(model(x), series)[1])(points).mean(0), None
+
+    run = over_diffuse_start if problem.model.diffuse else partial(recursion, system)
     value, gradient, information = problem.series.total(fuse(run))
     return Point(z, minus_infinity_if_failed(value), gradient, information)

@@ -41,7 +41,10 @@ def _anywhere(problem: Problem, test: Callable[[_Term], Array]) -> Array:
 
         return found | datum.active & jnp.stack([False, test(transition), test(measurement)]), None
 
-    start = jnp.stack([test(lambda system, x: system.prior), False, False])
+    def initial(system: System, x: Array) -> tuple[Array, Array]:
+        return system.prior.mean, observed_block(system.prior.cov, jnp.asarray(~system.is_diffuse))
+
+    start = jnp.stack([test(initial), False, False])
     return problem.series.total(fuse(lambda series: series.scan(step, start)[0])) > 0
 
 

@@ -85,7 +85,7 @@ class Objective:
 
     def halved(self) -> "Objective":
         """The same with twice the substeps in its differential equations."""
-        asked = Integration(2, self.problem.model.source.adjustable)
+        asked = Integration(2, self.problem.model.source.integration.adjustable)
         return replace(self, problem=self.problem.retraced(self.start, asked))
 
     @property

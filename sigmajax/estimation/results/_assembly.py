@@ -1,6 +1,7 @@
 """From the record of a run to the `Fit` that the user gets."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,7 @@ from sigmajax.estimation.objective._objective import Objective
 from sigmajax.estimation.objective._options import Information
 from sigmajax.estimation.optimizers._loop import Run
 from sigmajax.estimation.results._fit import Ends, Fit, History
+from sigmajax.inference.filtering._width import start_width
 from sigmajax.inference.smoothing._iterating import linearize_if_iterated
 from sigmajax.inference.smoothing._precision import warn_of_failure
 
@@ -50,8 +52,10 @@ def assemble_fit(
     if objective.log_prior is not None:
         values = values - to_host(_priors(objective.log_prior, iterates))
     values = xp.where(reached & xp.isnan(values), -np.inf, values)
+    problem, params = objective.problem, layout.unflatten(run.last())
+    width = to_host(start_width(problem, *map(jax.tree.leaves, (params, objective.start))))
     return Fit(
-        params=layout.unflatten(run.last()),
+        params=params,
         standard_errors=errors,
         covariance=covariance,
         log_likelihood=values[run.iterations],
@@ -65,6 +69,8 @@ def assemble_fit(
         _verdict=verdict,
         _ends=ends,
         _z=z,
+        _diffuse=xp.int32(len(problem.model.diffuse) * math.prod(problem.series.ys.shape[:-2])),
+        _wide=width.arbitrary,
     )
 
 

@@ -68,6 +68,11 @@ class Fit:
     _halving: Array | None = None
     _z: Array | None = None
     """Near a bound, or a singular covariance, it cannot be recovered from `params`."""
+    # Results stored before the diffuse start lack these.
+    _diffuse: Array | None = None
+    """The number of diffuse states, in all the series together."""
+    _wide: Array | None = None
+    """Whether the log-likelihood depends on a wide P0 that the user chose."""
 
     @property
     def status(self) -> Any:

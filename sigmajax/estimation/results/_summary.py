@@ -26,6 +26,11 @@ _SAME_OPTIMUM, _ROUNDINGS = 0.01, 1e3
 _MOST_LISTED = 12
 """Parameters, for each other optimum. More would not fit in two lines."""
 
+_WIDE_START = (
+    "P0 is far wider than the noise, so the log-likelihood, AIC and BIC depend on its size. "
+    "Compare only models with the same wide states or, if they are linear, list those in `diffuse`."
+)
+
 _CAVEATS = {
     Flag.BOUNDARY: "At the boundary of a constraint, where no standard error applies: {}.",
     Flag.UNIDENTIFIED: "Not identifiable from these data: {}. Fix one, or give a prior.",
@@ -72,18 +77,17 @@ def summarize(fit: Any, level: float) -> Report:
                 ends = _interval(values[i], quantile * errors[i], layout.low[i], layout.high[i])
                 row += [f"{errors[i]:.5g}", *(f"{end:.6g}" for end in ends)]
 
-    k, count, value = len(layout.free), int(fit._count), float(fit.log_likelihood)
-    aic, bic = 2 * k - 2 * value, k * math.log(max(count, 1)) - 2 * value
+    free, count, value = len(layout.free), int(fit._count), float(fit.log_likelihood)
+    diffuse = 0 if fit._diffuse is None else int(fit._diffuse)
+    aic, bic = (cost * (free + diffuse) - 2 * value for cost in (2, math.log(max(count, 1))))
+    states = f"{diffuse} diffuse state{'s' * (diffuse > 1)}, " * (diffuse > 0)
     heading = [
         f"Status: {fit.status}.",
-        f"{int(fit.iterations)} iterations, {k} free parameters, {count} measurements.",
+        f"{int(fit.iterations)} iterations, {free} free parameters, {states}{count} measurements.",
         f"Log-likelihood {value:.5f}, AIC {aic:.3f}, BIC {bic:.3f}.",
     ]
-    return report(
-        heading,
-        table,
-        integration_caveat(fit._halving) + _caveats(fit, values, shown) + _starts(fit),
-    )
+    notes = integration_caveat(fit._halving) + _caveats(fit, values, shown) + _starts(fit)
+    return report(heading, table, notes + [_WIDE_START] * bool(fit._wide))
 
 
 def _caveats(fit: Any, values: np.ndarray, shown: list[int]) -> list[str]:

@@ -7,7 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sigmajax._linalg import cholesky, diagonal, flatness, log_det, symmetrize, whitener, with_value, without
+from sigmajax._linalg import (
+    cholesky,
+    diagonal,
+    flatness,
+    log_det,
+    symmetrize,
+    whitener,
+    with_value,
+    without,
+)
 from sigmajax.rules._base import Moments
 
 
@@ -92,7 +101,9 @@ def conditional_cov(P: Array, S: Factored, K: Array, y: Moments, noise: Array) -
     difference = P - explained @ explained.T
     P, K, y, noise, rough = lax.stop_gradient((P, K, y, noise, difference))
     unexplained = y.scatter + noise
-    cov, variances = _by_points(P, K, y, unexplained) if y.A is None else _by_matrix(rough, K, y.A, unexplained)
+    cov, variances = (
+        _by_points(P, K, y, unexplained) if y.A is None else _by_matrix(rough, K, y.A, unexplained)
+    )
 
     # A state that was measured without noise is left with rounding error, which must be zero:
     # its correlations are arbitrary, and would turn the sigma points.

@@ -1,5 +1,6 @@
 """Find the row at which the filter failed, and tell the user why."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,8 +14,10 @@ from sigmajax._problem.frames import reading_rows
 from sigmajax._problem.model import CheckedModel
 from sigmajax._problem.problem import Problem
 from sigmajax._problem.series import Datum, Series
-from sigmajax._problem.system import Row
+from sigmajax._problem.system import Row, System
 from sigmajax._xla import compiled, is_traced, known, pick, to_host
+from sigmajax.inference.filtering._diffuse import given_start, regress_on_start
+from sigmajax.inference.filtering._diffuse_rows import beliefs
 from sigmajax.inference.filtering._steps import Step, filter_step
 from sigmajax.rules._base import Rule
 from sigmajax.rules._iterated import Iterated
@@ -52,11 +55,6 @@ _STIFF = (
     "Runge-Kutta overflows if a step is long for the drift's fastest rate: give discretize more "
     "substeps, or a max_step"
 )
-
-
-def minus_infinity_if_failed(value: Array) -> Array:
-    """The value of a log-likelihood that may not be finite."""
-    return jnp.where(jnp.isfinite(value), value, -jnp.inf)
 
 
 def first(flags: Array) -> Array:
@@ -97,6 +95,8 @@ def cause(
 def describe(index: int, rule: Rule, model: CheckedModel, params: Any, u: Any) -> str:
     """A cause and its usual remedy, at a row with the inputs u."""
     name, text = list(_CAUSES.items())[index]
+    if name in ("mean", "cov") and (refusal := model.refusal(params)):
+        return refusal
     remedy = (
         "The rule has negative weights, which can do this: try symmetric(3) or gauss_hermite(3)"
         if rule._has_negative_weights(model.n)
@@ -109,17 +109,20 @@ def describe(index: int, rule: Rule, model: CheckedModel, params: Any, u: Any) -
     reason = text.format(
         remedy=remedy, needs="; ".join(dict.fromkeys(kind.needs for kind in model.kinds))
     )
-    if model.source.integrates and name in _OF_THE_DYNAMICS:
-        return next(iter(model.faults_of_step(params, u)), f"{reason}. {_STIFF}")
+    integration = model.source.integration
+    if (integration.used or integration.solved) and name in _OF_THE_DYNAMICS:
+        return next(
+            iter(model.faults_of_step(params, u)), reason + f". {_STIFF}" * integration.used
+        )
     return reason
 
 
 @compiled
 def _causes(problem: Problem, params: Any) -> tuple[Array, Gaussian, Gaussian]:
     """For each row, any cause of failure, and the Gaussians that f and h were given."""
-    system, rule = problem.system(params), problem.rule
+    given, rule = problem.system(params), problem.rule
 
-    def step(state: Gaussian, datum: Datum) -> tuple[Gaussian, Any]:
+    def step(system: System, state: Gaussian, datum: Datum) -> tuple[Gaussian, Any]:
         row = system.row(datum)
         result = filter_step(rule, row, state)
         Q = jnp.where(row.active, row.Q.mean(rule, state), 0)
@@ -130,10 +133,38 @@ def _causes(problem: Problem, params: Any) -> tuple[Array, Gaussian, Gaussian]:
         )
 
     def causes(series: Series) -> tuple[Array, Gaussian, Gaussian]:
-        found, *given = series._replace(about=None).scan(step, system.prior, predict_tail=True)[1]
-        return jnp.where(jnp.arange(len(found)) < series.rows(), found, -1), *given  # type: ignore[return-value]
+        system = given
+        if problem.model.diffuse:
+            start = np.zeros(len(problem.model.diffuse), series.ys.dtype)
+            system = given_start(given, rule, series)(start)  # type: ignore[arg-type]
+        plain = series._replace(about=None)
+        found, *states = plain.scan(partial(step, system), system.prior, predict_tail=True)[1]
+        return jnp.where(jnp.arange(len(found)) < series.rows(), found, -1), *states  # type: ignore[return-value]
 
     return problem.series.each(causes)
+
+
+@compiled
+def _undetermined(problem: Problem, params: Any) -> Array:
+    """Which of the diffuse states the data leave flat."""
+
+    def run(series: Series) -> Array:
+        design = regress_on_start(problem.system(params), problem.rule, series).design
+        last = jax.tree.map(lambda x: x[-1], beliefs(design)[1])
+        return last.leaves_open(*[jnp.eye(len(last.lengths), dtype=design.dtype)] * 2)
+
+    return problem.series.each(run)
+
+
+def _describe_undetermined(problem: Problem, params: Any) -> str:
+    flags = np.atleast_2d(_undetermined(problem, params))
+    series = flags.any(1).argmax()
+    names = ", ".join(f"x[{i}]" for i in pick(problem.model.diffuse, flags[series]))
+    return (
+        f"the data{f' of series {series}' * (problem.series.ys.ndim == 3)} never determine the "
+        f"diffuse start{f' of {names}' * bool(names)}, so the log-likelihood is -inf. Give such a "
+        "state a proper prior, or leave it out: it is never measured, or only in a sum with others."
+    )
 
 
 def _replay(problem: Problem, params: Any, u: Any, *given: Gaussian) -> None:
@@ -164,9 +195,13 @@ def explain_failure(problem: Problem, params: Any, log_likelihood: Array) -> boo
             _replay(problem, params, u, *jax.tree.map(lambda x: x[where], given))
         reason = describe(int(causes[where]), problem.rule, problem.model, params, u)
         warn(f"the filter failed at {place}, so the log-likelihood is -inf: {reason}.")
+    elif problem.model.diffuse:
+        warn(_describe_undetermined(problem, params))
     elif isinstance(problem.rule, Iterated):
         warn(
             f"the log-likelihood is -inf, since {problem.rule!r} diverged after a sound first "
             "pass. Give it another rule, or narrow P0."
         )
-    return len(failures) > 0 or isinstance(problem.rule, Iterated)
+    else:
+        return False
+    return True

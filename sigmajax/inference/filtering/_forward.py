@@ -9,7 +9,6 @@ from jax import Array, lax
 from sigmajax._linalg import Gaussian
 from sigmajax._problem.series import Datum, Series
 from sigmajax._problem.system import Row, System
-from sigmajax.inference.filtering._failure import minus_infinity_if_failed
 from sigmajax.inference.filtering._steps import Step, filter_step
 from sigmajax.rules._base import Rule
 
@@ -20,6 +19,11 @@ class Sweep(NamedTuple):
     log_likelihood: Array
     last: Gaussian
     kept: Any
+
+
+def minus_infinity_if_failed(value: Array) -> Array:
+    """The value of a log-likelihood that may not be finite."""
+    return jnp.where(jnp.isfinite(value), value, -jnp.inf)
 
 
 def sweep(

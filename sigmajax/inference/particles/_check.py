@@ -13,8 +13,9 @@ from sigmajax._problem.padding import trim
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, build_problem
 from sigmajax._report import Report, report
 from sigmajax._xla import choose, compiled, doing, is_traced, narrated
-from sigmajax.inference._runs import row_terms
-from sigmajax.inference.filtering._failure import explain_failure, minus_infinity_if_failed
+from sigmajax.inference._runs import row_terms, total_log_likelihood
+from sigmajax.inference.filtering._failure import explain_failure
+from sigmajax.inference.filtering._forward import minus_infinity_if_failed
 from sigmajax.inference.particles._particles import Estimate, estimates
 from sigmajax.inference.smoothing._iterating import linearize_if_iterated
 from sigmajax.rules._base import Rule
@@ -40,6 +41,10 @@ class LikelihoodCheck:
     _by_row: Array
     """The rule's terms less the particles', as is `_by_series`."""
     _rule: Rule = field(metadata={"static": True})
+    # Results stored by earlier versions lack these.
+    _exact: bool = field(default=False, metadata={"static": True})
+    _singular: Array | None = None
+    """Whether R lacks the inverse that particles need."""
 
     def __bool__(self) -> bool:
         return bool(self.ok)
@@ -54,6 +59,10 @@ class LikelihoodCheck:
 
     def summary(self) -> Report:
         """The two values, where they part, and what to try."""
+        if self._exact:
+            heading = "The model is linear and Gaussian, so the log-likelihood is exact."
+            table = [["method", "log-likelihood"], ["Kalman filter", f"{self.log_likelihood:.3f}"]]
+            return report([heading if self.ok else "The filter failed."], table)
         table = [
             ["method", "log-likelihood", "Monte Carlo error"],
             [repr(self._rule), f"{self.log_likelihood:.3f}", ""],
@@ -61,6 +70,9 @@ class LikelihoodCheck:
         ]
         if self.ok:
             return report(["The rule agrees with the particles, and can be trusted here."], table)
+        if self._singular:
+            heading = "R is singular, so particles cannot run, and this check cannot tell."
+            return report([heading], table, ["Check the model with a little measurement noise."])
         if not self._reliable:
             advice = "Check a shorter stretch of the data, or parameters nearer to the optimum."
             return report(["The particles degenerate, so this check cannot tell."], table, [advice])
@@ -108,7 +120,15 @@ def _compare(key: Array, problem: Problem, params: Any, terms: Array) -> Likelih
     error, reliable = spread / _RUNS**0.5, (spread < 2) & (effective.min() > 5)
     ok = reliable & (jnp.abs(by_series.sum()) < _TOLERANCE + 2 * error)
     by_row, rule = terms - plain.terms.mean(0), problem.rule
-    return LikelihoodCheck(terms.sum(), value.sum(), error, ok, reliable, by_series, by_row, rule)
+    found = terms.sum(), value.sum(), error, ok, reliable, by_series, by_row, rule
+    return LikelihoodCheck(*found, _singular=plain.singular.any())
+
+
+def _exact(problem: Problem, params: Any) -> LikelihoodCheck:
+    value = total_log_likelihood(problem, params)
+    explain_failure(problem, params, value)
+    ok, zero = jnp.isfinite(value), jnp.zeros_like(value)
+    return LikelihoodCheck(value, value, zero, ok, ok, zero, zero, problem.rule, _exact=True)
 
 
 def check_likelihood(
@@ -123,18 +143,21 @@ def check_likelihood(
 ) -> LikelihoodCheck:
     """Compare `log_likelihood`, whose arguments it takes, with particle estimates of the true one.
 
-    With `progress=False`, a call that takes over five seconds does not say what it is doing.
+    A linear Gaussian model needs no particles, since its value is exact. With `progress=False`, a
+    call that takes over five seconds does not say what it is doing.
 
     Returns:
         A comparison that prints with advice. `ok` says that the particles are sound, and that the
         rule's `log_likelihood` is within 1 of their `particle_log_likelihood`, allowing for its
         Monte Carlo `error`.
 
-    >>> params, ys = {"q": 1469.1, "r": 15099}, sj.datasets.nile().ys
-    >>> check = sj.check_likelihood(jax.random.key(0), sj.models.local_level, params, ys)
+    >>> bent = sj.StateSpace(lambda x, u: jnp.sin(x), lambda x, u: x, 0.1, 0.1, 0.0, 0.1)
+    >>> check = sj.check_likelihood(jax.random.key(0), bent, None, [0.3, 0.5, -0.1])
     >>> assert check.ok, check
     """
     problem, params = build_problem(model, params, ys, inputs, rule)
+    if problem.is_exact():
+        return _exact(problem, params)
     with narrated("check_likelihood", progress):
         with doing("running the rule"):
             problem = linearize_if_iterated(problem, params)

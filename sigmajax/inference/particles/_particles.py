@@ -18,7 +18,8 @@ from sigmajax._problem.system import Row, System
 from sigmajax._xla import choose, compiled, fuse, known, to_host
 from sigmajax.inference._runs import total_log_likelihood
 from sigmajax.inference.filtering._conditioning import Factored, observed_block
-from sigmajax.inference.filtering._failure import explain_failure, minus_infinity_if_failed
+from sigmajax.inference.filtering._failure import explain_failure
+from sigmajax.inference.filtering._forward import minus_infinity_if_failed
 from sigmajax.inference.filtering._steps import update
 from sigmajax.inference.particles._guide import Guide, Lookahead, guide
 from sigmajax.rules._base import Integrand, Rule
@@ -200,6 +201,8 @@ def particle_log_likelihood(
     """
     check_option("proposal", proposal, ("bootstrap", "gaussian", "guided"))
     problem, params = build_problem(model, params, ys, inputs, rule)
+    exact = "The model is linear and Gaussian, so log_likelihood is exact."
+    problem.model.require_proper_start("particle_log_likelihood", exact)
     particles = check_count("particles", particles)
     value, singular = _estimate(key, problem, params, particles=particles, proposal=proposal)
     if known(singular):

@@ -18,6 +18,7 @@ from sigmajax._linalg import Gaussian, diagonal, symmetrize, with_value, wrap
 from sigmajax._problem.series import Datum, Series
 from sigmajax._problem.system import Row, System
 from sigmajax._xla import choose
+from sigmajax.inference.filtering._diffuse import given_start, integrate_start, regress_on_start
 from sigmajax.inference.filtering._forward import sweep
 from sigmajax.inference.filtering._steps import Step
 from sigmajax.inference.smoothing._links import Link, link_of
@@ -141,12 +142,40 @@ class Smoothing(NamedTuple):
     """The adjoint of each prediction."""
     errors: Array
     """(T, n), bounds on the rounding errors of the variances in `pairs.earlier`."""
+    from_start: Array | None = None
+    """(T, n, q), a root of what a diffuse start adds to the covariance of the whole path."""
 
 
 def smooth_series(
     system: System, rule: Rule, series: Series, predict_tail: bool = False
 ) -> Smoothing:
     """Filter one series, and go back over it."""
+    smooth = _from_flat_prior if system.is_diffuse.any() else _forward_and_back
+    return smooth(system, rule, series, predict_tail)
+
+
+def _from_flat_prior(system: System, rule: Rule, series: Series, predict_tail: bool) -> Smoothing:
+    """Smooth from the best start, and add the spread that is left of that."""
+    start, total = integrate_start(regress_on_start(system, rule, series))
+    model = given_start(system, rule, series)
+
+    def means(z: Array) -> Any:
+        at = jnp.nan_to_num(start.mean + start.root @ z)  # A failure is to be found at its own row.
+        given = _forward_and_back(model(at), rule, series, predict_tail)
+        return (given.pairs.earlier.mean, given.pairs.later.mean), given
+
+    (before, after), given = jax.jacfwd(means, has_aux=True)(jnp.zeros_like(start.mean))
+    earlier, later, cross, *_ = given.pairs
+    pairs = given.pairs._replace(
+        earlier=earlier._replace(cov=earlier.cov + before @ before.mT),
+        later=later._replace(cov=later.cov + after @ after.mT),
+        cross=cross + after @ before.mT,
+    )
+    pairs = jax.tree.map(lambda x: jnp.where(jnp.isfinite(total), x, jnp.nan), pairs)
+    return given._replace(pairs=pairs, log_likelihood=total, from_start=after)
+
+
+def _forward_and_back(system: System, rule: Rule, series: Series, predict_tail: bool) -> Smoothing:
     angles = system.state_angles
 
     def keep(row: Row, step: Step) -> tuple[Link, Array]:

@@ -1,4 +1,4 @@
-"""Tell when a diffuse prior has cost the filter or the smoother its digits.
+"""Tell when a wide prior has cost the filter or the smoother its digits.
 
 A covariance is stored to a relative precision. While a huge variance is shared among coupled
 states, what is left of one of them given the others is a small difference of huge numbers.
@@ -17,6 +17,7 @@ from sigmajax._problem.problem import Problem
 from sigmajax._problem.series import Series
 from sigmajax._xla import compiled, fuse, is_eager
 from sigmajax.inference.filtering._failure import explain_failure
+from sigmajax.inference.filtering._width import start_width
 from sigmajax.inference.smoothing._backward import Smoothing, smooth_series
 from sigmajax.inference.smoothing._iterating import with_linearization
 
@@ -24,7 +25,7 @@ _KEPT_DIGITS = 0.3
 """The share of its digits that a result must keep: nearly five in float64, and two in float32."""
 
 _ROUGHNESS = 10
-"""The factor by which `_diffuseness` may fall short."""
+"""The factor by which `start_width` may fall short."""
 
 _PESSIMISM = 100
 """The factor by which the smoother's bound, which lets no errors cancel, tends to exceed them."""
@@ -59,21 +60,6 @@ def _filter_loss(problem: Problem, params: Any) -> Array:
     return problem.series.each(fuse(run))
 
 
-@compiled
-def _diffuseness(problem: Problem, params: Any) -> Array:
-    """A rough ratio of the prior's variance to the noise that reaches the first measurement."""
-    system, leading = problem.system(params), (0,) * (problem.series.ys.ndim - 1)
-    (m0, P0), u = system.prior, jax.tree.map(lambda x: x[leading], problem.series.inputs)
-
-    def through_h(cov: Array) -> Array:
-        ends = jax.vmap(system.h, (0, None))(m0 + jnp.vstack([0 * m0, jnp.sqrt(jnp.abs(cov))]), u)
-        return ((ends - ends[0]) ** 2).max(0)
-
-    R = jnp.where(problem.model.kinds != (), 1, system.variances(m0, u))
-    noise = R + jnp.nan_to_num(through_h(system.Q(u).at(m0)))
-    return (jnp.fmax(through_h(P0), P0.max()) / noise).max()
-
-
 def warn_of_failure(
     problem: Problem, params: Any, log_likelihood: Array, smoothed: Losses | None = None
 ) -> None:
@@ -87,16 +73,20 @@ def warn_of_failure(
     if smoothed is not None:
         loss = float(np.max(jax.device_get(smoothed)))
         # The smoother's error can grow as the square of the ratio.
-        if not (loss > allowed and eps * float(_diffuseness(problem, params)) ** 2 > allowed):
+        if not (
+            loss > allowed
+            and eps * float(start_width(problem, params, params).greatest) ** 2 > allowed
+        ):
             return
-    elif _ROUGHNESS * eps * float(_diffuseness(problem, params)) > allowed:
+    elif _ROUGHNESS * eps * float(start_width(problem, params, params).greatest) > allowed:
         loss = float(np.max(np.asarray(_filter_loss(problem, params))))
     else:
         return
     if loss > allowed:
+        flat_prior = " Or list those states in `diffuse`." * problem.is_exact()
         wider_type = ", or compute in float64" if dtype == np.float32 else ""
         warn(
             f"P0 is so diffuse that rounding has cost digits: the first rows may be off by "
             f"{loss:.0e} of their size. Make its large variances {10 * loss / allowed:.0e} times "
-            f"smaller{wider_type}."
+            f"smaller{wider_type}.{flat_prior}"
         )
