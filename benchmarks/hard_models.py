@@ -15,6 +15,13 @@ class Case(NamedTuple):
     rows: int
     inputs: Any = None
     series: int = 0
+    rule: Any = sj.rules.symmetric(3)
+
+    def shared(self):
+        """The arguments that go with the data. Pooled series all have the same inputs."""
+        pooled = self.series and self.inputs is not None
+        inputs = np.stack([self.inputs] * self.series) if pooled else self.inputs
+        return {"inputs": inputs, "rule": self.rule}
 
     def simulate(self, seed):
         def one(key):
@@ -86,6 +93,46 @@ def forced(p):
     return sj.StateSpace(f, _first, p["q"], p["r"], 0.0, 0.1)
 
 
+def clearing(p):
+    """Each subject has its own rate and level, and is measured precisely."""
+
+    def h(x, t):
+        return p["level"] * jnp.exp(x[0] - p["rate"] * jnp.exp(x[1]) * t)
+
+    return sj.StateSpace(lambda x, t: x, h, 0.0, p["sd"] ** 2, [0.0, 0.0], p["spread"] ** 2)
+
+
+def cases(p):
+    def f(x, u):
+        return jnp.exp(-p["rate"]) * x
+
+    def h(x, u):
+        return x + jnp.log(p["mean"])
+
+    return sj.StateSpace(f, h, p["q"], sj.noise.poisson(), 0.0, 0.1)
+
+
+def harvested(p):
+    def drift(x, u):
+        return p["growth"] * x * (1 - x / p["capacity"]) - u * x
+
+    f, Q = sj.discretize(drift, p["q"], 0.5, substeps=2)
+    return sj.StateSpace(f, _first, Q, p["r"], 5.0, 0.1)
+
+
+_CHARGES = np.linspace(0, 1, 51)
+_VOLTAGES = 3.3 + 0.2 * _CHARGES + 5e-4 * np.random.default_rng(0).normal(size=51)
+
+
+def battery(p):
+    """Its voltage comes from a measured table, with the noise of that measurement left in."""
+
+    def h(x, current):
+        return jnp.interp(x, _CHARGES, _VOLTAGES) + p["resistance"] * current
+
+    return sj.StateSpace(lambda x, i: x + i / 500 / p["capacity"], h, 1e-8, p["r"], 0.9, 1e-4)
+
+
 _LOTKA = {"alpha": 0.52, "beta": 0.025, "gamma": 0.81, "delta": 0.024, "sd_q": 0.18, "sd_r": 0.05}
 _FORCES = np.random.default_rng(0).normal(size=(300, 12))
 
@@ -109,4 +156,20 @@ CASES = {
     "Many parameters": Case(
         forced, {"a": 0.8, "gains": np.linspace(0.1, 0.4, 12), "q": 0.1, "r": 0.1}, 300, _FORCES
     ),
+    "Iterated": Case(
+        clearing,
+        {"level": 20.0, "rate": 0.3, "sd": 0.2, "spread": 0.3},
+        5,
+        np.array([0.5, 1, 2, 4, 8]),
+        series=12,
+        rule=sj.rules.iterated(),
+    ),
+    "Counts": Case(cases, {"rate": 0.3, "mean": 4.0, "q": 0.15}, 200),
+    "Differential equation": Case(
+        harvested,
+        {"growth": 1.0, "capacity": 10.0, "q": 0.1, "r": 0.05},
+        150,
+        0.5 * (np.arange(150) % 30 < 12),
+    ),
+    "Table": Case(battery, {"capacity": 1.0, "resistance": 0.1, "r": 1e-6}, 300, _FORCES[:, 0] - 1),
 }

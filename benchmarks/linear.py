@@ -59,7 +59,9 @@ def main():
         path = sj.simulate(jax.random.key(0), structural(period, False), VARIANCES, rows)
         ys, starts = np.asarray(path.observations[:, 0]), ("statsmodels", "proper", "diffuse")
         for work, title in ("value", f"{period} states, {rows:,} rows"), ("fit", "Its fit, again"):
-            peer, *ours = harness.compare(build, {x: (x, work, period, ys) for x in starts}).values()
+            peer, *ours = harness.compare(
+                build, {x: (x, work, period, ys) for x in starts}
+            ).values()
             assert np.isclose(*(jax.tree.leaves(x.answer)[0] for x in (peer, ours[1])), 1e-5)
             cells = (f"{1e3 * x.seconds:.3g} ms, {peer.seconds / x.seconds:.1f}x" for x in ours)
             harness.row(title, f"{1e3 * peer.seconds:,.4g} ms", *cells)

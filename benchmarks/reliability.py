@@ -26,7 +26,7 @@ class Peer:
     def __init__(self, case):
         def loss(z, ys):
             params = ravel_pytree(case.truth)[1](jax.numpy.exp(z))
-            return -sj.log_likelihood(case.model, params, ys, inputs=case.inputs)
+            return -sj.log_likelihood(case.model, params, ys, **case.shared())
 
         self.loss, self.slope = jax.jit(loss), jax.jit(jax.value_and_grad(loss))
 
@@ -53,7 +53,7 @@ def trial(case, peer, seed):
     z = np.log(truth) + np.log(10) * np.random.default_rng(seed).uniform(-1, 1, len(truth))
 
     def fit(start, **options):
-        return sj.fit(case.model, start, ys, inputs=case.inputs, constraints=sj.positive, **options)
+        return sj.fit(case.model, start, ys, constraints=sj.positive, **case.shared(), **options)
 
     one, eight, theirs = fit(unravel(np.exp(z))), fit(unravel(np.exp(z)), starts=8), peer.fit(z, ys)
     values = np.array([one.log_likelihood, eight.log_likelihood, -theirs.fun])
@@ -71,7 +71,7 @@ def trial(case, peer, seed):
     if eight.converged and outcomes["starts=8"][0]:
         estimate, errors = flat(eight.params), flat(eight.standard_errors)
         outcomes["Errors cover"] = np.abs(np.log(truth / estimate)) < 1.959964 * errors / estimate
-        ends = sj.profile(case.model, eight, ys, inputs=case.inputs)
+        ends = sj.profile(case.model, eight, ys, **case.shared())
         outcomes["Profiles cover"] = (flat(ends.lower) <= truth) & (truth <= flat(ends.upper))
     return outcomes
 

@@ -9,6 +9,8 @@ from sigmajax._model.discretize import discretize
 from sigmajax._model.state_space import LinearInParameters, StateSpace
 from sigmajax._report import Report
 from sigmajax.estimation._status import Status
+from sigmajax.estimation.checking._check import check_likelihood
+from sigmajax.estimation.checking._result import LikelihoodCheck
 from sigmajax.estimation.em._em import em
 from sigmajax.estimation.fit._fit import fit
 from sigmajax.estimation.gradients._check import GradientCheck, check_gradients
@@ -24,7 +26,6 @@ from sigmajax.inference._online import predict, update
 from sigmajax.inference._sampling import Simulation, sample_states, simulate
 from sigmajax.inference._smoother import Smoothed, smooth
 from sigmajax.inference._stationary import stationary
-from sigmajax.inference.particles._check import LikelihoodCheck, check_likelihood
 from sigmajax.inference.particles._particles import particle_log_likelihood
 
 __version__ = "0.2.0"

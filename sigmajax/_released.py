@@ -12,6 +12,7 @@ from sigmajax._model.state_space import LinearInParameters, StateSpace
 from sigmajax._problem.arguments import Labelled, _Fields
 from sigmajax._report import Report
 from sigmajax._xla import Static
+from sigmajax.estimation.checking._result import LikelihoodCheck
 from sigmajax.estimation.convergence._verdict import Verdict
 from sigmajax.estimation.gradients._check import GradientCheck
 from sigmajax.estimation.parameters._constraints import Constraint
@@ -22,7 +23,6 @@ from sigmajax.estimation.results._fit import Derived, Ends, Fit, History
 from sigmajax.inference._diagnostics import Test
 from sigmajax.inference._forecast import _NonGaussianForecast
 from sigmajax.inference._predictive import Prediction
-from sigmajax.inference.particles._check import LikelihoodCheck
 from sigmajax.noise import _continuous, _counts, _custom, _gaussian
 from sigmajax.rules import _families, _iterated, _taylor
 

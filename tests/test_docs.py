@@ -51,7 +51,6 @@ def test_the_reference_lists_every_name_and_argument():
     "data.md",
     "estimation.md",
     "gradients.md",
-    "linear.md",
     "models.md",
     "paper.md",
     "performance.md",

@@ -3,7 +3,7 @@
 from sigmajax._xla.affinity import is_affine, is_affine_in
 from sigmajax._xla.closure import Closure, Static, snapshot
 from sigmajax._xla.compiling import CAPACITY, compiled
-from sigmajax._xla.concurrency import side_by_side
+from sigmajax._xla.concurrency import at_once, side_by_side
 from sigmajax._xla.control import lean, unless_past, when_any
 from sigmajax._xla.curvature import hessian
 from sigmajax._xla.driving import run_on_host_or_compiled
@@ -37,6 +37,7 @@ __all__ = [
     "Traced",
     "as_constant",
     "assign",
+    "at_once",
     "branch",
     "by_jacobian",
     "choose",

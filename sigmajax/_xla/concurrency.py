@@ -4,6 +4,7 @@ import contextvars
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -17,23 +18,25 @@ _MOST_THREADS = 4
 """At one level of nesting. Each pass that is under way holds its own working memory."""
 
 
-def side_by_side(function: Callable[[Any], _T], rows: Any) -> _T:
-    """`each`, in threads if it is on the host. JAX runs the calls of one thread one at a time."""
+def at_once(*jobs: Callable[[], _T]) -> list[_T]:
+    """The results of jobs on known values, each compiled and run in a thread of its own."""
     cores = min(os.cpu_count() or 1, _MOST_THREADS)
-    if namespace(rows) is not np or cores == 1:
-        return each(function, rows)
-    leaves, structure = jax.tree.flatten(rows)
     pool = ThreadPoolExecutor(cores)
     try:
         # A setting that was made with `with` holds in its own thread only.
-        if pool.submit(lambda: jax.config.values).result() != jax.config.values:
-            return each(function, rows)
-        jobs = [
-            pool.submit(
-                contextvars.copy_context().run, function, jax.tree.unflatten(structure, row)
-            )
-            for row in zip(*leaves, strict=True)
-        ]
-        return jax.tree.map(lambda *parts: np.stack(parts), *(job.result() for job in jobs))
+        if cores == 1 or pool.submit(lambda: jax.config.values).result() != jax.config.values:
+            return [job() for job in jobs]
+        started = [pool.submit(contextvars.copy_context().run, job) for job in jobs]
+        return [job.result() for job in started]
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def side_by_side(function: Callable[[Any], _T], rows: Any) -> _T:
+    """`each`, in threads if it is on the host."""
+    if namespace(rows) is not np:
+        return each(function, rows)
+    leaves, structure = jax.tree.flatten(rows)
+    each_row = (jax.tree.unflatten(structure, row) for row in zip(*leaves, strict=True))
+    results = at_once(*(partial(function, row) for row in each_row))
+    return jax.tree.map(lambda *parts: np.stack(parts), *results)

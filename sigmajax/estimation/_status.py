@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     NOT_A_MAXIMUM = 9
     UNBOUNDED = 10
     ROUGH = 11
+    INACCURATE = 12
 
     def __str__(self) -> str:
         return _MEANINGS[self]
@@ -59,6 +60,8 @@ _MEANINGS = {
     "measurements exactly",
     Status.ROUGH: "the likelihood is rough here, so neither the optimum nor its curvature can be "
     "trusted; try a start with more process noise, another rule, or a better-behaved model",
+    Status.INACCURATE: "what was maximised is not the model's likelihood; give rules.iterated more "
+    "iterations, or discretize a shorter step",
 }
 
 

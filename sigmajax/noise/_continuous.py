@@ -24,6 +24,8 @@ class _StudentT(Density):
     scale: Any
     needs: ClassVar[str] = "df and scale must be positive and finite"
 
+    heavy_tailed: ClassVar[bool] = True
+
     def is_valid(self) -> Array:
         return (self.df > 0) & (self.scale > 0) & (self.df + self.scale < np.inf)
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,8 @@ class Custom(Density):
     density: Callable[[Array, Array, Any], Array]
     sample: Callable[[Array, Array, Any], Array] | None
     u: Any = None
+
+    heavy_tailed: ClassVar[bool] = True
 
     def numbers(self) -> dict[str, Any]:
         """It has none: its parameters are inside its functions."""

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sigmajax._linalg import Gaussian, diagonal, precision, symmetrize, with_value, without, wrap
-from sigmajax._xla import Traced, by_jacobian, without_derivative
+from sigmajax._xla import Traced, by_jacobian, vary_together, without_derivative
 
 _NO_SECOND_DERIVATIVE = (
     "a gradient under rules.taylor() needs second derivatives of f and h, and JAX has none for a "
@@ -118,8 +118,12 @@ def affine_moments(
 def exact_moments(g: Integrand, x: Gaussian) -> Moments:
     """Those of an affine g. It is applied to the columns of P, so a sparse one stays cheap."""
     leading, closure = g.trace(x.mean)
-    mean, linear = jax.linearize(partial(leading, closure), x.mean[: leading.k])
-    times_A = jax.vmap(linear, 1, 1)
+    m = vary_together((x, closure))[0].mean[: leading.k]
+    mean, linear = jax.linearize(partial(leading, closure), m)
+
+    def times_A(M: Array) -> Array:
+        return jax.vmap(linear, 1, 1)(vary_together((m, M))[1])
+
     return affine_moments(mean, times_A(jnp.eye(leading.k, dtype=mean.dtype)), 0, x.cov, times_A)
 
 

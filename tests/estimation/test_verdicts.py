@@ -74,7 +74,8 @@ def test_a_jump_in_the_likelihood_ends_the_fit_early():
             lambda x, u: x, lambda x, u: x + mean + jnp.where(mean > 1, 50, 0), 0.0, 1.0, 0.0, 0.0
         )
 
-    result = sj.fit(model, 0.0, np.full(20, 2.0), information=None)
+    with pytest.warns(RuntimeWarning, match="in jumps"):
+        result = sj.fit(model, 0.0, np.full(20, 2.0), information=None)
     assert result.status.name == "STALLED"
     assert result.iterations < 60
     assert result.params == pytest.approx(1, abs=1e-3)

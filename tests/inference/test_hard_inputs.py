@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from reference import (
     LINEAR,
-    SEEN_LINEAR,
     NILE,
+    SEEN_LINEAR,
     agrees_with_exact,
     close,
     differences,

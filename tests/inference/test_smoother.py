@@ -105,5 +105,7 @@ def test_the_warning_of_a_diffuse_prior_gives_advice_that_works():
     trend |= {"R": np.zeros((1, 1)), "m0": np.zeros(2)}
     with pytest.warns(RuntimeWarning, match="P0 is so diffuse") as caught:
         sj.smooth(LINEAR, trend | {"P0": 1e13 * np.eye(2)}, YS)
-    trend["P0"] = 1e13 / float(re.search(r"(\S+) times smaller", str(caught[0].message))[1]) * np.eye(2)
+    trend["P0"] = (
+        1e13 / float(re.search(r"(\S+) times smaller", str(caught[0].message))[1]) * np.eye(2)
+    )
     close(sj.smooth(LINEAR, trend, YS)[:2], exact(trend, YS).smoothed[:2], 1e-5)

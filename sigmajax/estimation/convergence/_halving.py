@@ -12,15 +12,21 @@ _MATERIAL = 0.25, 0.2
 errors, that would cost a 95% interval half a point of its coverage."""
 
 
-def halving(objective: Objective, z: Array) -> Array:
-    """How far half the step would move the log-likelihood at z, and the estimates."""
+def halving(objective: Objective, z: Array, with_errors: bool) -> tuple[Array, bool]:
+    """How far half the step would move the log-likelihood at z, and the estimates.
+
+    Also returns whether some single estimate would move by more than its standard error.
+    """
     with np.errstate(all="ignore"):
         coarse, fine = (each.evaluate_as_in_fit(z) for each in (objective, objective.halved()))
-        shift = 0.0
-        if coarse.information is not None:
-            axes = PrincipalAxes.at(objective, coarse, PathSummary.empty(z)).curved
-            shift = float(np.linalg.norm((fine.gradient - coarse.gradient) @ axes))
-        return np.array([fine.value - coarse.value, shift], z.dtype)  # type: ignore[return-value]
+        if coarse.information is None and not with_errors:
+            return np.array([fine.value - coarse.value, 0], z.dtype), False  # type: ignore[return-value]
+        if coarse.information is None:
+            coarse = objective.value_gradient_and_information(z)
+        axes = PrincipalAxes.at(objective, coarse, PathSummary.empty(z)).curved
+        shift = (fine.gradient - coarse.gradient) @ axes
+        too_far = (np.abs(axes @ shift) > np.linalg.norm(axes, axis=1)).any()
+        return np.array([fine.value - coarse.value, np.linalg.norm(shift)], z.dtype), too_far  # type: ignore[return-value]
 
 
 def integration_caveat(changes: Array | None) -> list[str]:

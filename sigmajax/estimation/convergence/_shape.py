@@ -63,7 +63,11 @@ class Shape(NamedTuple):
     concave: Array
     at_top: Array
     """Whether the gradient is zero, or at a kink some mean of the gradients about it."""
+    near_top: Array
+    """Whether it is a peak at the scale of the standard errors, whatever it is at smaller ones."""
     rough: Array
+    jumps: Array
+    """Whether the objective changes along a direction in which its gradient is zero."""
     gains: Array
     """Whether a probe was better than the centre."""
     better: Array
@@ -176,7 +180,9 @@ def measure_shape(
     at_top = _is_at_top(about, found, level, hessian)
 
     best = xp.argmax(found.best_value)
-    gains = found.best_value[best] > point.value + xp.maximum(REAL_GAIN, objective.rounding())
+    real = xp.maximum(REAL_GAIN, objective.rounding())
+    gains = found.best_value[best] > point.value + real
+    like_a_peak = (found.falls > _PLATEAU_FALL) & (found.falls < _STEEP_ON_BOTH_SIDES)
     return Shape(
         root=(axes.curved * ~level) @ hessian.inverse_root,
         level=axes.curved * level + axes.curved @ hessian.weak,
@@ -184,7 +190,9 @@ def measure_shape(
         smooth=smooth,
         concave=hessian.concave,
         at_top=at_top,
+        near_top=(like_a_peak.all(1) | ~probed).all() & ~(found.far_fall < _RIPPLE_FALL).any(),
         rough=_is_rough(found, probed, steep, at_top, hessian.concave),
+        jumps=(found.unseen > real).any(),
         gains=gains,
         better=xp.where(gains, found.best_z[best], _off_the_saddle(about, hessian)),
     )

@@ -11,11 +11,7 @@ from jax import Array
 
 from sigmajax._xla import namespace
 from sigmajax.estimation._status import Status, first_that_holds, is_optimum
-from sigmajax.estimation.convergence._axes import (
-    PrincipalAxes,
-    moves_along_flat,
-    owes_variance_to,
-)
+from sigmajax.estimation.convergence._axes import PrincipalAxes, adds_variance, is_unidentified
 from sigmajax.estimation.convergence._shape import Shape, measure_shape
 from sigmajax.estimation.convergence._unbounded import shrinking_without_end
 from sigmajax.estimation.objective._objective import Objective
@@ -40,6 +36,8 @@ class Flag(enum.IntEnum):
     MOVING = 3
     UNBOUNDED = 4
     SKEWED = 5
+    ROUGH = 6
+    JUMPS = 7
 
 
 class Stop(NamedTuple):
@@ -78,13 +76,32 @@ class Verdict(NamedTuple):
     """(p,), which the data saw at the start and no longer see."""
     better: Array
     """The z to climb on from. It is the point itself if nothing nearby promises more."""
+    # Results stored by earlier versions lack these.
+    unsettled: Any = None
+    """Whether `rules.iterated` has not settled at the point."""
+    may_ripple: Any = None
+    """Whether the point is within about an error of a peak, whose top ripples seem to hide."""
 
 
 def unjudged(objective: Objective, z: Array, status: Array) -> Verdict:
     """The optimiser's own word, for when there is no information to check it by."""
     xp, entries = namespace(z), len(objective.layout.fixed)
     nothing, none = xp.zeros((entries, 0), z.dtype), xp.zeros_like(z, bool)
-    return Verdict(status, xp.zeros(entries, int), nothing, nothing, none, none, z)
+    return Verdict(
+        status, xp.zeros(entries, int), nothing, nothing, none, none, z, none[0], none[0]
+    )
+
+
+def _if_settled(verdict: Verdict, stop: Stop, unsettled: Array) -> Verdict:
+    """The verdict, unless the objective at the point is not the model's likelihood."""
+    xp = namespace(verdict)
+    overruled = unsettled & (stop.may_be_optimum() | (stop.status == Status.INACCURATE))
+    return verdict._replace(
+        status=first_that_holds({Status.INACCURATE: overruled}, verdict.status),
+        flags=xp.where(overruled, 0, verdict.flags),
+        better=xp.where(overruled, stop.point.z, verdict.better),
+        unsettled=xp.asarray(unsettled),
+    )
 
 
 def _needs_probing(stop: Stop, axes: PrincipalAxes, information: Information) -> Array:
@@ -100,7 +117,7 @@ def _status(stop: Stop, axes: PrincipalAxes, shape: Shape, unidentified: Array) 
     objections = {
         Status.ROUGH: shape.rough,
         Status.NOT_A_MAXIMUM: ~shape.concave & shape.smooth & ~stuck,
-        Status.STALLED: ~shape.concave | short_of_top,
+        Status.STALLED: ~shape.concave | short_of_top | shape.jumps,
         Status.UNIDENTIFIED: unidentified.any(),
         Status.BOUNDARY: axes.at_bound.any(),
     }
@@ -116,7 +133,7 @@ def _entries_of(jacobian: Array, some_of_z: Array) -> Array:
 def _skewed_entries(jacobian: Array, axes: PrincipalAxes, shape: Shape) -> Array:
     """Those for which a profile would give quite another interval than the standard error."""
     wide = (axes.toward_bound != 0) & ((shape.root**2).sum(1) > _WIDE_ON_A_LOG_SCALE**2)
-    on_skewed_axis = owes_variance_to(jacobian, axes.curved * shape.skewed, axes.curved)
+    on_skewed_axis = adds_variance(jacobian, axes.curved * shape.skewed, axes.curved).any(1)
     return on_skewed_axis | _entries_of(jacobian, wide)
 
 
@@ -125,18 +142,18 @@ def judge(objective: Objective, stop: Stop, information: Information) -> Verdict
     point, z = stop.point, stop.point.z
     if point.information is None:
         if information is None:
-            return unjudged(objective, z, stop.status)
+            return _if_settled(unjudged(objective, z, stop.status), stop, objective.is_unsettled(z))
         point = objective.value_gradient_and_information(z)
     xp, jacobian = namespace(z), objective.layout.jacobian(z)
 
     axes = PrincipalAxes.at(objective, point, stop.path)
-    probing, observed = _needs_probing(stop, axes, information), information != "expected"
+    probing = _needs_probing(stop, axes, information) & ~xp.asarray(point.unsettled)
+    observed = information != "expected"
     shape = measure_shape(
         objective, point, axes, probing=probing, doubt=stop.stuck(), observed=observed
     )
 
-    unidentified = moves_along_flat(jacobian, axes)
-    unidentified |= owes_variance_to(jacobian, shape.level, shape.root)
+    unidentified = is_unidentified(jacobian, axes, shape.level, shape.root)
     unfinished = stop.status == Status.MAX_ITERATIONS
     unbounded = shrinking_without_end(objective, point, unfinished, shape.smooth)
     status = _status(stop, axes, shape, unidentified)
@@ -152,12 +169,18 @@ def judge(objective: Objective, stop: Stop, information: Information) -> Verdict
     }
     # A run that is stuck on a smooth slope would only creep on from a better point.
     on_a_slope = stop.stuck() & shape.smooth & ~shape.at_top
-    return Verdict(
+    may_ripple = probing & shape.near_top & (stop.stuck() | stop.path.bumpy)
+    may_ripple &= (shape.skewed.any() | ~shape.smooth) & ~axes.at_bound.any()
+    among_ripples = may_ripple & (stop.stuck() | ~shape.smooth)  # There a saddle leads nowhere.
+    futile = on_a_slope | (among_ripples & ~shape.gains)
+    verdict = Verdict(
         status=status,
         flags=xp.select(list(flags.values()), [flag.value for flag in flags]),
         root=jacobian @ shape.root,
         flat=jacobian @ xp.hstack([axes.flat, shape.level]),
         at_bound=axes.at_bound,
         lost=(axes.lost & unidentified[objective.layout.free]) | stop.path.fading,
-        better=xp.where(stop.exact & ~on_a_slope, shape.better, z),
+        better=xp.where(stop.exact & ~futile, shape.better, z),
+        may_ripple=may_ripple,
     )
+    return _if_settled(verdict, stop, point.unsettled)

@@ -20,7 +20,10 @@ from sigmajax._xla import (
     run_on_host_or_compiled,
     to_host,
 )
+from sigmajax.estimation._status import Status, is_optimum
+from sigmajax.estimation.convergence._faults import with_faults_named
 from sigmajax.estimation.convergence._halving import halving, integration_caveat
+from sigmajax.estimation.convergence._verdict import Flag
 from sigmajax.estimation.fit._search import TOLERANCE, Search, Settings, merit
 from sigmajax.estimation.fit._starts import scattered
 from sigmajax.estimation.gradients._score import METHODS, Method
@@ -32,7 +35,12 @@ from sigmajax.estimation.objective._options import (
     check_information,
 )
 from sigmajax.estimation.optimizers._first_order import LBFGS, Optax
-from sigmajax.estimation.results._assembly import assemble_fit, warn_of_doubts, with_static_parts
+from sigmajax.estimation.results._assembly import (
+    assemble_fit,
+    warn_of_doubts,
+    with_static_parts,
+    with_verdict,
+)
 from sigmajax.estimation.results._fit import Ends, Fit
 from sigmajax.rules._base import Rule
 
@@ -64,17 +72,23 @@ def _fit(
     return assemble_fit(objective, best.z, run, best.verdict, settings.information, ends), singular
 
 
-def _with_step_halved(objective: Objective, result: Fit) -> Fit:
-    """In an eager call, note and warn of what the error of integration does to the estimate."""
-    integrates = objective.problem.model.source.integration.used
-    if not (integrates and is_eager(result) and np.isfinite(result.log_likelihood)):
+def _examined(objective: Objective, result: Fit, settings: Settings) -> Fit:
+    """In an eager call, name what makes the likelihood jump or ripple, and halve any step."""
+    if not (is_eager(result) and np.isfinite(result.log_likelihood)):
         return result
     assert result._z is not None
-    with doing("halving the step"):
-        changes = halving(objective, to_host(result._z))
-    for caveat in integration_caveat(changes):
-        warn(caveat)
-    return replace(result, _halving=changes)
+    assert result._verdict is not None
+    z, verdict = to_host((result._z, result._verdict))
+    named = with_faults_named(objective, z, verdict) if settings.exact else verdict
+    if objective.problem.model.source.integration.used and Flag.JUMPS not in named.flags:
+        with doing("halving the step"):
+            changes, too_far = halving(objective, z, with_errors=bool(settings.information))
+        for caveat in integration_caveat(changes):
+            warn(caveat)
+        result = replace(result, _halving=changes)
+        if too_far and (is_optimum(named.status) or named.status == Status.STALLED):
+            named = named._replace(status=np.int32(Status.INACCURATE), flags=0 * named.flags)  # type: ignore[arg-type]
+    return result if named is verdict else with_verdict(result, named)
 
 
 def fit(
@@ -153,6 +167,6 @@ def fit(
         )
         consequence = "the fit stays at its start. Use another gradient"
         warn_of_singular("Fisher's identity", singular, consequence)
-        result = _with_step_halved(objective, result)
+        result = _examined(objective, result, settings)
         warn_of_doubts(objective, result)
     return with_static_parts(result)

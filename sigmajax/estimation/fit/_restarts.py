@@ -25,6 +25,8 @@ class Retry(NamedTuple):
     hold_Q: bool = False
     hold_R: bool = False
     """A noise that is held stays as it is during a warm-up of a few iterations."""
+    plain: bool = False
+    """The warm-up is under the plain rule within `rules.iterated`."""
 
 
 _AT_A_BAD_START = (
@@ -48,6 +50,14 @@ _AFTER_A_STALL = (
 )
 """Noise that shrinks before the dynamics fit makes the likelihood sharp and full of traps. So the
 noise goes back to its start, and is held there for a few iterations."""
+
+_WHEN_UNSETTLED = (
+    Retry(plain=True),
+    Retry(plain=True, scale_Q=1e2, scale_R=1e2),
+    Retry(hold_Q=True, hold_R=True, scale_Q=1e2, scale_R=1e2),
+    Retry(plain=True, keep_others=True),
+)
+"""The iterations settle where the prior is near the data. The plain rule can find its way there."""
 
 
 def _look_up(table: tuple[Retry, ...], index: Array, dtype: np.dtype) -> tuple[Retry, Array]:
@@ -73,6 +83,8 @@ class Plan(NamedTuple):
     z: Array
     held: Array
     """The entries that it holds. If there are any, it is a warm-up for the climb after it."""
+    plain: Array
+    """As in `Retry`. Such a climb is a warm-up too, and its values are another likelihood's."""
     start: Array
     """The user's start or, once there is one, the variant of it at which the filter ran."""
     climbs: Array
@@ -84,7 +96,11 @@ class Plan(NamedTuple):
         """A plain climb from z."""
         xp = namespace(z)
         none, zero = xp.zeros_like(z, bool), xp.int32(0)
-        return cls(~none[0], z, none, z, zero, zero, none[0])
+        return cls(~none[0], z, none, none[0], z, zero, zero, none[0])
+
+    def is_warm_up(self) -> Array:
+        """Whether this climb only prepares the next."""
+        return self.held.any() | self.plain
 
     def after(self, objective: Objective, new: Outcome, best: Outcome, can_hold: bool) -> "Plan":
         """What follows this plan's climb, which ended at `new`: the first remedy that applies."""
@@ -95,11 +111,14 @@ class Plan(NamedTuple):
         restores = is_optimum(status) & best.verdict.lost.any() & ~self.has_restored
         plan = choose(restores, counted._with_lost_restored(best), counted)
         plan = choose(resumes, counted._from(new.verdict.better), plan)
-        plan = choose(ran & self.held.any(), counted._from(new.z), plan)
+        plan = choose(ran & self.is_warm_up(), counted._from(new.z), plan)
 
         if len(self.z) <= FEW_PARAMETERS:
-            stalled = can_hold & ((status == Status.STALLED) | (status == Status.ROUGH))
-            retries = ~plan.goes_on & (stalled | (counted.climbs == 0))
+            stalled = (status == Status.STALLED) | (status == Status.ROUGH)
+            # Among ripples near a peak every climb ends alike. In doubt, one more is tried.
+            futile = best.verdict.may_ripple & ((status == Status.ROUGH) | (counted.retries > 0))
+            astray = (stalled & ~futile) | (status == Status.INACCURATE)
+            retries = ~plan.goes_on & ((can_hold & astray) | (counted.climbs == 0))
             plan = branch(retries, lambda: counted._with_other_noise(objective, best), lambda: plan)
         return plan._replace(goes_on=plan.goes_on & (counted.climbs < _MOST_CLIMBS))
 
@@ -110,8 +129,9 @@ class Plan(NamedTuple):
         return self._replace(
             goes_on=xp.zeros_like(self.goes_on),
             held=xp.zeros_like(self.held),
+            plain=xp.zeros_like(self.plain),
             start=xp.where(first_to_run, self.z, self.start),
-            climbs=self.climbs + (ran & ~self.held.any()),
+            climbs=self.climbs + (ran & ~self.is_warm_up()),
             retries=self.retries * ~first_to_run,
         )
 
@@ -127,24 +147,23 @@ class Plan(NamedTuple):
         )
 
     def _with_other_noise(self, objective: Objective, best: Outcome) -> "Plan":
-        """The next of the retries, if one is left and there is a noise to estimate."""
-        xp, lost, noise = (
-            namespace(self.z),
-            best.verdict.lost,
-            NoiseParameters.at(objective, self.start),
-        )
-        at_start, at_stall = (
+        """The next of the retries, if one is left and it changes anything."""
+        xp, lost = namespace(self.z), best.verdict.lost
+        noise = NoiseParameters.at(objective, self.start)
+        at_start, at_stall, unsettled = (
             _look_up(table, self.retries, self.z.dtype)
-            for table in (_AT_A_BAD_START, _AFTER_A_STALL)
+            for table in (_AT_A_BAD_START, _AFTER_A_STALL, _WHEN_UNSETTLED)
         )
-        retry, exists = choose(self.climbs == 0, at_start, at_stall)
+        after_a_climb = choose(best.verdict.status == Status.INACCURATE, unsettled, at_stall)
+        retry, exists = choose(self.climbs == 0, at_start, after_a_climb)
 
         of_Q, of_R = noise.of_state != 0, noise.of_measurement != 0
         z = xp.where(retry.keep_others & ~of_Q & ~of_R & ~lost, best.z, self.start)
         plan = self._from(noise.scaled(z, retry.scale_Q, retry.scale_R))
         hold_R = retry.hold_R | (retry.hold_Q & ~of_Q.any())  # Then R is the only noise there is.
         return plan._replace(
-            goes_on=plan.goes_on & exists & (of_Q | of_R).any(),
+            goes_on=plan.goes_on & exists & ((of_Q | of_R).any() | retry.plain),
             held=(retry.hold_Q & of_Q) | (hold_R & of_R),
+            plain=xp.asarray(retry.plain),
             retries=self.retries + 1,
         )

@@ -25,6 +25,9 @@ TOLERANCE = DefaultTolerance(float64=1e-6, float32=5e-3)
 _WARM_UP_ITERATIONS, _WARM_UP_TOLERANCE = 12, 1
 """A warm-up has only to bring the dynamics within a standard error or so."""
 
+_LONG_CLIMB = 30
+"""Iterations, more than a usual fit takes. A climb that is still unsettled then starts afresh."""
+
 
 class Settings(NamedTuple):
     """The options of `fit` that are known before the run. Without an `optimizer` it is scoring."""
@@ -81,7 +84,7 @@ class Search(NamedTuple):
         def attempt(state: tuple[Plan, Outcome, Run]) -> tuple[Plan, Outcome, Run]:
             plan, best, run = state
             new, run = self._climb(plan, best, run)
-            best = choose(_beats(new, best), new, best)
+            best = choose(_beats(new, best) & ~plan.plain, new, best)
             path = assign(run.path, run.iterations, best.z)
             run = run._replace(path=path, values=assign(run.values, run.iterations, best.value))
             return plan.after(self.objective, new, best, can_hold), best, run
@@ -111,7 +114,8 @@ class Search(NamedTuple):
             return step, _first_order_init(objective, tolerance, plan.z, **options)
 
         def evaluate(z: Array) -> Point:
-            return objective.value_gradient_and_information(z, settings.gradient).without(plan.held)
+            point = objective.value_gradient_and_information(z, settings.gradient, plan.plain)
+            return point.without(plan.held)
 
         toward_bound = objective.layout.toward_bound
         method = Scoring(evaluate, toward_bound, tolerance, objective.rounding(), settings.exact)
@@ -119,17 +123,23 @@ class Search(NamedTuple):
 
     def _climb(self, plan: Plan, best: Outcome, run: Run) -> tuple[Outcome, Run]:
         """One run of the optimiser. The record shows the best point so far, so it never falls."""
-        xp, settings, warming_up = namespace(plan.z), self.settings, plan.held.any()
+        xp, settings, warming_up = namespace(plan.z), self.settings, plan.is_warm_up()
         tolerance = xp.where(warming_up, _WARM_UP_TOLERANCE, self.tolerance)
         step, state = self._optimizer(plan, tolerance)
 
         def counted_step(counted: tuple[Array, Any]) -> tuple[Any, Iterate]:
             steps, (state, new) = counted[0] + 1, step(counted[1])
             new = to_host(new)
-            warm = warming_up & (steps >= _WARM_UP_ITERATIONS) & (new.status == RUNNING)
-            stops = {Status.SINGULAR: self.blocked, Status.STALLED: warm}
+            running, long = new.status == RUNNING, steps >= _LONG_CLIMB
+            warm = warming_up & xp.where(plan.plain, long, steps >= _WARM_UP_ITERATIONS)
+            stops = {
+                Status.SINGULAR: self.blocked,
+                Status.STALLED: running & warm,
+                Status.INACCURATE: running & long & to_host(state.point.unsettled),
+            }
             new = new._replace(status=first_that_holds(stops, new.status))
             worse = ~(new.value > best.value) & (xp.isfinite(best.value) | ~xp.isfinite(new.value))
+            worse |= plan.plain
             return (steps, state), choose(worse, Iterate(best.z, best.value, new.status), new)
 
         run = run._replace(status=xp.int32(RUNNING))

@@ -1,6 +1,7 @@
 """Compare the three gradients with finite differences."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,10 +15,11 @@ from sigmajax._model.state_space import Model
 from sigmajax._problem.arguments import thaw, with_fields
 from sigmajax._problem.problem import DEFAULT_RULE, Problem
 from sigmajax._report import Report, report
-from sigmajax._xla import compiled
+from sigmajax._xla import compiled, each, namespace, to_host
+from sigmajax.estimation.gradients._jumps import JUMP_ADVICE, REACH, has_jump
 from sigmajax.estimation.gradients._score import METHODS, build_problem_to_differentiate, run_score
 from sigmajax.estimation.gradients._sensitivity import has_sensitivity_equations
-from sigmajax.estimation.parameters._layout import Layout
+from sigmajax.estimation.parameters._layout import Layout, flatten, with_values
 from sigmajax.inference._runs import total_log_likelihood
 from sigmajax.inference.filtering._failure import explain_failure
 from sigmajax.rules._base import Rule
@@ -32,6 +34,11 @@ _ERROR_MARGIN, _AGREED_DIGITS = 10, 1 / 3
 """Gradients agree within this multiple of a difference's estimated error, or to this share of the
 digits. A real mistake in a derivative is far larger than either."""
 
+_DISAGREEMENT = (
+    "The gradients disagree. Look for a wrong custom derivative or a stop_gradient in the model, "
+    "or for a kink, jump or failure of the likelihood here."
+)
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
@@ -45,6 +52,8 @@ class GradientCheck:
     ok: Array
     _agrees: Array
     _names: tuple[str, ...] = field(metadata={"static": True})
+    _jumps: Array | None = None
+    """The entries near which the likelihood jumps. Results stored by earlier versions lack it."""
 
     def __bool__(self) -> bool:
         return bool(self.ok)
@@ -66,20 +75,17 @@ class GradientCheck:
             for c in columns
         ]
         table = [["parameter", "autodiff", "sensitivity", "finite differences", "fisher", ""]]
-        for name, agrees, *values in zip(
-            self._names, np.asarray(self._agrees), *numbers, strict=True
-        ):
-            table.append([name, *(f"{x:.8g}" for x in values), "ok" if agrees else "MISMATCH"])
-        verdict = (
-            "The gradients agree."
-            if self.ok
-            else (
-                "The gradients disagree. Look for a wrong custom derivative or a stop_gradient "
-                "in the model, or for a kink, jump or failure of the likelihood here."
-            )
-        )
+        jumps = np.zeros(len(self._names), bool) if self._jumps is None else np.asarray(self._jumps)
+        words = np.where(jumps, "JUMPS", np.where(self._agrees, "ok", "MISMATCH"))
+        for name, word, *values in zip(self._names, words, *numbers, strict=True):
+            table.append([name, *(f"{x:.8g}" for x in values), str(word)])
+        verdicts = {
+            "The gradients agree.": self.ok,
+            _DISAGREEMENT: "MISMATCH" in words,
+            JUMP_ADVICE.format(", ".join(np.array(self._names)[jumps])): jumps.any(),
+        }
         return report(
-            [verdict],
+            [verdict for verdict, holds in verdicts.items() if holds],
             table,
             ["Fisher's gradient is approximate on nonlinear models, and is not judged."],
         )
@@ -158,6 +164,21 @@ def _check(problem: Problem, params: Any) -> tuple[list[Any], Array, Array, Arra
     return [*gradients, unravel(differences)], agrees, agrees.all(), centre
 
 
+def _jumps(problem: Problem, params: Any, value: Array) -> Array:
+    """For each entry. The shortest differences agree with a gradient that misses every jump."""
+    z = to_host(flatten(params))
+    rounding = precision(z.dtype, HALF_THE_DIGITS) * (abs(value) + 1)
+
+    def along(step: Array, t: Array) -> tuple[Array, Array]:
+        moved = with_values(z + t * step, params, (False,) * len(jax.tree.leaves(params)))
+        gradient, value, _ = to_host(run_score(problem, moved, method="autodiff"))
+        return value, flatten(gradient) @ step
+
+    with np.errstate(all="ignore"):
+        steps = namespace(z, value).diag(REACH * z)
+        return each(lambda step: has_jump(partial(along, step), rounding), steps)
+
+
 def check_gradients(
     model: Model, params: Any, ys: Any, *, inputs: Any = None, rule: Rule = DEFAULT_RULE
 ) -> GradientCheck:
@@ -165,7 +186,8 @@ def check_gradients(
 
     Returns:
         A comparison that prints as a table. `ok` says whether autodiff and the sensitivity
-        equations both match finite differences, within the error that those are seen to have.
+        equations both match finite differences, within the error that those are seen to have, and
+        the likelihood has no jump within a quarter of any entry.
         `autodiff`, `sensitivity`, `fisher` and `finite_differences` are shaped like `params`.
         With a `custom_vjp` or `rules.iterated`, the middle two are NaN and are not judged.
 
@@ -177,4 +199,5 @@ def check_gradients(
     gradients, agrees, ok, value = _check(problem, params)
     explain_failure(problem, params, value)
     names = tuple(Layout(params, [], None).names())
-    return GradientCheck(*thaw(gradients), ok, agrees, names)  # type: ignore[call-arg]
+    jumps = jnp.asarray(_jumps(problem, params, to_host(value)))
+    return GradientCheck(*thaw(gradients), ok & ~jumps.any(), agrees, names, jumps)  # type: ignore[call-arg]

@@ -26,7 +26,10 @@ from sigmajax.inference.filtering._diffuse import features_at_start
 from sigmajax.inference.filtering._failure import explain_failure
 from sigmajax.inference.filtering._forward import sweep
 from sigmajax.inference.filtering._steps import Step
-from sigmajax.inference.smoothing._iterating import linearize_if_iterated, with_linearization
+from sigmajax.inference.smoothing._iterating import (
+    linearize_if_iterated,
+    with_checked_linearization,
+)
 from sigmajax.rules._base import Rule
 
 Method = Literal["autodiff", "sensitivity", "fisher"]
@@ -40,28 +43,29 @@ def autodiff(problem: Problem, to_params: ToParams, z: Array) -> Point:
     return Point(z, *jax.value_and_grad(lambda z: total_log_likelihood(problem, to_params(z)))(z))
 
 
-def forward_mode(problem: Problem, to_params: ToParams, z: Array) -> Point:
-    """Those, and the expected information."""
+def forward_mode(problem: Problem, to_params: ToParams, z: Array, plain: Any = None) -> Point:
+    """Those, and the expected information. If `plain`, `rules.iterated` acts as its inner rule."""
 
     def features(row: Row, step: Step) -> Array:
         return step.features(row.observed)
 
-    def run(series: Series) -> tuple[Array, Array, Array]:
-        def filtered(z: Array) -> tuple[Any, Array]:
+    def run(series: Series) -> tuple[Array, ...]:
+        def filtered(z: Array) -> tuple[Any, Any]:
             system = problem.system(to_params(z))
             # With a derivative from the first row on, JAX transforms the step once and not twice.
             system = replace(system, prior=jax.tree.map(lambda x: x + 0 * z[0], system.prior))
+            ready, unsettled = with_checked_linearization(system, problem.rule, series, plain)
             if problem.model.diffuse:
-                value, rows = features_at_start(system, problem.rule, series)
+                value, rows = features_at_start(system, problem.rule, ready)
             else:
-                ready = with_linearization(system, problem.rule, series)
                 value, _, rows = sweep(system, problem.rule, ready, features)
-            return (value, rows), value
+            return (value, rows), (value, jnp.asarray(unsettled))
 
-        (gradient, J), value = jax.jacfwd(filtered, has_aux=True)(z)
-        return value, gradient, jnp.einsum("tia,tib->ab", J, J)
+        (gradient, J), (value, unsettled) = jax.jacfwd(filtered, has_aux=True)(z)
+        return value, gradient, jnp.einsum("tia,tib->ab", J, J), unsettled
 
-    return Point(z, *problem.series.total(fuse(run)))
+    value, gradient, information, unsettled = problem.series.total(fuse(run))
+    return Point(z, value, gradient, information, unsettled > 0)
 
 
 def fishers_identity(problem: Problem, to_params: ToParams, z: Array) -> Point:

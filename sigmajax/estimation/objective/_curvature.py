@@ -43,6 +43,9 @@ _FARTHER = 10
 _SMALL_CHANGE = 0.1
 """A share of a parameter's size. A rise beyond it is another optimum, and not a ripple."""
 
+_NO_SLOPE = 1e-3
+"""A slope times a step, over the change in that step. Even a robust loss levels off far less."""
+
 _NARROW_TRIES, _WIDE_TRIES, _FAR_TRIES = 5, 4, 2
 """The most pairs of passes in each stage. A smooth, quadratic objective takes 1, 1 and 0."""
 
@@ -73,6 +76,8 @@ class Probe(NamedTuple):
     """(2,), the fall a wide step to either side, over what the curvature predicts."""
     far_fall: Array
     """The least fall in any far step."""
+    unseen: Array
+    """The most that the value changed in a wide step whose slope was flat at both ends."""
     best_z: Array
     best_value: Array
 
@@ -139,6 +144,7 @@ class _Walk(NamedTuple):
             gradients=xp.stack([centre.gradient @ self.about.axes] * 2),
             falls=xp.stack([infinite] * 2),
             far_fall=infinite,
+            unseen=xp.zeros_like(infinite),
             best_z=centre.z,
             best_value=centre.value,
         )
@@ -199,9 +205,16 @@ class _Walk(NamedTuple):
         least = xp.fmin(state.found.falls, falls)
         return xp.isfinite(falls) & (least > _OFF_THE_RIDGE) & self.own.any()
 
+    def is_blind(self, state: _State, ends: Point) -> Array:
+        """For each end of a step along a flat direction, whether no slope explains its value."""
+        xp, change = namespace(ends.z), ends.value - self.about.centre.value
+        by_slope = (state.offsets * ends.gradient).sum(1)
+        flat = xp.abs(by_slope) < _NO_SLOPE * xp.abs(change)
+        return flat & xp.isfinite(change) & ~self.own.any()
+
     def reads_gradients(self, state: _State, ends: Point) -> Array:
         """Whether a wide or a far step needs more than the values at its ends."""
-        unusual = ~state.found.smooth() | self.off_the_ridge(state, ends).any()
+        unusual = ~self.own.any() | ~state.found.smooth() | self.off_the_ridge(state, ends).any()
         return (state.stage == _Stage.WIDE) & unusual
 
     def after_wide(self, state: _State, ends: Point) -> _State:
@@ -209,7 +222,9 @@ class _Walk(NamedTuple):
         xp, h, found = namespace(ends.z), state.h, state.found
         across = (ends.gradient[1] - ends.gradient[0]) @ self.about.axes / (2 * h)
         kinked = (state.tries == 0) & ~found.smooth() & xp.isfinite(ends.value).all()
+        change = xp.abs(ends.value - self.about.centre.value)
         found = found._replace(
+            unseen=xp.where(self.is_blind(state, ends), change, 0).max(),
             column=xp.where(kinked, across, found.column),
             falls=xp.fmin(found.falls, self.falls(state, ends)),
         )

@@ -27,7 +27,9 @@ from sigmajax.estimation.optimizers._loop import Point
 from sigmajax.estimation.parameters._constraints import covariance
 from sigmajax.estimation.parameters._layout import Layout, flatten, with_values
 from sigmajax.inference._runs import total_log_likelihood
+from sigmajax.inference.smoothing._iterating import is_unsettled
 from sigmajax.rules._base import Rule
+from sigmajax.rules._iterated import Iterated
 
 FEW_PARAMETERS = 40
 """Up to this many, a matrix of curvatures is worth its cost in every iteration."""
@@ -136,7 +138,17 @@ class Objective:
         """Those at z, at a cost that does not grow with the number of parameters."""
         return to_host(_value_and_gradient(self, z.astype(self.given.dtype), gradient=method))
 
-    def value_gradient_and_information(self, z: Array, method: str = "autodiff") -> Point:
+    def is_unsettled(self, z: Array) -> Any:
+        """As `Point.unsettled`, from a pass of its own."""
+        return is_unsettled(self.problem, jax.tree.leaves(self.params(z)))
+
+    def can_be_plain(self, method: str) -> bool:
+        """Whether the next method can be asked for the plain rule within `rules.iterated`."""
+        return isinstance(self.problem.rule, Iterated) and method == "autodiff"
+
+    def value_gradient_and_information(
+        self, z: Array, method: str = "autodiff", plain: Any = False
+    ) -> Point:
         """Those at z. Without forward mode, differences of the gradient give the information."""
         z, layout = z.astype(self.given.dtype), self.layout
         if not self.problem.model.forward:
@@ -144,11 +156,12 @@ class Objective:
             information = information_by_differences(
                 self.value_and_gradient, point, self.size(z), layout.transform_curvature(z)
             )
-            return point._replace(information=information)
+            return point._replace(information=information, unsettled=self.is_unsettled(z))
 
         where = jax.tree.leaves(self.start), self.vector(z), layout.jacobian(z)
-        (value, gradient, information), prior = to_host(
-            _along(self.problem, self.log_prior, *where, held=layout.held(), gradient=method)
+        plain = namespace(plain).asarray(plain) if self.can_be_plain(method) else None
+        (value, gradient, information, unsettled), prior = to_host(
+            _along(self.problem, self.log_prior, *where, plain, held=layout.held(), gradient=method)
         )
         if prior is not None:
             log_prior, slope, hessian = prior
@@ -157,7 +170,7 @@ class Objective:
             information = information + positive_part(-hessian)
         if layout.covariances():
             information = information + layout.rank_curvature(z, gradient)
-        return Point(z, value, gradient, information)
+        return Point(z, value, gradient, information, unsettled)
 
     def evaluate_as_in_fit(self, z: Array) -> Point:
         """Whichever of the last two the default fit of this model uses, and so has compiled."""
@@ -173,6 +186,7 @@ def _along(
     start: Any,
     vector: Array,
     directions: Array,
+    plain: Any,
     *,
     held: tuple[bool, ...],
     gradient: str,
@@ -186,10 +200,10 @@ def _along(
     def to_params(step: Array) -> Any:
         return with_values(vector + directions @ step, start, held)
 
-    method = forward_mode if gradient == "autodiff" else GRADIENTS[gradient]
-    point = method(problem, to_params, zero)
-    if point.information is None:
-        point = point._replace(information=forward_mode(problem, to_params, zero).information)
+    if gradient == "autodiff":
+        point = forward_mode(problem, to_params, zero, plain)
+    elif (point := GRADIENTS[gradient](problem, to_params, zero)).information is None:
+        point = Point(*point[:3], *forward_mode(problem, to_params, zero)[3:])
     if log_prior is None:
         return point[1:], None
 

@@ -1,7 +1,7 @@
 """The loop that drives every optimiser, and its record of a run."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -24,6 +24,8 @@ class Point(NamedTuple):
     gradient: Array
     information: Array | None = None
     """A positive semi-definite stand-in for the negative Hessian."""
+    unsettled: Any = False
+    """Whether `rules.iterated` has not settled here. Only a pass with the information tells."""
 
     def finite(self) -> Array:
         """Whether every part is."""
@@ -34,9 +36,8 @@ class Point(NamedTuple):
         """The same point of an objective that does not depend on the `held` entries."""
         assert self.information is not None
         free = ~held
-        return Point(
-            self.z, self.value, self.gradient * free, self.information * free * free[:, None]
-        )
+        information = self.information * free * free[:, None]
+        return self._replace(gradient=self.gradient * free, information=information)
 
 
 class Iterate(NamedTuple):

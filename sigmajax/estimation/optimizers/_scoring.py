@@ -24,7 +24,7 @@ from sigmajax.estimation.optimizers._newton_step import (
     newton_step,
     secant_correction,
 )
-from sigmajax.estimation.optimizers._path import SIGHT_LOST, PathSummary
+from sigmajax.estimation.optimizers._path import NEAR_BOUND, SIGHT_LOST, PathSummary
 from sigmajax.estimation.optimizers._stopping import NEAR_TOP, Gain, Progress
 
 _RETURN_RATE = 0.4
@@ -131,7 +131,7 @@ class Scoring(NamedTuple):
             point, toward_bound, damping.level, correction, _limits(point, path)
         )
 
-        progress, started = state.progress.after(left), state.started | accepted
+        progress, started = state.progress.after(left, point.value), state.started | accepted
         after = _State(started, point, trial, damping, correction, progress, path)
         bad_start = ~state.started & ~new.finite()
         status = first_that_holds(
@@ -172,4 +172,7 @@ class Scoring(NamedTuple):
         progress, upcoming = state.progress, state.trial.predicted_gain
         stuck = ~accepted & (gain.met_jump(self.rounding) | progress.is_hopeless(gain.predicted))
         creeping = progress.is_creeping(upcoming, state.damping.level)
+        # Near a bound the information is poor, and a zigzag can still arrive.
+        inside = (_diagonal(state.point) > NEAR_BOUND**-2).all()
+        creeping |= self.exact & inside & state.path.bumpy & progress.is_idle(self.rounding)
         return progress.status(stuck, creeping, self.tolerance, self.rounding)

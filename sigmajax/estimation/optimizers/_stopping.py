@@ -28,6 +28,9 @@ _CREEPING = 1e-2
 _PATIENCE = 15
 """Iterations in which the gain that is left has not halved. Sound ones halve it at every step."""
 
+_WORTH_HAVING, _MOST_IDLE = 1e-3, 10
+"""A gain, that of a twentieth of a standard error, and the iterations to wait for one."""
+
 
 class Gain(NamedTuple):
     """What a step gained, as measured in three ways."""
@@ -56,20 +59,34 @@ class Progress(NamedTuple):
     least_left: Array
     waited: Array
     """Iterations since `least_left` last halved."""
+    mark: Array
+    """The value after the last gain that was worth having."""
+    idle: Array
+    """Iterations since then in which `least_left` has not halved either."""
 
     @classmethod
     def first(cls, like: Array) -> "Progress":
         """Before any step."""
         xp = namespace(like)
         unknown = xp.full_like(like, np.inf)
-        return cls(unknown, unknown, xp.zeros_like(like, np.int32))
+        none = xp.zeros_like(like, np.int32)
+        return cls(unknown, unknown, none, -unknown, none)
 
-    def after(self, left: Array) -> "Progress":
-        """With this much left now."""
+    def after(self, left: Array, value: Array) -> "Progress":
+        """At this value, with this much left."""
         xp, halved = namespace(left), left < self.least_left / 2
+        gained = value > self.mark + _WORTH_HAVING
         return Progress(
-            left, xp.where(halved, left, self.least_left), xp.where(halved, 0, self.waited + 1)
+            left,
+            least_left=xp.where(halved, left, self.least_left),
+            waited=xp.where(halved, 0, self.waited + 1),
+            mark=xp.where(gained, value, self.mark),
+            idle=xp.where(halved | gained, 0, self.idle + 1),
         )
+
+    def is_idle(self, rounding: Array) -> Array:
+        """Whether it only zigzags, as among kinks, where the gradient promises too much."""
+        return (self.idle >= _MOST_IDLE) & (self.left > rounding)
 
     def is_hopeless(self, predicted: Array) -> Array:
         """Whether a step that is `predicted` to gain so much is not worth a pass."""

@@ -28,12 +28,9 @@ from sigmajax._xla import (
 from sigmajax.estimation.objective._objective import Objective
 from sigmajax.estimation.profile._walk import Curves, follow_profile
 from sigmajax.estimation.results._fit import Fit
+from sigmajax.estimation.results._reuse import check_same_problem
 from sigmajax.estimation.results._summary import entries
 from sigmajax.rules._base import Rule
-
-_ROUNDING_MARGIN, _SAME_VALUE = 10, 1e-6
-"""A multiple of the rounding error, and a share of the value. The same problem gives the fit's
-log-likelihood within their sum, even from other compiled code."""
 
 
 @jax.tree_util.register_dataclass
@@ -150,13 +147,7 @@ def _estimate(objective: Objective, fit: Fit) -> Array:
     """The z of the fit, after a check that it was a fit to this problem."""
     with np.errstate(all="ignore"):
         z = objective.layout.to_free(objective.given) if fit._z is None else to_host(fit._z)
-        if not is_eager(objective):
-            return z
-        now = float(objective.evaluate_as_in_fit(z).value - objective.prior_of(objective.start))
-    then = float(fit.log_likelihood)
-    if not abs(now - then) <= _ROUNDING_MARGIN * objective.rounding() + _SAME_VALUE * abs(then):
-        raise ValueError(
-            f"fit has the log-likelihood {then:.8g}, but these arguments give {now:.8g} at its "
-            "params. Give profile the model, ys, inputs and rule of a fit that has converged."
-        )
+        if is_eager(objective):
+            value = objective.evaluate_as_in_fit(z).value - objective.prior_of(objective.start)
+            check_same_problem("profile", objective, fit, value)
     return z

@@ -11,21 +11,45 @@ from jax import Array
 
 from sigmajax._model.checks import warn
 from sigmajax._problem.arguments import thaw
-from sigmajax._xla import compiled, is_eager, known, namespace, to_host
+from sigmajax._xla import compiled, is_eager, namespace, to_host
 from sigmajax.estimation._status import Status, is_optimum
 from sigmajax.estimation.convergence._verdict import Flag, Verdict
 from sigmajax.estimation.objective._objective import Objective
 from sigmajax.estimation.objective._options import Information
 from sigmajax.estimation.optimizers._loop import Run
+from sigmajax.estimation.parameters._layout import Layout
 from sigmajax.estimation.results._fit import Ends, Fit, History
+from sigmajax.estimation.results._summary import UNSETTLED, faults
 from sigmajax.inference.filtering._width import start_width
-from sigmajax.inference.smoothing._iterating import linearize_if_iterated
 from sigmajax.inference.smoothing._precision import warn_of_failure
 
 
 @compiled
 def _priors(log_prior: Callable[[Any], Array], iterates: Any) -> Array:
     return jax.vmap(log_prior)(iterates)
+
+
+def _from_verdict(
+    layout: Layout, verdict: Verdict, with_errors: bool, dtype: Any
+) -> dict[str, Any]:
+    """The fields of a `Fit` that rest on the verdict."""
+    xp, flags = namespace(verdict), verdict.flags
+    converged, errors, covariance = is_optimum(verdict.status), None, None
+    if with_errors:
+        at_peak = converged | (flags == Flag.ROUGH).any()
+        sound = layout.fixed | (at_peak & ((flags == Flag.NONE) | (flags == Flag.SKEWED)))
+        covariance = xp.where(sound[:, None] & sound, verdict.root @ verdict.root.T, np.nan)
+        covariance = xp.where(layout.fixed[:, None] | layout.fixed, 0, covariance).astype(dtype)
+        errors = layout.unflatten(xp.sqrt(xp.diagonal(covariance)))
+    public = {"standard_errors": errors, "covariance": covariance, "converged": converged}
+    return public | {"_status": verdict.status, "_flags": flags, "_verdict": verdict}
+
+
+def with_verdict(result: Fit, verdict: Verdict) -> Fit:
+    """The result of an eager call, with another verdict."""
+    dtype, with_errors = result.log_likelihood.dtype, result.covariance is not None
+    fields = _from_verdict(result._layout, verdict, with_errors, dtype)
+    return dataclasses.replace(result, **jax.device_put(fields))
 
 
 def assemble_fit(
@@ -37,16 +61,7 @@ def assemble_fit(
     ends: Ends | None = None,
 ) -> Fit:
     """The result of a run whose iterates are entries in natural units."""
-    layout, xp, (status, flags, *_) = objective.layout, namespace(run), verdict
-    converged, errors, covariance = is_optimum(status), None, None
-    if information:
-        covariance = verdict.root @ verdict.root.T
-        sound = layout.fixed | (converged & (flags != Flag.BOUNDARY) & (flags != Flag.UNIDENTIFIED))
-        covariance = xp.where(sound[:, None] & sound, covariance, np.nan)
-        covariance = xp.where(layout.fixed[:, None] | layout.fixed, 0, covariance)
-        covariance = covariance.astype(run.path.dtype)
-        errors = layout.unflatten(xp.sqrt(xp.diagonal(covariance)))
-
+    layout, xp = objective.layout, namespace(run)
     reached = np.arange(len(run.path)) <= run.iterations
     iterates, values = layout.unflatten(xp.where(reached[:, None], run.path, np.nan)), run.values
     if objective.log_prior is not None:
@@ -56,31 +71,30 @@ def assemble_fit(
     width = to_host(start_width(problem, *map(jax.tree.leaves, (params, objective.start))))
     return Fit(
         params=params,
-        standard_errors=errors,
-        covariance=covariance,
         log_likelihood=values[run.iterations],
         iterations=run.iterations,
-        converged=converged,
         history=History(values, iterates),
-        _status=status,
-        _flags=flags,
         _count=objective.count(),
         _layout=layout,
-        _verdict=verdict,
         _ends=ends,
         _z=z,
         _diffuse=xp.int32(len(problem.model.diffuse) * math.prod(problem.series.ys.shape[:-2])),
         _wide=width.arbitrary,
+        _has_prior=xp.asarray(objective.log_prior is not None),
+        **_from_verdict(layout, verdict, bool(information), run.path.dtype),
     )
 
 
 def warn_of_doubts(objective: Objective, result: Fit) -> None:
     """In an eager call, warn of a failure, of lost digits, and of a doubtful likelihood."""
-    if is_eager(result):
-        params = jax.tree.leaves(result.params)
-        warn_of_failure(objective.problem, params, result.log_likelihood)
-        linearize_if_iterated(objective.problem, params)  # It warns if that has not settled.
-    if known(to_host(result._status) == Status.ROUGH):
+    if not is_eager(result):
+        return
+    warn_of_failure(objective.problem, jax.tree.leaves(result.params), result.log_likelihood)
+    if result._verdict is not None and result._verdict.unsettled:
+        warn(UNSETTLED)
+    if named := faults(result):
+        warn(" ".join(named))
+    elif result.status == Status.ROUGH:
         warn(f"{Status.ROUGH}.")
 
 

@@ -73,6 +73,7 @@ class Fit:
     """The number of diffuse states, in all the series together."""
     _wide: Array | None = None
     """Whether the log-likelihood depends on a wide P0 that the user chose."""
+    _has_prior: Array | None = None
 
     @property
     def status(self) -> Any:

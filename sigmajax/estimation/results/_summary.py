@@ -13,6 +13,7 @@ from sigmajax._report import Report, normal_quantile, report
 from sigmajax.estimation._status import Status, is_optimum
 from sigmajax.estimation.convergence._halving import integration_caveat
 from sigmajax.estimation.convergence._verdict import Flag
+from sigmajax.estimation.gradients._jumps import JUMP_ADVICE
 
 _NEGLIGIBLE = 1e-6
 """A parameter's relative change along a flat direction, over the largest. Less is rounding."""
@@ -30,6 +31,17 @@ _WIDE_START = (
     "P0 is far wider than the noise, so the log-likelihood, AIC and BIC depend on its size. "
     "Compare only models with the same wide states or, if they are linear, list those in `diffuse`."
 )
+
+UNSETTLED = (
+    "rules.iterated has not settled at these params, so its value is not yet the likelihood. "
+    "Give it more iterations, or start nearer to the data."
+)
+
+_FAULTS = {
+    Flag.JUMPS: JUMP_ADVICE,
+    Flag.ROUGH: "The likelihood is rough in {}, so its top cannot be found exactly. For a table in "
+    'the model, see "A measured table" in the recipes.',
+}
 
 _CAVEATS = {
     Flag.BOUNDARY: "At the boundary of a constraint, where no standard error applies: {}.",
@@ -81,20 +93,32 @@ def summarize(fit: Any, level: float) -> Report:
     diffuse = 0 if fit._diffuse is None else int(fit._diffuse)
     aic, bic = (cost * (free + diffuse) - 2 * value for cost in (2, math.log(max(count, 1))))
     states = f"{diffuse} diffuse state{'s' * (diffuse > 1)}, " * (diffuse > 0)
+    causes = faults(fit) + [UNSETTLED] * bool(fit._verdict and fit._verdict.unsettled)
+    # A cause that is known replaces the general advice, which follows the semicolon.
+    is_known = causes or fit.status == Status.INACCURATE
     heading = [
-        f"Status: {fit.status}.",
+        f"Status: {str(fit.status).split(';')[0] if is_known else fit.status}.",
         f"{int(fit.iterations)} iterations, {free} free parameters, {states}{count} measurements.",
         f"Log-likelihood {value:.5f}, AIC {aic:.3f}, BIC {bic:.3f}.",
     ]
-    notes = integration_caveat(fit._halving) + _caveats(fit, values, shown) + _starts(fit)
+    notes = causes + integration_caveat(fit._halving) + _caveats(fit, values, shown) + _starts(fit)
     return report(heading, table, notes + [_WIDE_START] * bool(fit._wide))
+
+
+def faults(fit: Any) -> list[str]:
+    """In words, the parameters in which the likelihood was found to jump or to be rough."""
+    names, flags = np.array(fit._layout.names()), np.asarray(fit._flags)
+    concerned = {text: names[flags == flag] for flag, text in _FAULTS.items()}
+    return [text.format(", ".join(some)) for text, some in concerned.items() if len(some)]
 
 
 def _caveats(fit: Any, values: np.ndarray, shown: list[int]) -> list[str]:
     names, flags, notes = fit._layout.names(), np.asarray(fit._flags), []
     for flag, caveat in _CAVEATS.items():
         concerned = [names[i] for i in shown if flags[i] == flag]
-        applies = bool(fit.converged) != (flag in (Flag.MOVING, Flag.UNBOUNDED))
+        applies = bool(fit.converged or Flag.ROUGH in flags) != (
+            flag in (Flag.MOVING, Flag.UNBOUNDED)
+        )
         if concerned and applies and fit.status != Status.BAD_START:
             notes.append(caveat.format(", ".join(concerned)))
     if fit.converged and fit._verdict is not None:
@@ -108,7 +132,11 @@ def _caveats(fit: Any, values: np.ndarray, shown: list[int]) -> list[str]:
         if (flags == Flag.BOUNDARY).any():
             notes.append("sj.profile gives an interval at a boundary too.")
     if fit.standard_errors is not None and not fit.converged:
-        notes.append("There are no standard errors away from an optimum.")
+        notes.append(
+            "The other standard errors are from the expected information."
+            if (flags == Flag.ROUGH).any()
+            else "There are no standard errors away from an optimum."
+        )
     if fit.status == Status.STALLED and values.dtype != np.float64:
         notes.append("Rounding error can do this too: try float64.")
     return notes

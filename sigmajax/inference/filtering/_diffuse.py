@@ -18,7 +18,7 @@ from jax import Array, lax
 from sigmajax._linalg import Gaussian, diagonal, flatness, log_det, whitener
 from sigmajax._problem.series import Series
 from sigmajax._problem.system import Row, System
-from sigmajax._xla import as_constant
+from sigmajax._xla import as_constant, vary_together
 from sigmajax.inference.filtering._conditioning import Factored
 from sigmajax.inference.filtering._forward import minus_infinity_if_failed, sweep
 from sigmajax.inference.filtering._steps import Step, predict
@@ -56,7 +56,8 @@ def _spread(system: System, rule: Rule, series: Series) -> Array:
 
     rows = min(len(series.ys), len(system.prior.mean) + 1)  # The first step may have no length.
     inputs, nothing = jax.tree.map(lambda x: x[:rows], series.inputs), 0 * system.prior.mean
-    found = lax.scan(step, (system.prior, nothing), inputs, length=rows)[0][1]
+    start = vary_together((series.ys, inputs, (system.prior, nothing)))[2]
+    found = lax.scan(step, start, inputs, length=rows)[0][1]
     return jnp.where(jnp.isfinite(found), found, 0)
 
 

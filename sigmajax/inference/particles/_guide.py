@@ -5,6 +5,8 @@ filter. Particles are drawn towards it and resampled by it. It cancels from thei
 a poor guide costs variance and no bias, and on a linear Gaussian model all the weights are equal.
 """
 
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,13 +15,14 @@ import numpy as np
 from jax import Array
 
 from sigmajax._linalg import cholesky, diagonal, log_det, symmetrize, wrap
+from sigmajax._problem.problem import Problem
 from sigmajax._problem.series import Datum, Series
 from sigmajax._problem.system import Row, System
-from sigmajax._xla import choose
+from sigmajax._xla import choose, compiled, fuse, namespace, to_host
 from sigmajax.inference.filtering._conditioning import Factored
 from sigmajax.inference.filtering._forward import sweep
 from sigmajax.inference.filtering._steps import Step
-from sigmajax.inference.smoothing._iterating import with_linearization
+from sigmajax.inference.smoothing._iterating import linearized, with_linearization
 from sigmajax.inference.smoothing._links import Link, link_of
 from sigmajax.rules._base import Rule
 from sigmajax.rules._iterated import Iterated, iterated
@@ -75,9 +78,8 @@ def _evidence(row: Row, step: Step, link: Link) -> tuple[Array, Array]:
     return H.T @ (slope / blur + weight * (mu + S * slope - mean)), H.T * weight @ H
 
 
-def guide(system: System, rule: Rule, series: Series) -> Guide:
+def _guide(system: System, rule: Rule, series: Series) -> Guide:
     """That of one series. Where the smoother fails it is flat, which gives the bootstrap filter."""
-    rule = rule if isinstance(rule, Iterated) else iterated(rule)
     series, angles = with_linearization(system, rule, series), system.state_angles
 
     def keep(row: Row, step: Step) -> Any:
@@ -105,3 +107,23 @@ def guide(system: System, rule: Rule, series: Series) -> Guide:
     found = Guide(*rows, Lookahead(series.about.earlier.mean[0], *first))  # type: ignore[call-arg]
     usable = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(found)]).all()
     return jax.tree.map(lambda x: jnp.where(usable, x, 0), found)
+
+
+def _iterating(problem: Problem) -> Problem:
+    is_iterated = isinstance(problem.rule, Iterated)
+    return problem if is_iterated else replace(problem, rule=iterated(problem.rule))
+
+
+@compiled
+def guides(problem: Problem, params: Any) -> Guide:
+    """That of each series."""
+    return problem.series.each(
+        fuse(partial(_guide, problem.system(params), _iterating(problem).rule))
+    )
+
+
+def guides_without(problem: Problem, params: Any, rows: Array) -> Guide:
+    """The same as if these rows were missing. It shares the smoother of `rules.iterated`."""
+    ys = namespace(rows).where(rows[..., None], np.nan, to_host(problem.series.ys))
+    problem = _iterating(replace(problem, series=problem.series._replace(ys=ys)))
+    return guides(linearized(problem, params)[0], params)

@@ -15,13 +15,13 @@ from sigmajax._problem.covariance import Covariance
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, build_problem
 from sigmajax._problem.series import Datum, Series
 from sigmajax._problem.system import Row, System
-from sigmajax._xla import choose, compiled, fuse, known, to_host
+from sigmajax._xla import branch, choose, compiled, fuse, known, to_host
 from sigmajax.inference._runs import total_log_likelihood
 from sigmajax.inference.filtering._conditioning import Factored, observed_block
 from sigmajax.inference.filtering._failure import explain_failure
 from sigmajax.inference.filtering._forward import minus_infinity_if_failed
 from sigmajax.inference.filtering._steps import update
-from sigmajax.inference.particles._guide import Guide, Lookahead, guide
+from sigmajax.inference.particles._guide import Guide, Lookahead, guides
 from sigmajax.rules._base import Integrand, Rule
 
 
@@ -61,10 +61,11 @@ def _resample(key: Array, log_weights: Array) -> Array:
     """Systematic resampling: one random offset for a regular grid over the weights."""
     count = len(log_weights)
     edges = jnp.cumsum(jax.nn.softmax(log_weights))
-    grid = (
-        jnp.arange(count, dtype=edges.dtype) + jax.random.uniform(key, dtype=edges.dtype)
-    ) / count
-    return jnp.minimum(jnp.searchsorted(edges, grid * edges[-1], side="right"), count - 1)
+    offset = jax.random.uniform(key, dtype=edges.dtype)
+    # For each particle, how many points of the grid lie below its upper edge.
+    passed = jnp.ceil(edges / edges[-1] * count - offset).astype(np.int32)
+    steps = jnp.zeros(count, np.int32).at[passed].add(1, mode="drop")
+    return jnp.minimum(jnp.cumsum(steps, dtype=np.int32), count - 1)
 
 
 def _evened(log_weights: Array) -> Array:
@@ -95,7 +96,9 @@ def _run(
     psi: Guide | None,
     particles: int,
     proposal: str,
+    in_lanes: bool = False,
 ) -> Estimate:
+    """With `in_lanes`, the particles' moves are compiled for vector lanes, which takes longer."""
     (m0, P0), angles = system.prior, system.state_angles
     even = jnp.full(particles, -np.log(particles), m0.dtype)
 
@@ -126,7 +129,7 @@ def _run(
             log_density, singular = _log_density(row, x)
             return x, log_ratio + log_density, singular
 
-        moved, gains, exact = jax.vmap(move)(xs, normal(noise_key))
+        moved, gains, exact = jax.vmap(fuse(move) if in_lanes else move)(xs, normal(noise_key))
         xs, gains = choose(row.active, (moved, gains), (xs, jnp.zeros_like(gains)))
         foresight = looking(ahead, xs)
         log_weights += gains + foresight
@@ -134,8 +137,9 @@ def _run(
         effective = 1 / jnp.exp(2 * (log_weights - term)).sum()
 
         # Guided weights stay nearly even, and a state that is constant gains nothing by resampling.
-        resamples = (effective < particles / 2) | (psi is None)
-        chosen = jnp.where(resamples, _resample(resampling_key, log_weights), jnp.arange(particles))
+        resamples = psi is None or effective < particles / 2
+        resample = partial(_resample, resampling_key, lax.stop_gradient(log_weights))
+        chosen = branch(resamples, resample, lambda: jnp.arange(particles, dtype=np.int32))
         log_weights = (log_weights - term)[chosen]
         log_weights = jnp.where(resamples, _evened(log_weights), log_weights) - foresight[chosen]
         return (
@@ -157,12 +161,10 @@ def _run(
 
 
 def estimates(
-    keys: Array, problem: Problem, params: Any, particles: int, proposal: str
+    keys: Array, problem: Problem, params: Any, psi: Guide | None, **options: Any
 ) -> Estimate:
-    """A run for each key, on each series. The results lead with the keys, and then any B."""
-    system, pool = problem.system(params), problem.series
-    psi = pool.each(fuse(partial(guide, system, problem.rule))) if proposal == "guided" else None
-    run = partial(_run, system, problem.rule, particles=particles, proposal=proposal)
+    """A `_run` for each key, on each series. The results lead with the keys, and then any B."""
+    pool, run = problem.series, partial(_run, problem.system(params), problem.rule, **options)
     return lax.map(lambda key: pool.each(run, pool.keys(key), psi), keys)
 
 
@@ -170,7 +172,10 @@ def estimates(
 def _estimate(
     key: Array, problem: Problem, params: Any, *, particles: int, proposal: str
 ) -> tuple[Array, Array]:
-    terms, _, singular = estimates(key[None], problem, params, particles, proposal)
+    psi = guides(problem, params) if proposal == "guided" else None
+    terms, _, singular = estimates(
+        key[None], problem, params, psi, particles=particles, proposal=proposal
+    )
     return minus_infinity_if_failed(terms.sum()), singular.any()
 
 

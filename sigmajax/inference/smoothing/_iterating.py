@@ -14,7 +14,7 @@ from sigmajax._model.checks import warn
 from sigmajax._problem.problem import Problem
 from sigmajax._problem.series import Series
 from sigmajax._problem.system import System
-from sigmajax._xla import choose, compiled, fuse, is_eager, vary_together
+from sigmajax._xla import choose, compiled, fuse, is_eager, to_host, vary_together
 from sigmajax.inference.smoothing._backward import smooth_series
 from sigmajax.rules._base import Rule
 from sigmajax.rules._iterated import About, Iterated
@@ -83,6 +83,18 @@ def with_linearization(
     return series._replace(about=_iterate(system, rule, series, predict_tail, False)[0])
 
 
+def with_checked_linearization(
+    system: System, rule: Rule, series: Series, plain: Any = None
+) -> tuple[Series, Any]:
+    """The same, and whether it is unsettled. If `plain`, the filter is that of the inner rule."""
+    if not isinstance(rule, Iterated):
+        return series, False
+    about, moved = _iterate(system, rule, series, predict_tail=False, measure=True)
+    if plain is not None:
+        about = about._replace(known=jnp.full(len(series.ys), ~plain))
+    return series._replace(about=about), moved > _UNSETTLED
+
+
 @compiled
 def _settle(problem: Problem, params: Any, *, predict_tail: bool) -> tuple[Any, Array]:
     assert isinstance(problem.rule, Iterated)
@@ -92,11 +104,24 @@ def _settle(problem: Problem, params: Any, *, predict_tail: bool) -> tuple[Any, 
     return problem.series.each(fuse(run))
 
 
+def linearized(problem: Problem, params: Any, predict_tail: bool = False) -> tuple[Problem, Array]:
+    """A problem under `rules.iterated` with its `about`, and how unsettled each series is."""
+    fresh = replace(problem, series=problem.series._replace(about=None), interior=True)
+    about, moved = _settle(fresh, params, predict_tail=predict_tail)
+    return replace(problem, series=problem.series._replace(about=about)), moved
+
+
+def is_unsettled(problem: Problem, params: Any) -> Any:
+    """Whether the rule is `rules.iterated`, and more iterations would change its result."""
+    iterates = isinstance(problem.rule, Iterated)
+    return iterates and (to_host(linearized(problem, params)[1]) > _UNSETTLED).any()
+
+
 def linearize_if_iterated(problem: Problem, params: Any, predict_tail: bool = False) -> Problem:
     """In an eager call, iterate beforehand and warn if that has not settled."""
     if not (isinstance(problem.rule, Iterated) and is_eager((problem, params))):
         return problem
-    about, moved = _settle(replace(problem, interior=True), params, predict_tail=predict_tail)
+    problem, moved = linearized(problem, params, predict_tail)
     change = np.atleast_1d(moved)
     if (change > _UNSETTLED).any():
         which = np.flatnonzero(change > _UNSETTLED).tolist()
@@ -105,4 +130,4 @@ def linearize_if_iterated(problem: Problem, params: Any, predict_tail: bool = Fa
             f"{problem.rule!r} has not settled{where}: the last iteration moved a state by "
             f"{np.nanmax(change):.2g} standard deviations. Give it more iterations."
         )
-    return replace(problem, series=problem.series._replace(about=about))
+    return problem
