@@ -35,7 +35,8 @@ def exact_maximum(log_prior=lambda p: 0):
 def is_near(check, fit, exact):
     errors = np.array(list(fit.standard_errors.values()))
     assert np.abs((list(check.params.values()) - exact) / errors).max() < 0.1
-    close(np.array(list(check.shift.values())), (exact - list(fit.params.values())) / errors, 0.15)
+    shift = (exact - list(fit.params.values())) / errors
+    np.testing.assert_allclose(list(check.shift.values()), shift, 0, 0.05)
 
 
 def test_the_corrected_estimate_is_the_exact_one():

@@ -103,6 +103,7 @@ def test_a_wild_start_that_runs_out_of_iterations_is_not_called_unbounded():
 
 
 @pytest.mark.parametrize("seed", [0, 4])
+@pytest.mark.filterwarnings("ignore:.*in jumps")
 def test_the_edge_of_a_jump_is_no_optimum(seed):
     assert fitted(staircase, seed).status == sj.Status.STALLED
 

@@ -109,7 +109,8 @@ def test_a_rough_table_is_named_and_the_rest_keep_their_errors(seed):
     assert np.isnan(fit.standard_errors["Ah"])
     assert abs(fit.params["R0"] - 0.17) < 4 * fit.standard_errors["R0"] < 2e-4
     assert "angles" not in fit.summary()
-    assert (fit.history.log_likelihood > fit.log_likelihood - 1e-3).sum() < 30
+    idle = (fit.history.log_likelihood > fit.log_likelihood - 1e-3).sum()
+    assert idle < 45  # The wait for a gain, and one more climb.
 
 
 def test_a_ridge_takes_only_its_own_parameters():

@@ -28,6 +28,7 @@ def test_an_arima_model_is_right_to_the_last_digits(linear):
 
 @pytest.mark.parametrize("width", [0.01, 1.0, 1e4])
 @either_way
+@pytest.mark.sample("points-1.0", "exact-10000.0")
 def test_the_airline_model_fills_its_gap_without_a_warning(width, linear):
     ma, H, A, Q = np.zeros(14), np.zeros((1, 27)), np.zeros((27, 27)), np.zeros((27, 27))
     ma[[0, 1, 12, 13]], H[0, [0, 14, 25, 26]] = (1, -0.4, -0.56, 0.224), (1, 1, 1, -1)

@@ -271,6 +271,7 @@ def test_medium_products_and_factors_compile_inside_a_kernel(n):
 
 
 @pytest.mark.parametrize(("n", "parameters"), [(4, 40), (7, 8), (16, 12)])
+@pytest.mark.sample("7-8")
 def test_tangents_do_not_cost_a_scan_its_kernel(n, parameters):
     def model(z):
         f, h = lambda x, u: z.mean() * jnp.sin(jnp.roll(x, 1)), lambda x, u: jnp.tanh(x[::2])
