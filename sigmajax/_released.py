@@ -8,6 +8,8 @@ import sys
 from types import ModuleType
 
 from sigmajax._linalg import Gaussian
+from sigmajax._model.discretize import _NoiseFromMean, _PathNoise
+from sigmajax._model.equation import Equation
 from sigmajax._model.state_space import LinearInParameters, StateSpace
 from sigmajax._problem.arguments import Labelled, _Fields
 from sigmajax._report import Report
@@ -30,10 +32,13 @@ _PRIVATE_PARTS: dict[str, dict[str, type]] = {
     "sigmajax": {
         "_Curves": Curves,
         "_Ends": Ends,
+        "_Equation": Equation,
         "_Fields": _Fields,
         "_Labelled": Labelled,
         "_Layout": Layout,
+        "_NoiseFromMean": _NoiseFromMean,
         "_NonGaussianForecast": _NonGaussianForecast,
+        "_PathNoise": _PathNoise,
         "_Prediction": Prediction,
         "_Static": Static,
         "_Test": Test,
@@ -90,3 +95,4 @@ def name_classes_for_pickle() -> None:
     for home, classes in _FORMER_HOMES.items():
         module = sys.modules.setdefault(home, ModuleType(home))
         vars(module).update({each.__name__: each for each in classes})
+    vars(sys.modules["sigmajax._model.discretize"])["_Equation"] = Equation  # Its former name.

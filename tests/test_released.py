@@ -178,3 +178,11 @@ def test_the_exported_types_are_those_of_the_results(stored, second):
         sj.rules.Rule: sj.rules.iterated(),
     }
     assert all(isinstance(value, kind) for kind, value in results.items())
+
+
+def test_a_stored_differential_equation_opens_by_either_name():
+    stored = pickle.dumps(sj.discretize(operator.sub, 1.0, 0.5), protocol=0)
+    assert b"sigmajax._" not in stored
+    former = stored.replace(b"csigmajax\n_", b"csigmajax._model.discretize\n_")
+    for f, Q in map(pickle.loads, (stored, former)):
+        chex.assert_trees_all_close([f(1.0, 0.0)[0], Q(0.0)[0, 0]], [np.e**0.5, (np.e - 1) / 2])

@@ -138,6 +138,8 @@ def check_likelihood(
             shared = model, fit.params, ys, inputs, rule, None, None, log_prior
             objective = Objective.of(*shared, layout=fit._layout)
             check = _check_fit(key, objective, fit)
+        elif log_prior is not None:
+            raise ValueError("log_prior only goes with a Fit in place of params.")
         else:
             problem, params = build_problem(model, params, ys, inputs, rule)
             exact = problem.is_exact()
