@@ -210,8 +210,10 @@ AFTER_THE_FIRST_ROWS = {
     filtering: lambda s: [x[2:] for x in filtering(s)],
     smoothing: lambda s: [x[1:] for x in smoothing(s)[:3]],
     sampling: lambda s: s.call(sj.sample_states, KEY, samples=50_000).std(0),
+    closed_form: maximising,
 }
-"""Before the first measurement, infinity is not the same as a large number. Nor are the draws."""
+"""Before the first measurement, infinity is not the same as a large number. Nor are the draws, nor
+the steps by which EM comes to the same limit."""
 
 
 @pytest.mark.thorough

@@ -47,7 +47,7 @@ def test_a_batch_that_comes_again_or_is_large_is_compiled_whole(estimate, monkey
     (driven, first), (whole, second), (_, third) = (run(49) for _ in range(3))
     assert (first, second, third) == (False, True, False)
     chex.assert_trees_all_equal_shapes_and_dtypes(driven, whole)
-    close(numbers(driven), numbers(whole), 1e-4)
+    chex.assert_trees_all_close(numbers(driven), numbers(whole), rtol=1e-4)
     monkeypatch.setattr(driving, "_MOST_MEMBERS", 1)
     assert run(48)[1]
 

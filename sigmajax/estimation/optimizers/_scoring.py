@@ -170,7 +170,9 @@ class Scoring(NamedTuple):
     def _status(self, state: _State, gain: Gain, accepted: Array) -> Array:
         """Whether to stop at `state`, to which a step with this gain has led."""
         progress, upcoming = state.progress, state.trial.predicted_gain
-        stuck = ~accepted & (gain.met_jump(self.rounding) | progress.is_hopeless(gain.predicted))
+        # A poor secant correction can spoil one step, and leave the next its promise.
+        hopeless = progress.is_hopeless(gain.predicted) & progress.is_hopeless(upcoming)
+        stuck = ~accepted & (gain.met_jump(self.rounding) | hopeless)
         creeping = progress.is_creeping(upcoming, state.damping.level)
         # Near a bound the information is poor, and a zigzag can still arrive.
         inside = (_diagonal(state.point) > NEAR_BOUND**-2).all()
