@@ -171,6 +171,7 @@ def sweep(check, size, seeds):
 
 
 @pytest.mark.parametrize("check", CHECKS[:-1])
+@pytest.mark.sample("filtering", "smoothing")
 def test_a_sample(check):
     sweep(check, (3, 2), range(4, 8))
 

@@ -187,6 +187,10 @@ def sweep(check, model, rule, size, seeds):
 
 @pytest.mark.parametrize("check", VALUES + DERIVATIVES[:2])
 @pytest.mark.parametrize("model", [hidden, as_written])
+@pytest.mark.sample(
+    *(f"hidden-{name}" for name in ("likelihood", "smoothing", "sampling", "differentiating")),
+    *(f"as_written-{name}" for name in ("filtering", "smoothing")),
+)
 def test_a_sample(model, check):
     sweep(check, model, SYMMETRIC, (3, 2), range(12))
 

@@ -39,6 +39,7 @@ def is_near(check, fit, exact):
     np.testing.assert_allclose(list(check.shift.values()), shift, 0, 0.05)
 
 
+@pytest.mark.thorough
 def test_the_corrected_estimate_is_the_exact_one():
     fit = sj.fit(herds, {"mean": 0.0, "sd": 1.0}, HERDS, constraints=CONSTRAINTS)
     check = sj.check_likelihood(KEY, herds, fit, HERDS)

@@ -85,6 +85,7 @@ def intervention(p):
 REGRESSORS = np.column_stack([np.cos(ROWS), ROWS >= 60])
 
 
+@pytest.mark.thorough
 def test_a_regression_with_a_late_intervention():
     ys = LEVEL + REGRESSORS @ [0.5, 3]
     theirs = peer(ys, exog=REGRESSORS, mle_regression=False).smooth(START)
@@ -103,6 +104,7 @@ def test_a_state_that_is_never_determined_is_named():
 
 
 @pytest.mark.parametrize("p", [(-0.4, -0.6, 0.04), (-1.7, -1.3, 0.01)], ids=["invertible", "not"])
+@pytest.mark.sample("invertible")
 def test_the_airline_model_without_measurement_noise(p):
     arima = sm.tsa.SARIMAX(YS, order=(0, 1, 1), seasonal_order=(0, 1, 1, 4), use_exact_diffuse=True)
     theirs, ssm = arima.smooth(np.array(p)), arima.ssm

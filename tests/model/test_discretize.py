@@ -169,6 +169,7 @@ def exact_decay(p):
     return sj.StateSpace(lambda x, u: jnp.exp(-p[0] * u) * x, lambda x, u: x, Q, 0.01, 0.0, 1.0)
 
 
+@pytest.mark.thorough
 def test_long_gaps_are_right_with_max_step_and_named_without():
     ys = sj.simulate(jax.random.key(0), exact_decay, np.ones(2), 200, inputs=GAPS).observations
 
