@@ -18,12 +18,12 @@ from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import func, stablehlo
 from jax.interpreters import mlir
 
-from sigmajax._xla.control import SELDOM
 from sigmajax._xla.fast import medium
 from sigmajax._xla.fast.extrema import with_extrema_stored
 from sigmajax._xla.fast.operations import CONTROL, LOOPS, SUMS, VIEWS
-from sigmajax._xla.fast.programs import edit, low
+from sigmajax._xla.fast.programs import edit, is_seldom, low
 from sigmajax._xla.fast.rewrites import expand_product, store
+from sigmajax._xla.fast.sines import with_sines_grouped
 from sigmajax._xla.fast.stages import in_stages
 from sigmajax._xla.fast.unrolled import unroll
 from sigmajax._xla.fusion import EFFORT, Effort
@@ -120,7 +120,7 @@ def _mark_scan(equation: JaxprEqn) -> JaxprEqn | None:
 
 def _for_small_arrays(equation: JaxprEqn) -> JaxprEqn | None:
     """What is seldom run gets only the rewrites that let it stay inside a kernel."""
-    if equation.params.get("name") == SELDOM:
+    if is_seldom(equation):
         body = edit(equation.params["jaxpr"], lambda e: expand_product(e) or unroll(e))
         return equation.replace(params={**equation.params, "jaxpr": body})
     return expand_product(equation) or store(equation) or unroll(equation)
@@ -132,7 +132,7 @@ def as_kernels(function: Callable[..., list[Array]], *args: Array, one_cpu: bool
     traced = low(traced)
     jaxpr = traced.jaxpr
     if one_cpu:
-        jaxpr = with_extrema_stored(in_stages(jaxpr))
+        jaxpr = with_sines_grouped(with_extrema_stored(in_stages(jaxpr)))
         jaxpr = edit(jaxpr, _for_small_arrays)
     jaxpr = edit(jaxpr, _mark_scan if one_cpu else expand_product)
     return replace(traced, jaxpr=jaxpr).flat(*closure, *args)

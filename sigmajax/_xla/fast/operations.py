@@ -25,7 +25,7 @@ ELEMENTWISE = frozenset(
 LOOPS = ELEMENTWISE | frozenset(
     """
     argmax argmin bitcast_convert_type concatenate dynamic_update_slice gather iota pad pvary
-    reduce_and reduce_or rewritten stack tile
+    reduce_and reduce_or rewritten sines stack tile
     """.split()
 )
 """XLA writes its own loop for these."""

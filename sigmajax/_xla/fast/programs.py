@@ -1,6 +1,6 @@
 """Editing jaxprs."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -53,18 +53,22 @@ def edit(item: Any, change: Callable[[JaxprEqn], JaxprEqn | None]) -> Any:
 
 
 def edit_each_jaxpr(
-    jaxpr: Jaxpr, change: Callable[[Jaxpr], Jaxpr], inside: Collection[str] | None = None
+    jaxpr: Jaxpr,
+    change: Callable[[Jaxpr], Jaxpr],
+    inside: Callable[[JaxprEqn], bool] = lambda equation: True,
 ) -> Jaxpr:
-    """Apply `change` to a jaxpr and those in it, innermost first, or only `inside` some kinds."""
+    """Apply `change` to a jaxpr and, innermost first, to those `inside` its equations."""
 
     def visit(jaxpr: Jaxpr) -> Jaxpr:
-        equations = [
-            _inside(e, visit) if inside is None or e.primitive.name in inside else e
-            for e in jaxpr.eqns
-        ]
+        equations = [_inside(e, visit) if inside(e) else e for e in jaxpr.eqns]
         return change(_with_equations(jaxpr, equations))
 
     return visit(jaxpr)
+
+
+def is_seldom(equation: JaxprEqn) -> bool:
+    """Whether this is a call that is better compiled quickly than well."""
+    return equation.params.get("name") == SELDOM
 
 
 def low(traced: Traced) -> Traced:
@@ -172,7 +176,7 @@ def callee(equation: JaxprEqn) -> tuple[Any, Sequence[int]] | None:
     name, params, count = equation.primitive.name, equation.params, len(equation.invars)
     if not is_plain_control(equation):
         return None
-    if name in _CALLS and params.get("name") != SELDOM:
+    if name in _CALLS and not is_seldom(equation):
         return next(params[k] for k in ("jaxpr", "call_jaxpr", "call") if k in params), range(count)
     if name == "custom_linear_solve":
         lengths = params["const_lengths"]

@@ -15,7 +15,7 @@ from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import mlir
 
 from sigmajax._xla.fast.parameters import given, understands
-from sigmajax._xla.fast.trigonometry import arctan2, sine
+from sigmajax._xla.fast.trigonometry import arctan2
 from sigmajax._xla.tracing import SMALL, size
 
 
@@ -97,13 +97,16 @@ def stored(x: Array) -> Array:
     return lax.div(x, lax.select(lax.gt(x, lax.full_like(x, jnp.inf)), x, lax.full_like(x, 1)))
 
 
+def has_polynomial(*operands: Any) -> bool:
+    """Whether `trigonometry.py` serves these: it is for float64, and gains nothing on a scalar."""
+    return operands[0].dtype == jnp.float64 and any(x.size != 1 for x in operands)
+
+
 def _stored_trigonometry(*operands: Array, original: Primitive) -> Array:
-    if operands[0].dtype != jnp.float64 or all(x.size == 1 for x in operands):
+    if original is not lax.atan2_p or not has_polynomial(*operands):
         return stored(getattr(lax, original.name)(*operands))
-    if original is lax.atan2_p:
-        y, x = jnp.broadcast_arrays(*operands)  # One long loop is vectorised best.
-        return stored(arctan2(stored(y.ravel()), stored(x.ravel()))).reshape(y.shape)
-    return sine(operands[0], cosine=original is lax.cos_p)
+    y, x = jnp.broadcast_arrays(*operands)  # One long loop is vectorised best.
+    return stored(arctan2(stored(y.ravel()), stored(x.ravel()))).reshape(y.shape)
 
 
 def _stored_join(*parts: Array, original: Primitive, axis: int = 0, dimension: int = 0) -> Array:

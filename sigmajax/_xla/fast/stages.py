@@ -83,8 +83,11 @@ def _staged(jaxpr: Jaxpr) -> Jaxpr:
     return jaxpr.replace(eqns=equations)
 
 
+def _is_control(equation: JaxprEqn) -> bool:
+    return equation.primitive.name in ("cond", "scan", "while")
+
+
 def in_stages(jaxpr: Jaxpr) -> Jaxpr:
     """The same function, for lowering only. It should hold few calls: they are left as they are."""
-    control = "cond", "scan", "while"
-    jaxpr, _ = dce_jaxpr(edit_each_jaxpr(jaxpr, _merged, control), True, instantiate=True)
-    return edit_each_jaxpr(jaxpr, _staged, control)
+    jaxpr, _ = dce_jaxpr(edit_each_jaxpr(jaxpr, _merged, _is_control), True, instantiate=True)
+    return edit_each_jaxpr(jaxpr, _staged, _is_control)

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from fractions import Fraction
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from numpy.polynomial import Chebyshev, Polynomial
 
@@ -44,7 +45,7 @@ _sin_tail = _series(lambda i: math.factorial(2 * i + 1), math.pi / 4, 7)  # sin(
 _atan_tail = _series(lambda i: 2 * i + 1, _TAN_EIGHTH, 11)  # atan(r) / r - 1
 
 
-def _shifted_sine(x: Array, shift: int) -> Array:
+def _shifted_sine(x: Array, shift: np.ndarray) -> Array:
     """sin(x + shift pi / 2), from what is left of x after a whole number of quarter turns."""
     turns, r = jnp.floor(x * (2 / math.pi) + 0.5), x
     for piece in _PIECES:
@@ -55,11 +56,14 @@ def _shifted_sine(x: Array, shift: int) -> Array:
     return jnp.where(quadrant < 2, y, -y)
 
 
-def sine(x: Array, cosine: bool) -> Array:
-    """The sine or cosine of x. As the result of a branch, it is also computed only once."""
-    y, large = _shifted_sine(x, int(cosine)), jnp.abs(x) >= LARGEST
-    exact = jnp.cos if cosine else jnp.sin
-    return lax.cond(large.any(), lambda: jnp.where(large, exact(x), y), lambda: y)
+def sine(x: Array, cosine: np.ndarray) -> Array:
+    """The sines of x, or cosines where flagged. As a branch's result they are computed only once."""
+    y, large = _shifted_sine(x, cosine.astype(float)), jnp.abs(x) >= LARGEST
+
+    def with_large() -> Array:
+        return jnp.where(large, jnp.where(cosine, jnp.cos(x), jnp.sin(x)), y)
+
+    return lax.cond(large.any(), with_large, lambda: y)
 
 
 def arctan2(y: Array, x: Array) -> Array:

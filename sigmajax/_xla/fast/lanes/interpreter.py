@@ -13,10 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
 
-from sigmajax._xla.control import SELDOM
 from sigmajax._xla.fast.lanes.arrays import Wide, apply, is_wide, widened
 from sigmajax._xla.fast.parameters import given, is_plain_control
-from sigmajax._xla.fast.programs import callee, low
+from sigmajax._xla.fast.programs import callee, is_seldom, low
 from sigmajax._xla.fast.unrolled import unroll
 from sigmajax._xla.fusion import FORWARD_LIMIT
 from sigmajax._xla.tracing import Traced, batch_sizes, merge, pick, scan_layout
@@ -56,7 +55,7 @@ def _equation(equation: JaxprEqn, operands: list[Any], active: Array) -> Sequenc
     if shared:
         results = primitive.bind(*operands, **primitive.get_bind_params(params))
         return results if primitive.multiple_results else [results]
-    if params.get("name") == SELDOM:
+    if is_seldom(equation):
         return _in_turn(equation, operands, active)
     if written := unroll(equation):
         by = given(written.params["by"], params)
