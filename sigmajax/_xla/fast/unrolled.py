@@ -5,6 +5,8 @@ takes the operands and parameters of the primitive that it replaces, with any le
 parameter that it lists and does not use makes no difference to it.
 """
 
+import functools
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -18,26 +20,59 @@ from sigmajax._xla.tracing import SMALL, size
 _LARGEST = 6
 """The most rows of a matrix that is factored by unrolled code."""
 
+_FEW_UPDATES = 8
+"""So many are added one by one. That needs no sum, which XLA hands to a library if it is large."""
+
+
+def _whole_axes(operand: Any, updates: Any, numbers: Any) -> dict[int, int]:
+    """Maps each axis that every update spans, such as that of tangents, to the updates' own."""
+    single = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
+    windows = (axis for axis in range(operand.ndim) if axis not in single)
+    return {
+        axis: own
+        for axis, own in zip(windows, numbers.update_window_dims, strict=True)
+        if operand.shape[axis] == updates.shape[own]
+        and axis not in numbers.scatter_dims_to_operand_dims
+    }
+
 
 def _placed(
     operand: Array, indices: Array, updates: Array, *, dimension_numbers: Any, mode: Any
 ) -> tuple[Array, Array]:
     """The sum of the updates at each place, and whether there is any.
 
-    Each update's place is gathered from an array of places, and compared with every place.
+    Each update's place is gathered from an array of places, and compared with every place. Along
+    the axes that an update spans, one comparison serves all.
     """
     numbers, window = dimension_numbers, iter(dimension_numbers.update_window_dims)
+    whole = _whole_axes(operand, updates, numbers)
     single = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
     sizes = [1 if axis in single else updates.shape[next(window)] for axis in range(operand.ndim)]
-    every = jnp.arange(operand.size, dtype=np.int32)
+    shape, sizes = (
+        [1 if i in whole else n for i, n in enumerate(x)] for x in (operand.shape, sizes)
+    )
+    every = jnp.arange(math.prod(shape), dtype=np.int32)
     inverse = lax.GatherDimensionNumbers(*numbers)
     mode = mode if mode == lax.GatherScatterMode.CLIP else "fill"  # XLA drops all other strays.
-    places = lax.gather(
-        every.reshape(operand.shape), indices, inverse, sizes, mode=mode, fill_value=-1
-    )
+    places = lax.gather(every.reshape(shape), indices, inverse, sizes, mode=mode, fill_value=-1)
     hits = places.reshape(-1, 1) == every
-    total = jnp.where(hits, updates.reshape(-1, 1), 0).sum(0, dtype=operand.dtype)
-    return total.reshape(operand.shape), hits.any(0).reshape(operand.shape)
+
+    front = range(len(whole))
+    updates = jnp.moveaxis(updates, list(whole.values()), front).reshape(-1, len(hits), 1)
+    terms, few = jnp.where(hits, updates, 0), len(hits) <= _FEW_UPDATES
+    total = functools.reduce(jnp.add, jnp.unstack(terms, axis=1)) if few else terms.sum(1)
+    total = total.reshape(jnp.moveaxis(operand, list(whole), front).shape)
+    return jnp.moveaxis(total, front, list(whole)), hits.any(0).reshape(shape)
+
+
+def _can_be_placed(equation: JaxprEqn) -> bool:
+    """Whether a scatter is small, apart from the axes that its updates span."""
+    operand: Any = equation.invars[0].aval
+    updates: Any = equation.invars[2].aval
+    whole = _whole_axes(operand, updates, equation.params["dimension_numbers"])
+    spanned = math.prod(operand.shape[axis] for axis in whole)
+    places, count = operand.size // spanned, updates.size // spanned
+    return places * count * (1 if count <= _FEW_UPDATES else spanned) <= SMALL
 
 
 def _scatter(
@@ -146,12 +181,14 @@ def unroll(equation: JaxprEqn) -> JaxprEqn | None:
     """The written-out form of an equation, if it has one and is small enough."""
     name, params, operands = equation.primitive.name, equation.params, equation.invars
     first: Any = operands[0].aval if operands else None
-    if first is None or not all(0 < size(v) <= SMALL for v in operands):
+    if first is None or not all(0 < size(v) < math.inf for v in operands):
         return None
     real = jnp.issubdtype(first.dtype, jnp.floating)
     if name == "scatter-add" or (name == "scatter" and params["unique_indices"]):
-        fits = real and size(operands[0]) * size(operands[2]) <= SMALL
+        fits = real and _can_be_placed(equation)
         return computed(equation, _scatter if name == "scatter" else _scatter_add) if fits else None
+    if max(map(size, operands)) > SMALL:
+        return None
     if name == "cumsum" and size(operands[0]) * first.shape[params["axis"]] <= SMALL:
         return computed(equation, _cumsum)
     if name == "sort" and params["num_keys"] == 1 and first.shape[params["dimension"]] <= _LARGEST:
