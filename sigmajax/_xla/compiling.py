@@ -121,7 +121,8 @@ def compiled(function: _F, *, repeats: int = 1) -> _F:
 
         body.__name__ = function.__name__
         if staging():
-            return jax.jit(body, inline=True)(*leaves)
+            with _collector_paused():
+                return jax.jit(body, inline=True)(*leaves)
         eager = not any(map(is_traced, leaves))
         key: Any = (
             function,

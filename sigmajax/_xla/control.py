@@ -6,9 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
+from sigmajax._xla.fusion import jvp_of
 from sigmajax._xla.switch import fast
-from sigmajax._xla.tracing import Traced
+from sigmajax._xla.tracing import Traced, pick
 
 
 def _zeros(like: Any) -> Array:
@@ -19,6 +21,24 @@ def _zeros(like: Any) -> Array:
 def lean(function: Callable[..., Any]) -> Callable[..., Any]:
     """A checkpoint that may have to be transposed, which JAX's coming implementation cannot do."""
     return jax.checkpoint(function, prevent_cse=False) if fast() else function
+
+
+def sealed(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, as one operation that reverse mode passes over without looking inside.
+
+    It is for a large function whose arguments have no derivative. If they do have one, it is found
+    as usual.
+    """
+    traced, closure = Traced.of(function, *args)
+    inner = jax.jit(traced.flat)
+    outer = jax.custom_jvp(lambda *operands: inner(*operands))
+
+    def derivative(operands: Any, tangents: Any) -> Any:
+        moving = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
+        return jvp_of(inner, operands, moving, pick(tangents, moving))
+
+    outer.defjvp(derivative, symbolic_zeros=True)
+    return jax.tree.unflatten(traced.structure, outer(*closure, *jax.tree.leaves(args)))
 
 
 @jax.custom_batching.custom_vmap

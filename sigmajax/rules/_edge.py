@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from sigmajax._linalg import precision
-from sigmajax._xla import lean, when_any
+from sigmajax._xla import lean, sealed, when_any
 from sigmajax.rules._integrand import Integrand, Leading
 
 _Terms = tuple[Array, Array, Array]
@@ -44,6 +44,20 @@ def _or_zero(derivative: Array) -> Array:
     return jnp.where(jnp.isfinite(derivative), derivative, 0)
 
 
+def _slope_and_its_jacobian(g: Any, x: Array, axis: Array) -> tuple[Array, Array]:
+    """The derivative (d,) of g along an axis, and the Jacobian (d, k) of that."""
+
+    def slope_twice(x: Array) -> tuple[Array, Array]:
+        return (jax.jvp(g, (x,), (axis,))[1],) * 2
+
+    try:
+        second, first = jax.jacfwd(slope_twice, has_aux=True)(x)
+    except NotImplementedError:  # JAX lacks the second derivative of some function.
+        first = slope_twice(x)[0]
+        second = jnp.zeros((len(first), len(x)), first.dtype)
+    return _or_zero(first), _or_zero(second)
+
+
 def remainder_terms(
     g: Any, X: Array, xi: Any, wc: Any, flat: Array, dE: Array, d: int | None = None
 ) -> _Terms:
@@ -59,14 +73,8 @@ def remainder_terms(
         x, weight, share = point
 
         def along(axis: tuple[Array, Array]) -> tuple[Array, Array]:
-            def slope(x: Array) -> Array:
-                return jax.jvp(g, (x,), axis[:1])[1]
-
-            try:
-                second = _or_zero(jax.jacfwd(slope)(x))
-            except NotImplementedError:  # JAX lacks the second derivative of some function.
-                return _or_zero(slope(x)), jnp.zeros_like(slope(x))
-            return _or_zero(slope(x)), second @ axis[1]
+            first, second = sealed(partial(_slope_and_its_jacobian, g), x, axis[0])
+            return first, second @ axis[1]
 
         Jt, curvature = lax.map(lean(along), (jnp.eye(k, dtype=X.dtype), dE[:k]))
         cross = weight * share * dE @ Jt[:, :d]
