@@ -1,6 +1,6 @@
 """Round the length of a series up to one of a few sizes, so that compiled code can be reused.
 
-The added rows are skipped, so they cost no time and change no result. This is done in NumPy, since
+The added rows are skipped, so they cost little and change no result. This is done in NumPy, since
 JAX would compile, and keep, a small program for every length.
 """
 
@@ -19,6 +19,9 @@ from sigmajax._xla import CAPACITY, is_traced, namespace
 
 _T = TypeVar("_T")
 
+_SHORTEST, _SHORTEST_POOLED = 64, 16
+"""Rows. A skipped row still has its zeros written, which counts where there are many series."""
+
 
 @functools.lru_cache(maxsize=CAPACITY)
 def _sizes_used(model: Hashable) -> list[int]:
@@ -26,10 +29,10 @@ def _sizes_used(model: Hashable) -> list[int]:
     return []
 
 
-def _size(rows: int, used: list[int]) -> int:
+def _size(rows: int, shortest: int, used: list[int]) -> int:
     """A size that this model has had, if one is near, so that a shorter series never compiles."""
     near = [size for size in used if rows <= size <= 4 * rows]
-    power = max(64, 1 << (rows + rows // 8).bit_length())  # With room for a forecast.
+    power = max(shortest, 1 << (rows + rows // 8).bit_length())  # With room for a forecast.
     unit = power if power <= 2**14 else power // 8  # A long series' results are large.
     size = min(near, default=-(-rows // unit) * unit)
     if size not in used:
@@ -55,7 +58,7 @@ def pad(series: Series, model: Hashable) -> Series:
         return series
     axis = series.ys.ndim - 2
     rows = series.ys.shape[axis]
-    added = _size(rows, _sizes_used(model)) - rows
+    added = _size(rows, _SHORTEST_POOLED if axis else _SHORTEST, _sizes_used(model)) - rows
 
     def longer(x: Any, **fill: Any) -> Array:
         widths = [(0, added * (i == axis)) for i in range(x.ndim)]

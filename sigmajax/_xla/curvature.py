@@ -29,8 +29,8 @@ def hessian(function: Callable[[Array], Array], z: Array, forward: bool, reverse
         return jax.grad(lambda z: jax.grad(function)(z) @ a)(z)
 
     if reverse and (len(z) > _ENTRYWISE_LIMIT or not forward):
-        columns = jax.vmap(fuse(column, once=True))(axes)
+        columns = jax.vmap(fuse(column, in_turn=True))(axes)
         return (columns + columns.T) / 2
     i, j = np.tril_indices(len(z))
-    entries = jax.vmap(fuse(entry, once=True))(axes[i], axes[j])
+    entries = jax.vmap(fuse(entry, in_turn=True))(axes[i], axes[j])
     return jnp.zeros_like(axes).at[i, j].set(entries).at[j, i].set(entries)

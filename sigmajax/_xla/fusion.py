@@ -27,13 +27,13 @@ def _value_and_forward_gradient(function: Callable[[Any], Array]) -> Callable[[A
 
 
 def fuse(
-    function: Callable[..., Any], *, scalar: bool = False, once: bool = False
+    function: Callable[..., Any], *, scalar: bool = False, in_turn: bool = False
 ) -> Callable[..., Any]:
     """Wrap a function of pytrees whose cost is a loop.
 
     With `scalar`, its result is one number, and its derivative comes from a fused gradient, in
     the faster mode. That derivative is zero where the number is not finite.
-    With `once`, its own batch is run too seldom to repay compiling it for vector lanes.
+    With `in_turn`, its own batch would not repay compiling it for vector lanes.
     """
 
     def fused(*args: Any) -> Any:
@@ -44,7 +44,7 @@ def fuse(
             return traced(closure, *args)
         operands = [*closure, *jax.tree.leaves(args)]
         if fast():
-            results = fast().bind(traced, operands, scalar, once)
+            results = fast().bind(traced, operands, scalar, in_turn)
         else:
             results = _plain_scalar(traced, operands)
         return jax.tree.unflatten(traced.structure, results)
@@ -83,14 +83,20 @@ def has_gradient(traced: Traced, operands: _Arrays, moving: Sequence[bool]) -> b
 
 
 def jvp_by_gradient(
-    traced: Traced, operands: _Arrays, moving: Sequence[bool], tangents: _Arrays
+    traced: Traced,
+    operands: _Arrays,
+    moving: Sequence[bool],
+    tangents: _Arrays,
+    in_turn: bool = False,
 ) -> Any:
     """As `jvp_of`, from a fused gradient."""
     chosen = pick(operands, moving)
     few = sum(x.size for x in chosen) <= FORWARD_LIMIT and not any(map(jnp.iscomplexobj, chosen))
     forward = few and traced.forward_differentiable()
     differentiate = _value_and_forward_gradient if forward else jax.value_and_grad
-    sweep = fuse(differentiate(lambda xs: traced.flat(*merge(xs, operands, moving))[0]))
+    sweep = fuse(
+        differentiate(lambda xs: traced.flat(*merge(xs, operands, moving))[0]), in_turn=in_turn
+    )
     value, gradients = sweep(chosen)
     gradients = [jnp.where(jnp.isfinite(value), g, 0) for g in gradients]
     slope = sum((g * d).sum().real for g, d in zip(gradients, tangents, strict=True))

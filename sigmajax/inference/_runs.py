@@ -19,7 +19,11 @@ from sigmajax.inference.filtering._diffuse_rows import beliefs, diffuse_terms, m
 from sigmajax.inference.filtering._failure import first
 from sigmajax.inference.filtering._forward import minus_infinity_if_failed, sweep
 from sigmajax.inference.filtering._steps import Step
-from sigmajax.inference.smoothing._iterating import with_linearization
+from sigmajax.inference.smoothing._iterating import (
+    linearize_and_sweep,
+    runs_in_turn,
+    with_linearization,
+)
 from sigmajax.rules._base import Rule
 
 
@@ -99,8 +103,9 @@ def row_terms(problem: Problem, params: Any) -> tuple[Array, Array]:
             regression = regress_on_start(system, problem.rule, series)
             terms = diffuse_terms(regression, *beliefs(regression.design))
             return terms.sum(), terms
-        series = with_linearization(system, problem.rule, series)
-        total, _, terms = sweep(system, problem.rule, series, lambda _, step: step.log_likelihood)
+        total, terms, _ = linearize_and_sweep(
+            system, problem.rule, series, lambda _, step: step.log_likelihood
+        )
         return total, minus_infinity_if_failed(terms)
 
     return problem.series.each(fuse(run))
@@ -115,8 +120,6 @@ def total_log_likelihood(problem: Problem, params: Any) -> Array:
         system = problem.system(params)
         if problem.model.diffuse:
             return integrate_start(regress_on_start(system, problem.rule, series))[1]
-        return sweep(
-            system, problem.rule, with_linearization(system, problem.rule, series)
-        ).log_likelihood
+        return linearize_and_sweep(system, problem.rule, series)[0]
 
-    return problem.series.total(fuse(one, scalar=True))
+    return problem.series.total(fuse(one, scalar=True, in_turn=runs_in_turn(problem)))

@@ -248,6 +248,40 @@ def test_library_calls_are_written_out_with_the_same_values_and_gradients(n):
 
 
 @pytest.mark.optimized
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda x: x.at[2].set(x[2] * x[0]),
+        lambda x: x.at[3:6].add(jnp.sin(x[:3])),
+        lambda x: x.at[np.array([1, 1, 20])].add(x[:3] ** 2, mode="drop"),
+        lambda x: x.reshape(3, 4).at[:, 1].set(x[:3] ** 2).ravel(),
+    ],
+)
+def test_a_write_to_the_state_keeps_its_kernel_under_many_points_and_tangents(write):
+    def run(X):
+        def step(X, _):
+            return jnp.tanh(jax.vmap(write, 1, 1)(X)), None
+
+        return jax.jacfwd(lambda p: lax.scan(step, X + p[:, None], length=20)[0])(X[:, 0])
+
+    X = np.random.default_rng(0).normal(size=(12, 24))
+    assert marked(fuse(run), X)
+    close(fuse(run)(X), jax.jit(run)(X), 1e-12)
+
+
+@pytest.mark.optimized
+def test_sines_that_do_not_depend_on_each_other_share_a_loop():
+    def run(x, y):
+        first = jnp.sin(x), jnp.cos(x), jnp.cos(y), jnp.sin(y[0, 0])
+        return *first, jnp.sin(first[1] + first[2].sum()), jnp.cos(1e6 * first[0])
+
+    x, y = np.linspace(-9, 9, 5), np.arange(6.0).reshape(2, 3)
+    assert jax.jit(fuse(run)).lower(x, y).as_text().count("stablehlo.case") == 2
+    close(fuse(run)(x, y), run(x, y), 1e-9)
+    close(fuse(run)(x, y)[:5], run(x, y)[:5], 1e-14)
+
+
+@pytest.mark.optimized
 @pytest.mark.parametrize("n", [9, 23])
 @pytest.mark.sample("9")
 def test_medium_products_and_factors_compile_inside_a_kernel(n):

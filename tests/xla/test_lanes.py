@@ -197,3 +197,20 @@ def test_pooled_series_and_their_fits_are_those_of_each_alone(batches):
     pooled = jax.jit(lambda ys: sj.log_likelihood(model, start, ys))(ys)
     close(pooled, sum(sj.log_likelihood(model, start, y) for y in ys), 1e-12)
     assert len(batches) == 2
+
+
+@pytest.mark.parametrize(
+    ("rule", "count", "in_lanes"),
+    [
+        (sj.rules.symmetric(3), 20, True),
+        (sj.rules.iterated(), 20, False),
+        (sj.rules.iterated(), 300, True),
+    ],
+)
+def test_the_iterations_are_compiled_for_lanes_only_for_many_series(batches, rule, count, in_lanes):
+    def model(r):
+        return sj.StateSpace(lambda x, u: x, lambda x, u: jnp.exp(x), 0.1, r, 0.0, 1.0)
+
+    ys = np.ones((count, 10, 1))
+    jax.jit(jax.grad(lambda r: sj.log_likelihood(model, r, ys, rule=rule))).lower(0.1)
+    assert bool(batches) == in_lanes

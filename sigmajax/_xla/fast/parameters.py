@@ -54,7 +54,7 @@ _CONTROL = {
     "cond": "branches branches_platforms",
     "scan": "jaxpr length reverse unroll num_carry num_consts ft_in ft_out",
     "while": "body_jaxpr body_nconsts cond_jaxpr cond_nconsts",
-    "sigmajax_fused": "traced levels once scalar",
+    "sigmajax_fused": "traced levels in_turn scalar",
     "copy stop_gradient": "",
 }
 _UNDERSTOOD = {name: v.split() for names, v in _CONTROL.items() for name in names.split()}

@@ -33,9 +33,9 @@ fused_p = Primitive("sigmajax_fused")
 fused_p.multiple_results = True
 
 
-def bind(traced: Traced, operands: Sequence[Array], scalar: bool, once: bool) -> list[Array]:
+def bind(traced: Traced, operands: Sequence[Array], scalar: bool, in_turn: bool) -> list[Array]:
     """Apply the function as one primitive."""
-    return fused_p.bind(*operands, traced=traced, levels=(), scalar=scalar, once=once)
+    return fused_p.bind(*operands, traced=traced, levels=(), scalar=scalar, in_turn=in_turn)
 
 
 def without_gradients(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -58,7 +58,7 @@ def vectorized(function: _Flat, levels: _Levels) -> _Flat:
     return function
 
 
-def _outermost(traced: Traced, levels: _Levels, once: bool, *operands: Array) -> list[Array]:
+def _outermost(traced: Traced, levels: _Levels, in_turn: bool, *operands: Array) -> list[Array]:
     """Run that batch in lanes or in turn, after computing once what all its members share."""
     varying = [any(flags) for flags in zip(*levels, strict=True)]
     common, rest = split(traced, varying)
@@ -66,13 +66,13 @@ def _outermost(traced: Traced, levels: _Levels, once: bool, *operands: Array) ->
     operands = (*operands, *shared)
     *inner, outer = ((*mapped, *[False] * len(shared)) for mapped in levels)
     members = pick(operands, outer)
-    wanted = EFFORT.get() is Effort.FULL and not (once and len(levels) == 1)
+    wanted = EFFORT.get() is Effort.FULL and not (in_turn and len(levels) == 1)
     if wanted and lanes.repay(rest, members[0].shape[0]):
         return lanes.in_blocks(rest, inner, outer, operands)
 
     def member(own: list[Array]) -> list[Array]:
         own = merge(own, operands, outer)
-        return fused_p.bind(*own, traced=rest, levels=tuple(inner), scalar=False, once=once)
+        return fused_p.bind(*own, traced=rest, levels=tuple(inner), scalar=False, in_turn=in_turn)
 
     return lax.map(member, members)
 
@@ -119,7 +119,7 @@ def _jvp(
     traced: Traced,
     levels: _Levels,
     scalar: bool,
-    **_: Any,
+    in_turn: bool,
 ) -> Any:
     moving = [not isinstance(tangent, ad.Zero) for tangent in tangents]
     if not (scalar and has_gradient(traced, primals, moving)):
@@ -127,7 +127,7 @@ def _jvp(
         return jvp_of(vectorized(traced.flat, levels), primals, moving, pick(tangents, moving))
 
     def single(*both: Array) -> Any:
-        return jvp_by_gradient(traced, both[: len(primals)], moving, both[len(primals) :])
+        return jvp_by_gradient(traced, both[: len(primals)], moving, both[len(primals) :], in_turn)
 
     widened = tuple((*mapped, *pick(mapped, moving)) for mapped in levels)
     return vectorized(single, widened)(*primals, *pick(tangents, moving))
@@ -142,7 +142,13 @@ def _as_written(function: _Flat, *operands: Array) -> list[Array]:
 
 
 def _lower(
-    context: Any, *operands: Any, traced: Traced, levels: _Levels, once: bool, cpu: bool, **_: Any
+    context: Any,
+    *operands: Any,
+    traced: Traced,
+    levels: _Levels,
+    in_turn: bool,
+    cpu: bool,
+    **_: Any,
 ) -> Any:
     one_cpu = cpu and _on_one_device(context.module_context.axis_context)
     function: _Flat = partial(as_kernels, vectorized(traced.flat, levels), one_cpu=one_cpu)
@@ -151,7 +157,7 @@ def _lower(
     elif one_cpu and not levels:
         function = partial(as_kernels, partial(lanes.inlined, traced), one_cpu=True)
     elif one_cpu and levels:
-        function = partial(_outermost, traced, levels, once)
+        function = partial(_outermost, traced, levels, in_turn)
     return mlir.lower_fun(function, multiple_results=True)(context, *operands)
 
 

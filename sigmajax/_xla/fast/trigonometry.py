@@ -57,7 +57,7 @@ def _shifted_sine(x: Array, shift: np.ndarray) -> Array:
 
 
 def sine(x: Array, cosine: np.ndarray) -> Array:
-    """The sines of x, or cosines where flagged. As a branch's result they are computed only once."""
+    """The sines of x, or cosines where flagged. A branch's result is computed only once."""
     y, large = _shifted_sine(x, cosine.astype(float)), jnp.abs(x) >= LARGEST
 
     def with_large() -> Array:

@@ -24,11 +24,11 @@ from sigmajax.estimation.optimizers._loop import Point
 from sigmajax.inference._runs import total_log_likelihood
 from sigmajax.inference.filtering._diffuse import features_at_start
 from sigmajax.inference.filtering._failure import explain_failure
-from sigmajax.inference.filtering._forward import sweep
 from sigmajax.inference.filtering._steps import Step
 from sigmajax.inference.smoothing._iterating import (
+    linearize_and_sweep,
     linearize_if_iterated,
-    with_checked_linearization,
+    runs_in_turn,
 )
 from sigmajax.rules._base import Rule
 
@@ -43,7 +43,7 @@ def autodiff(problem: Problem, to_params: ToParams, z: Array) -> Point:
     return Point(z, *jax.value_and_grad(lambda z: total_log_likelihood(problem, to_params(z)))(z))
 
 
-def forward_mode(problem: Problem, to_params: ToParams, z: Array, plain: Any = None) -> Point:
+def forward_mode(problem: Problem, to_params: ToParams, z: Array, plain: Any = False) -> Point:
     """Those, and the expected information. If `plain`, `rules.iterated` acts as its inner rule."""
 
     def features(row: Row, step: Step) -> Array:
@@ -54,17 +54,20 @@ def forward_mode(problem: Problem, to_params: ToParams, z: Array, plain: Any = N
             system = problem.system(to_params(z))
             # With a derivative from the first row on, JAX transforms the step once and not twice.
             system = replace(system, prior=jax.tree.map(lambda x: x + 0 * z[0], system.prior))
-            ready, unsettled = with_checked_linearization(system, problem.rule, series, plain)
             if problem.model.diffuse:
-                value, rows = features_at_start(system, problem.rule, ready)
+                (value, rows), unsettled = features_at_start(system, problem.rule, series), False
             else:
-                value, _, rows = sweep(system, problem.rule, ready, features)
+                value, rows, unsettled = linearize_and_sweep(
+                    system, problem.rule, series, features, plain
+                )
             return (value, rows), (value, jnp.asarray(unsettled))
 
         (gradient, J), (value, unsettled) = jax.jacfwd(filtered, has_aux=True)(z)
         return value, gradient, jnp.einsum("tia,tib->ab", J, J), unsettled
 
-    value, gradient, information, unsettled = problem.series.total(fuse(run))
+    value, gradient, information, unsettled = problem.series.total(
+        fuse(run, in_turn=runs_in_turn(problem))
+    )
     return Point(z, value, gradient, information, unsettled > 0)
 
 

@@ -201,7 +201,7 @@ def _along(
         return with_values(vector + directions @ step, start, held)
 
     if gradient == "autodiff":
-        point = forward_mode(problem, to_params, zero, plain)
+        point = forward_mode(problem, to_params, zero, plain is not None and plain)
     elif (point := GRADIENTS[gradient](problem, to_params, zero)).information is None:
         point = Point(*point[:3], *forward_mode(problem, to_params, zero)[3:])
     if log_prior is None:

@@ -20,7 +20,12 @@ from sigmajax._problem.series import Series
 from sigmajax._problem.system import Row, System
 from sigmajax._xla import as_constant, vary_together
 from sigmajax.inference.filtering._conditioning import Factored
-from sigmajax.inference.filtering._forward import minus_infinity_if_failed, sweep
+from sigmajax.inference.filtering._forward import (
+    Keep,
+    keep_nothing,
+    minus_infinity_if_failed,
+    sweep,
+)
 from sigmajax.inference.filtering._steps import Step, predict
 from sigmajax.rules._base import Rule
 
@@ -76,7 +81,7 @@ def regress_on_start(
     system: System,
     rule: Rule,
     series: Series,
-    keep: Callable[[Row, Step], Any] = lambda row, step: None,
+    keep: Keep = keep_nothing,
     *,
     predict_tail: bool = False,
 ) -> Regression:

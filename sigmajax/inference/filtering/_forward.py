@@ -1,7 +1,7 @@
 """The filter over a whole series."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,6 +11,13 @@ from sigmajax._problem.series import Datum, Series
 from sigmajax._problem.system import Row, System
 from sigmajax.inference.filtering._steps import Step, filter_step
 from sigmajax.rules._base import Rule
+
+Keep: TypeAlias = Callable[[Row, Step], Any]
+"""Says what to keep of each row."""
+
+
+def keep_nothing(row: Row, step: Step) -> None:
+    """For a pass of which only the log-likelihood is wanted."""
 
 
 class Sweep(NamedTuple):
@@ -30,7 +37,7 @@ def sweep(
     system: System,
     rule: Rule,
     series: Series,
-    keep: Callable[[Row, Step], Any] = lambda row, step: None,
+    keep: Keep = keep_nothing,
     *,
     predict_tail: bool = False,
 ) -> Sweep:

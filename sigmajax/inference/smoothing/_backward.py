@@ -7,6 +7,8 @@ diffuse prior, which is where the equal form of Rauch, Tung and Striebel is accu
 therefore bound their own rounding errors, and each state of each row takes the better.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +21,7 @@ from sigmajax._problem.series import Datum, Series
 from sigmajax._problem.system import Row, System
 from sigmajax._xla import choose
 from sigmajax.inference.filtering._diffuse import about_best_start
-from sigmajax.inference.filtering._forward import sweep
+from sigmajax.inference.filtering._forward import Keep, keep_nothing, sweep
 from sigmajax.inference.filtering._steps import Step
 from sigmajax.inference.smoothing._links import Link, link_of
 from sigmajax.rules._base import Rule
@@ -142,24 +144,38 @@ class Smoothing(NamedTuple):
     """The adjoint of each prediction."""
     errors: Array
     """(T, n), bounds on the rounding errors of the variances in `pairs.earlier`."""
+    kept: Any
+    """What the caller asked to keep of the filter's rows."""
     from_start: Array | None = None
     """(T, n, q), a root of what a diffuse start adds to the covariance of the whole path."""
 
 
 def smooth_series(
-    system: System, rule: Rule, series: Series, predict_tail: bool = False
+    system: System,
+    rule: Rule,
+    series: Series,
+    predict_tail: bool = False,
+    keep: Keep = keep_nothing,
 ) -> Smoothing:
     """Filter one series, and go back over it."""
-    smooth = _from_flat_prior if system.is_diffuse.any() else _forward_and_back
-    return smooth(system, rule, series, predict_tail)
+    smooth = partial(
+        _forward_and_back, rule=rule, series=series, predict_tail=predict_tail, keep=keep
+    )
+    if system.is_diffuse.any():
+        return _from_flat_prior(smooth, *about_best_start(system, rule, series))
+    return smooth(system)
 
 
-def _from_flat_prior(system: System, rule: Rule, series: Series, predict_tail: bool) -> Smoothing:
+def _from_flat_prior(
+    smooth: Callable[[System], Smoothing],
+    model: Callable[[Array], System],
+    zero: Array,
+    total: Array,
+) -> Smoothing:
     """Smooth from the best start, and add the spread that is left of that."""
-    model, zero, total = about_best_start(system, rule, series)
 
     def means(z: Array) -> Any:
-        given = _forward_and_back(model(z), rule, series, predict_tail)
+        given = smooth(model(z))
         return (given.pairs.earlier.mean, given.pairs.later.mean), given
 
     (before, after), given = jax.jacfwd(means, has_aux=True)(zero)
@@ -173,11 +189,13 @@ def _from_flat_prior(system: System, rule: Rule, series: Series, predict_tail: b
     return given._replace(pairs=pairs, log_likelihood=total, from_start=after)
 
 
-def _forward_and_back(system: System, rule: Rule, series: Series, predict_tail: bool) -> Smoothing:
+def _forward_and_back(
+    system: System, rule: Rule, series: Series, predict_tail: bool, keep: Keep
+) -> Smoothing:
     angles = system.state_angles
 
-    def keep(row: Row, step: Step) -> tuple[Link, Array]:
-        return link_of(row, step), ~jnp.isfinite(step.log_likelihood)
+    def of_row(row: Row, step: Step) -> tuple[Link, Array, Any]:
+        return link_of(row, step), ~jnp.isfinite(step.log_likelihood), keep(row, step)
 
     def back(carry: Any, datum: Datum, link: Link) -> tuple[Any, Any]:
         later, error, adjoint = carry
@@ -194,9 +212,11 @@ def _forward_and_back(system: System, rule: Rule, series: Series, predict_tail: 
         )
         return carry, (pair, adjoint.N, diagonal(carry[1]))
 
-    total, last, (links, failed) = sweep(system, rule, series, keep, predict_tail=predict_tail)
+    total, last, (links, failed, kept) = sweep(
+        system, rule, series, of_row, predict_tail=predict_tail
+    )
     nothing = Adjoint(*map(jnp.zeros_like, (last.mean, last.cov, last.cov)))
     start = last, _rounding(diagonal(last.cov)), nothing
     _, (pairs, N, errors) = series.scan(back, start, links, predict_tail=predict_tail, reverse=True)
     pairs = jax.tree.map(lambda x: jnp.where(failed.any(), jnp.nan, x), pairs)
-    return Smoothing(pairs, total, failed, links, N, errors)
+    return Smoothing(pairs, total, failed, links, N, errors, kept)
