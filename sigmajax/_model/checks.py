@@ -133,10 +133,15 @@ def vector_valued(
     return vector
 
 
-def covariance_shaped(name: str, value: Any, size: int, dtype: np.dtype) -> Array:
-    """A scalar, a diagonal or a matrix of this size."""
+def refuse_nonadditive(name: str, value: Any) -> None:
+    """For every noise but Q."""
     if isinstance(value, NonAdditive):
         raise TypeError(f"{name} cannot be noise.nonadditive, which only stands for Q.")
+
+
+def covariance_shaped(name: str, value: Any, size: int, dtype: np.dtype) -> Array:
+    """A scalar, a diagonal or a matrix of this size."""
+    refuse_nonadditive(name, value)
     if callable(value) or value is None:
         raise TypeError(f"{name} must be a scalar, a vector or a matrix, got {value!r}.")
     array = jnp.asarray(as_array(name, value), dtype)

@@ -9,12 +9,13 @@ from jax import Array
 
 from sigmajax._model.checks import (
     check_count,
+    refuse_nonadditive,
 )
 from sigmajax._model.equation import Equation
 from sigmajax._model.state_space import Function
 from sigmajax._model.stepping import fault_of
 from sigmajax._xla import is_traced
-from sigmajax.noise._gaussian import AtMean, NonAdditive, StateDependent
+from sigmajax.noise._gaussian import AtMean, StateDependent
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,8 +78,7 @@ def discretize(
         raise ValueError(f"max_step must be a positive number, got {max_step!r}.")
     if not callable(dt) and np.ndim(dt) == 0 and (fault := fault_of(dt, max_step)):
         raise ValueError(f"{fault}.")
-    if isinstance(diffusion, NonAdditive):
-        raise TypeError("diffusion cannot be noise.nonadditive, which only stands for Q.")
+    refuse_nonadditive("diffusion", diffusion)
     noise = _PathNoise
     if isinstance(reference, str):
         if reference != "mean":

@@ -157,6 +157,11 @@ class CheckedModel:
             **sizes,
         )
 
+    @property
+    def dimension(self) -> int:
+        """That in which a rule integrates f: the states, and any noises that it takes."""
+        return self.n + self.noises
+
     def require_draws(self, name: str) -> None:
         """Refuse a `noise.custom` that cannot be drawn from."""
         if not self.can_draw:

@@ -49,8 +49,7 @@ class Problem:
 
     def is_exact(self) -> bool:
         """Whether the filter is Kalman's, and approximates nothing."""
-        size = self.model.n + self.model.noises
-        return not self.model.nonlinearity and self.rule._is_exact_if_affine(size)
+        return not self.model.nonlinearity and self.rule._is_exact_if_affine(self.model.dimension)
 
     def inside(self) -> "Problem":
         """The same problem for an optimiser, which stays inside its constraints."""

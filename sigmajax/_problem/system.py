@@ -78,7 +78,7 @@ class System:
         space, n, d = model.parts(params), model.n, model.d
         cov, models = (space.R.cov, space.R.models) if isinstance(space.R, Mixed) else (space.R, ())
         prior = Gaussian(space.m0, as_matrix(space.P0, n))
-        exact = any(model.affine) and rule._is_exact_if_affine(n + model.noises)
+        exact = any(model.affine) and rule._is_exact_if_affine(model.dimension)
         Q = jnp.zeros((), space.m0.dtype) if model.noises else space.Q
         return cls(
             space.f,

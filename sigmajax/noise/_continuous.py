@@ -152,8 +152,11 @@ class Proportional(Density):
 
     needs: ClassVar[str] = Censored.needs
 
+    def _variance_at(self, s: Array) -> Array:
+        return self.variance + (self.proportional * s) ** 2
+
     def _at_signal(self, s: Array) -> Censored:
-        variance = self.variance + (self.proportional * s) ** 2
+        variance = self._variance_at(s)
         return Censored(
             jnp.where(variance == 0, _no_variance(s.dtype), variance), self.low, self.high
         )
@@ -166,7 +169,7 @@ class Proportional(Density):
 
     def log_density(self, y: Array, s: Array) -> Array:
         """Without any variance, y is either certain to be past its limit, or has no density."""
-        exact = self.variance + (self.proportional * s) ** 2 == 0
+        exact = self._variance_at(s) == 0
         past = ((y <= self.low) & (s <= self.low)) | ((y >= self.high) & (s >= self.high))
         unit = Censored(jnp.ones_like(s), self.low, self.high)
         value = choose(exact, unit, self._at_signal(s)).log_density(y, s)

@@ -41,9 +41,7 @@ from sigmajax.estimation.optimizers._scoring import Scoring
 from sigmajax.estimation.parameters._layout import flatten, with_values
 from sigmajax.estimation.results._assembly import (
     assemble_fit,
-    warn_of_doubts,
-    with_robust_errors,
-    with_static_parts,
+    for_the_user,
 )
 from sigmajax.estimation.results._fit import Fit
 from sigmajax.inference.smoothing._backward import Pairs
@@ -239,7 +237,4 @@ def em(
             progress=bool(progress),
         )
         warn_of_singular("em", flags, "it stays at its start. Use fit")
-        if information == "robust":
-            result = with_robust_errors(objective, result)
-        warn_of_doubts(objective, result)
-    return with_static_parts(result)
+        return for_the_user(objective, result, information)

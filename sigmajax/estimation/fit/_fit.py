@@ -38,9 +38,7 @@ from sigmajax.estimation.objective._options import (
 from sigmajax.estimation.optimizers._first_order import LBFGS, Optax
 from sigmajax.estimation.results._assembly import (
     assemble_fit,
-    warn_of_doubts,
-    with_robust_errors,
-    with_static_parts,
+    for_the_user,
     with_verdict,
 )
 from sigmajax.estimation.results._fit import Ends, Fit
@@ -172,7 +170,4 @@ def fit(
         consequence = "the fit stays at its start. Use another gradient"
         warn_of_singular("Fisher's identity", singular, consequence)
         result = _examined(objective, result, settings)
-        if information == "robust":
-            result = with_robust_errors(objective, result)
-        warn_of_doubts(objective, result)
-    return with_static_parts(result)
+        return for_the_user(objective, result, information)

@@ -56,7 +56,7 @@ def with_verdict(result: Fit, verdict: Verdict) -> Fit:
     return dataclasses.replace(result, **jax.device_put(fields))
 
 
-def with_robust_errors(objective: Objective, result: Fit) -> Fit:
+def _with_robust_errors(objective: Objective, result: Fit) -> Fit:
     """The result with sandwich errors, for the entries that have the usual ones."""
     assert result._verdict is not None
     with doing("finding robust errors"):
@@ -112,7 +112,7 @@ def assemble_fit(
     )
 
 
-def warn_of_doubts(objective: Objective, result: Fit) -> None:
+def _warn_of_doubts(objective: Objective, result: Fit) -> None:
     """In an eager call, warn of a failure, of lost digits, and of a doubtful likelihood."""
     if not is_eager(result):
         return
@@ -125,7 +125,13 @@ def warn_of_doubts(objective: Objective, result: Fit) -> None:
         warn(f"{Status.ROUGH}.")
 
 
-def with_static_parts(result: Fit) -> Fit:
-    """The result with all that is not a number back in its parameters."""
+def for_the_user(objective: Objective, result: Fit, information: Information) -> Fit:
+    """The result with any robust errors, and with all that is not a number back in its parameters.
+
+    An eager call also warns of any doubts.
+    """
+    if information == "robust":
+        result = _with_robust_errors(objective, result)
+    _warn_of_doubts(objective, result)
     names = "params", "standard_errors", "history"
     return dataclasses.replace(result, **{name: thaw(getattr(result, name)) for name in names})

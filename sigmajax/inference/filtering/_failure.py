@@ -134,7 +134,7 @@ def describe(index: int, rule: Rule, model: CheckedModel, params: Any, u: Any) -
         return refusal
     remedy = (
         "The rule has negative weights, which can do this: try symmetric(3) or gauss_hermite(3)"
-        if rule._has_negative_weights(model.n + model.noises)
+        if rule._has_negative_weights(model.dimension)
         else "If the model is stable, compute in float64"
     )
     if unknown := _describe_unknown_input(name, model, u):
