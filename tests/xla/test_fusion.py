@@ -279,6 +279,8 @@ def test_sines_that_do_not_depend_on_each_other_share_a_loop():
     assert jax.jit(fuse(run)).lower(x, y).as_text().count("stablehlo.case") == 2
     close(fuse(run)(x, y), run(x, y), 1e-9)
     close(fuse(run)(x, y)[:5], run(x, y)[:5], 1e-14)
+    any_length = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n"), float)
+    close(jax.export.export(jax.jit(fuse(run)))(any_length, y).call(x, y), run(x, y), 1e-9)
 
 
 @pytest.mark.optimized

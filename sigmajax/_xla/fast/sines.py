@@ -18,32 +18,37 @@ from sigmajax._xla.fast.programs import edit_each_jaxpr, is_seldom
 from sigmajax._xla.fast.rewrites import has_polynomial, stored
 from sigmajax._xla.fast.trigonometry import sine
 from sigmajax._xla.sharding import vary_together
+from sigmajax._xla.tracing import size
 
 
-def _in_one_loop(*angles: Array, cosine: tuple[bool, ...]) -> list[Array]:
-    sizes = [x.size for x in angles]
+def _in_one_loop(*angles: Array, sines: int) -> list[Array]:
+    """The sines of so many of the arrays, and the cosines of the rest."""
+    ends = np.cumsum([0, *(x.size for x in angles)])
     joined = stored(jnp.concatenate([x.ravel() for x in vary_together(angles)]))
-    parts = jnp.split(sine(joined, np.repeat(cosine, sizes)), np.cumsum(sizes)[:-1])
+    cosine = jnp.arange(len(joined), dtype=joined.dtype) >= ends[sines]
+    parts = jnp.split(sine(joined, cosine), ends[1:-1])
     return [part.reshape(x.shape) for part, x in zip(parts, angles, strict=True)]
 
 
 _sines = Primitive("sines")
 _sines.multiple_results = True
-_sines.def_abstract_eval(lambda *angles, cosine: list(angles))
+_sines.def_abstract_eval(lambda *angles, sines: list(angles))
 mlir.register_lowering(_sines, mlir.lower_fun(_in_one_loop))
 
 
 def _is_sine(equation: JaxprEqn) -> bool:
     named = equation.primitive.name in ("sin", "cos") and sets_only(equation, ())
-    return named and has_polynomial(*(v.aval for v in equation.invars))
+    known_size = named and size(equation.invars[0]) < np.inf  # An export may leave it open.
+    return known_size and has_polynomial(equation.invars[0].aval)
 
 
 def _as_one(group: list[JaxprEqn]) -> JaxprEqn:
+    group = sorted(group, key=lambda e: e.primitive.name == "cos")
     return group[0].replace(
         primitive=_sines,
         invars=[e.invars[0] for e in group],
         outvars=[e.outvars[0] for e in group],
-        params={"cosine": tuple(e.primitive.name == "cos" for e in group)},
+        params={"sines": sum(e.primitive.name == "sin" for e in group)},
     )
 
 

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from fractions import Fraction
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from numpy.polynomial import Chebyshev, Polynomial
 
@@ -45,7 +44,7 @@ _sin_tail = _series(lambda i: math.factorial(2 * i + 1), math.pi / 4, 7)  # sin(
 _atan_tail = _series(lambda i: 2 * i + 1, _TAN_EIGHTH, 11)  # atan(r) / r - 1
 
 
-def _shifted_sine(x: Array, shift: np.ndarray) -> Array:
+def _shifted_sine(x: Array, shift: Array) -> Array:
     """sin(x + shift pi / 2), from what is left of x after a whole number of quarter turns."""
     turns, r = jnp.floor(x * (2 / math.pi) + 0.5), x
     for piece in _PIECES:
@@ -56,9 +55,9 @@ def _shifted_sine(x: Array, shift: np.ndarray) -> Array:
     return jnp.where(quadrant < 2, y, -y)
 
 
-def sine(x: Array, cosine: np.ndarray) -> Array:
+def sine(x: Array, cosine: Array) -> Array:
     """The sines of x, or cosines where flagged. A branch's result is computed only once."""
-    y, large = _shifted_sine(x, cosine.astype(float)), jnp.abs(x) >= LARGEST
+    y, large = _shifted_sine(x, cosine.astype(x.dtype)), jnp.abs(x) >= LARGEST
 
     def with_large() -> Array:
         return jnp.where(large, jnp.where(cosine, jnp.cos(x), jnp.sin(x)), y)
