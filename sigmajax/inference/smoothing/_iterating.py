@@ -61,6 +61,10 @@ class _Passes(NamedTuple):
     filtered: tuple[Array, Any]
     """The log-likelihood in that pass, and what was kept of its rows."""
 
+    def linearization(self) -> About:
+        earlier, later = self.about
+        return About(earlier, later)
+
     def moved(self) -> Array:
         return jnp.abs(self.change).max()
 
@@ -124,7 +128,7 @@ def with_linearization(
     if not _is_to_be_iterated(rule, series):
         return series
     passes = _iterate(system, rule, series, rule.iterations, predict_tail=predict_tail)
-    return series._replace(about=About._make((*passes.about, None)))
+    return series._replace(about=passes.linearization())
 
 
 def linearize_and_sweep(
@@ -149,7 +153,7 @@ def _settle(problem: Problem, params: Any, *, predict_tail: bool) -> tuple[Any, 
 
     def run(series: Series) -> tuple[About, Array]:
         passes = _iterate(system, rule, series, rule.iterations + 1, predict_tail=predict_tail)
-        return About._make((*passes.about, None)), passes.moved()
+        return passes.linearization(), passes.moved()
 
     return problem.series.each(fuse(run))
 
