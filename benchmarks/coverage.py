@@ -1,4 +1,4 @@
-"""How often 95% intervals cover: robust errors under other noise, and forecasts' bands."""
+"""How often 95% intervals cover: robust errors under other noise or leverage, and forecasts."""
 
 import warnings
 
@@ -59,6 +59,61 @@ def robust():
             )
 
 
+def with_offset(p):
+    """A level and an offset, which applies where u is 1, over the noisy autoregression."""
+    h = lambda x, u: x + p["level"] + p["offset"] * u  # noqa: E731
+    return sj.StateSpace(lambda x, u: 0.5 * x, h, 1.0, p["r"], 0.0, 4 / 3)
+
+
+def dummy(rows, *, together=False, wider=1):
+    """One series of 200 rows. The offset applies to so many, whose noise may be `wider`."""
+    u = np.zeros(200)
+    u[100 + np.arange(rows) if together else np.linspace(3, 196, rows).astype(int)] = 1
+    return [u], wider
+
+
+def pool(lengths, sites, wider=1):
+    """The offset applies to the first few series."""
+    return [np.full(rows, float(i < sites)) for i, rows in enumerate(lengths)], wider
+
+
+UNEVEN = np.round(np.geomspace(5, 200, 40)).astype(int)
+DESIGNS = {
+    **{f"A dummy on {k} of 200 rows": dummy(k) for k in (1, 2, 3, 4, 6, 10, 30)},
+    **{f"On {k}, with 3 times the noise": dummy(k, wider=3) for k in (4, 10)},
+    **{f"On {k} rows in a run": dummy(k, together=True) for k in (5, 15, 30)},
+    **{f"In {k} of 40 equal series": pool([30] * 40, k) for k in (1, 2, 4, 10)},
+    "In 4 of them, with 3 times the noise": pool([30] * 40, 4, wider=3),
+    "In the 10 shortest of 40 series of 5 to 200 rows": pool(UNEVEN, 10),
+    "In the 10 longest": pool(UNEVEN[::-1], 10),
+    "In 20 series of 10 rows, beside one of 500 and 19 of 10": pool([10] * 39 + [500], 20),
+    "In 1 of 5 series of 40 rows": pool([40] * 5, 1),
+}
+
+
+def leverage():
+    """Robust intervals where few rows or series determine a parameter."""
+    names, truth = ("level", "offset", "r"), {"level": 0.0, "offset": 0.0, "r": 1.0}
+    harness.header("The offset", *(f"`{name}`: given, cover" for name in names))
+    for title, (inputs, wider) in DESIGNS.items():
+        rng, tables = np.random.default_rng(0), []
+        for _ in range(TRIALS):
+            ys = []
+            for u in inputs:
+                states = np.convolve(rng.normal(size=len(u) + 49), 0.5 ** np.arange(50), "valid")
+                ys.append((states + rng.normal(size=len(u)) * np.where(u, wider, 1))[:, None])
+            options = {"constraints": {"r": sj.positive}, "information": "robust"}
+            tables.append(sj.fit(with_offset, truth, ys, inputs=inputs, **options).table())
+        lower, upper = (np.array([table[end] for table in tables]).T for end in ("lower", "upper"))
+        cells = []
+        for name, low, high in zip(names, lower, upper, strict=True):
+            given = ~np.isnan(low)
+            covers = ((low < truth[name]) & (truth[name] < high)).sum() / max(given.sum(), 1)
+            has_truth = given.mean() > 0.05 and (name != "r" or wider == 1)
+            cells.append(f"{given.mean():.0%}, " + (f"{covers:.0%}" if has_truth else "-"))
+        harness.row(title, *cells)
+
+
 def forecasts():
     """The share of the next ten measurements that lie in the bands, after a fit to a few rows."""
     harness.header("Rows", "Fits that converged", "`forecast`", "`sample_forecast`", "Its width")
@@ -82,4 +137,4 @@ def forecasts():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # Short series give many a doubtful fit, and those count too.
-    harness.run_parts(__doc__, robust, forecasts)
+    harness.run_parts(__doc__, robust, leverage, forecasts)

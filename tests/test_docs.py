@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jax
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import sigmajax as sj
@@ -73,3 +74,15 @@ def test_the_manuals_code_runs(name):
 def test_its_links_lead_somewhere(page):
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
         assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize(
+    ("count", "unit"), [(21, 1), (101, 1), (101, -100), (101, 1e-6), (15_000, 1)]
+)
+def test_the_recipe_for_a_table_keeps_its_knees(count, unit):
+    names, (recipe,) = {}, (code for code in PROGRAMS.values() if "def smoothed(" in code)
+    exec(recipe.split("rng, charges")[0], names)
+    z = np.linspace(0, 1, count)
+    truth = 3.3 + 0.05 * z - 0.7 * np.exp(-z / 0.02) + 0.25 * np.exp((z - 1) / 0.01)
+    curve = names["smoothed"](unit * z, truth + 3e-4 * np.random.default_rng(0).normal(size=count))
+    assert abs(curve(unit * z) - truth).max() < 1e-3

@@ -64,3 +64,29 @@ def test_a_polars_frame_gives_names_and_a_column_of_dates_the_times():
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("day", "flow")
     with pytest.raises(ValueError, match="flow"):
         sj.plot.signal(curve, frame, index="depth")
+
+
+WEEKDAYS = pd.bdate_range(end="2024-01-29", periods=21)  # They end on a Monday.
+
+
+@pytest.mark.parametrize(
+    ("times", "last"),
+    [
+        (WEEKDAYS, "2024-02-05"),
+        (WEEKDAYS.delete(9), "2024-02-05"),
+        (WEEKDAYS.to_numpy(), "2024-02-05"),
+        (pd.Series(WEEKDAYS.tz_localize("Asia/Tokyo")), "2024-02-05"),
+        (pd.date_range(end="2024-03-29", periods=6, freq="BME"), "2024-08-30"),
+        (
+            pd.DatetimeIndex(list(pd.date_range(end="2024-03-29", periods=6, freq="BME"))),
+            "2024-08-30",
+        ),
+        (pd.date_range(end="2024-01-26 15:00", periods=9, freq="bh"), "2024-01-29 12:00"),
+        (pd.date_range(end="2024-01-15", periods=4, freq="SMS"), "2024-04-01"),
+        (pd.period_range(end="2024Q1", periods=4, freq="Q"), "2025-04-01"),
+    ],
+)
+def test_a_forecast_follows_the_frequency_of_the_times(times, last):
+    ys = np.sin(np.arange(len(times)))
+    ahead = sj.forecast(sj.models.local_level, {}, ys, steps=5)
+    assert sj.plot.forecast(ahead, ys, times=times).lines[0].get_xdata()[-1] == np.datetime64(last)

@@ -1,9 +1,10 @@
 """What was written against a release, or stored with it, still works.
 
 `released/` holds the signatures and the pickled results of each release, by the version of its
-format: 1 is commit f55657a, and 2 is commit 35c09d3. `released/store.py` made the latter.
+format: 1 is commit f55657a, 2 is 35c09d3 and 3 is c682156. `released/store.py` made the last.
 """
 
+import functools
 import inspect
 import io
 import json
@@ -29,12 +30,21 @@ def stored():
     return pickle.loads((FOLDER / "version_1.pickle").read_bytes())
 
 
-@pytest.fixture(scope="module")
-def second():
-    return pickle.loads((FOLDER / "version_2.pickle").read_bytes())
+@functools.cache
+def load(version):
+    return pickle.loads((FOLDER / f"version_{version}.pickle").read_bytes())
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.fixture(scope="module", params=[2, 3])
+def later(request):
+    return load(request.param)
+
+
+def stored_among(calls):
+    return [(version, name) for version in (2, 3) for name in calls if name in load(version)]
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_every_released_signature_still_binds(version):
     for name, old in json.loads((FOLDER / f"signatures_{version}.json").read_text()).items():
         now = inspect.signature(operator.attrgetter(name)(sj)).parameters
@@ -99,47 +109,64 @@ def test_stored_rules_and_models_still_run(stored):
     )
 
 
-@pytest.mark.parametrize("name", store.INFERENCE)
-def test_inference_of_version_2_is_unchanged(second, name):
-    now = store.INFERENCE[name]()
-    assert type(now) is type(second[name])
-    chex.assert_trees_all_close(now, second[name], rtol=1e-8)
-    if name in second["intervals"]:
-        chex.assert_trees_all_close(second[name].interval(0.9), second["intervals"][name])
+@pytest.mark.parametrize(("version", "name"), stored_among(store.INFERENCE))
+def test_inference_is_unchanged(version, name):
+    now, later = store.INFERENCE[name](), load(version)
+    assert type(now) is type(later[name])
+    chex.assert_trees_all_close(now, later[name], rtol=1e-8)
+    if name in later["intervals"]:
+        chex.assert_trees_all_close(later[name].interval(0.9), later["intervals"][name])
 
 
-@pytest.mark.parametrize("name", store.REPORTS)
-def test_reports_of_version_2_open_whole(second, name):
-    summary = second[name].summary()
-    assert set(second["summaries"][name].splitlines()) <= set(summary.splitlines())
-    assert pickle.loads(pickle.dumps(second[name])).summary() == summary
+@pytest.mark.parametrize(("version", "name"), stored_among(store.REPORTS))
+def test_reports_open_whole(version, name):
+    later = load(version)
+    summary = later[name].summary()
+    assert set(later["summaries"][name].splitlines()) <= set(summary.splitlines())
+    assert pickle.loads(pickle.dumps(later[name])).summary() == summary
 
 
-def test_the_other_results_of_version_2_open_whole(second):
-    fit = second["fit"]
-    chex.assert_trees_all_close(fit.derived(lambda p: p["q"] / p["r"]), second["derived"])
-    assert fit.status is second["status"] is sj.Status.CONVERGED
-    assert "<table>" in second["summary"]._repr_html_()
-    assert "2 of 2 fits" in second["fits"].summary()
-    assert "The gradients agree." in repr(second["check_gradients"])
-    assert second["dataset"].names == ("hare", "lynx")
-    chex.assert_trees_all_close(
-        second["custom forecast"].interval(0.9), second["intervals"]["custom forecast"]
+def test_fits_of_version_3_still_serve():
+    third, ys = load(3), store.YS
+    fit = third["diffuse fit of a covariance"]
+    ends = sj.profile(store.pair, fit, store.PAIRS)
+    assert ends.lower["R"][0, 1] < fit.params["R"][0, 1] < ends.upper["R"][0, 1]
+    robust = third["robust fit"]
+    chex.assert_trees_all_close(robust.derived(dict).standard_error, robust.standard_errors)
+    assert third["fit by label"].params.q == third["fit by label"].params["q"]
+    with pytest.raises(ValueError, match="had a log_prior"):
+        sj.profile(LEVEL, third["fit with a prior"], ys)
+    assert sj.check_likelihood(
+        store.key(), LEVEL, third["fit with a prior"], ys, log_prior=store.prior
     )
 
 
-def test_settings_of_version_2_still_run(second):
-    assert second["rules"] == store.rules()
-    assert repr(second["constraints"]) == repr(store.OTHERS["constraints"]())
-    for name, model in store.noise_models().items():
-        assert type(second["noise"][name]) is type(model)
-        assert vars(second["noise"][name]) == vars(model)
+def test_the_other_results_open_whole(later):
+    fit = later["fit"]
+    chex.assert_trees_all_close(fit.derived(lambda p: p["q"] / p["r"]), later["derived"])
+    assert fit.status is later["status"] is sj.Status.CONVERGED
+    assert "<table>" in later["summary"]._repr_html_()
+    assert "2 of 2 fits" in later["fits"].summary()
+    assert "The gradients agree." in repr(later["check_gradients"])
+    assert later["dataset"].names == ("hare", "lynx")
     chex.assert_trees_all_close(
-        sj.log_likelihood(store.counted(second["noise"]["poisson"]), None, store.COUNTS),
+        later["custom forecast"].interval(0.9), later["intervals"]["custom forecast"]
+    )
+
+
+def test_settings_still_run(later):
+    assert later["rules"] == store.rules()
+    assert repr(later["constraints"]) == repr(store.OTHERS["constraints"]())
+    for name in later["noise"]:
+        model = store.noise_models()[name]
+        assert type(later["noise"][name]) is type(model)
+        assert vars(later["noise"][name]) == vars(model)
+    chex.assert_trees_all_close(
+        sj.log_likelihood(store.counted(later["noise"]["poisson"]), None, store.COUNTS),
         sj.log_likelihood(store.counted(sj.noise.poisson()), None, store.COUNTS),
     )
     chex.assert_trees_all_close(
-        sj.log_likelihood(second["system"], None, YS), second["filter"].log_likelihood
+        sj.log_likelihood(later["system"], None, YS), later["filter"].log_likelihood
     )
 
 
@@ -149,7 +176,7 @@ class NameCollector(pickle.Unpickler):
         return super().find_class(module, name)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_pickles_name_only_public_modules(version):
     """Everything that a release stored, stored again. A model's own functions are the user's."""
     old = pickle.loads((FOLDER / f"version_{version}.pickle").read_bytes())
@@ -161,18 +188,18 @@ def test_pickles_name_only_public_modules(version):
     assert ours <= {"sigmajax", "sigmajax.datasets", "sigmajax.noise", "sigmajax.rules"}
 
 
-def test_the_exported_types_are_those_of_the_results(stored, second):
+def test_the_exported_types_are_those_of_the_results(stored, later):
     results = {
-        sj.Fit: second["fit"],
-        sj.History: second["fit"].history,
-        sj.Derived: second["derived"],
+        sj.Fit: later["fit"],
+        sj.History: later["fit"].history,
+        sj.Derived: later["derived"],
         sj.Filtered: stored["filter"],
         sj.Smoothed: stored["smooth"],
-        sj.Forecast: second["custom forecast"],
+        sj.Forecast: later["custom forecast"],
         sj.Simulation: stored["simulate"],
         sj.Diagnostics: stored["diagnose"],
-        sj.GradientCheck: second["check_gradients"],
-        sj.Report: second["summary"],
+        sj.GradientCheck: later["check_gradients"],
+        sj.Report: later["summary"],
         sj.Constraint: sj.interval(0, 1),
         sj.noise.Noise: sj.noise.poisson(),
         sj.rules.Rule: sj.rules.iterated(),

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from sigmajax._linalg.precision import HALF_THE_DIGITS, precision
-from sigmajax._xla import fuse
+from sigmajax._xla import fuse, with_own_settings
 
 UNROLL_LIMIT = 8
 """The largest size that is factored by unrolled array code. See `benchmarks.scaling`."""
@@ -104,6 +104,7 @@ def _cholesky(P: Array, floor: Array | None, k: int) -> Array:
 
 
 @_cholesky.defjvp
+@with_own_settings
 def _cholesky_jvp(k: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
     # With L1 the top k rows and W its inverse, P[:, :k] = L L1' and dL1 = L1 Phi(W dP W'), where
     # Phi keeps the lower triangle and halves the diagonal. So dL = dP[:, :k] W' - L Phi'.
@@ -144,6 +145,7 @@ def whitener(L: Array) -> Array:
 
 
 @whitener.defjvp
+@with_own_settings
 def _whitener_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     W = whitener(primals[0])
     return W, -W @ tangents[0] @ W

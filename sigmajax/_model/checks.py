@@ -10,8 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sigmajax._xla import is_traced
+from sigmajax._model.cells import CONVERSIONS, Cell, first_non_number, is_null
+from sigmajax._xla import callers_settings, is_traced
 from sigmajax.noise._gaussian import NonAdditive
+
+MOST_NUMBERS = 10**9
+"""In the arrays of one call: 8 GB in float64. Past it a count is taken for a slip, which would
+hang the process or exhaust its memory."""
 
 _NOT_TRACEABLE = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
 
@@ -20,17 +25,32 @@ def _with_nan(value: Any) -> np.ndarray:
     """A NumPy array, with NaN for what is masked or null at any depth."""
     if isinstance(value, list | tuple) and not all(isinstance(x, int | float) for x in value):
         return np.array([_with_nan(item) for item in value])
-    if value is None or type(value).__name__ == "NAType":
+    if is_null(value):
         return np.array(np.nan)
     array = np.asarray(np.ma.getdata(value) if np.ma.isMaskedArray(value) else value)
     missing = np.asarray(value.isna()) if hasattr(value, "isna") else np.ma.getmask(value)
     if array.dtype == object and array.ndim and not np.any(missing):
-        missing = np.vectorize(lambda x: type(x).__name__ == "NAType", otypes=[bool])(array)
-    return (
-        np.where(missing, np.nan, array)
-        if array.dtype.kind not in "mM" and np.any(missing)
-        else array
-    )
+        missing = np.vectorize(is_null, otypes=[bool])(array)
+    return np.where(missing, np.nan, array) if np.any(missing) else array
+
+
+class NotNumbersError(TypeError):
+    """An argument holds text, dates or other objects, such as this `cell`."""
+
+    def __init__(self, name: str, cell: Cell) -> None:
+        super().__init__(
+            f"{name} must hold real numbers, got {cell.kind}, such as {cell}. "
+            + CONVERSIONS[cell.kind]
+        )
+        self.cell = cell
+
+
+def _as_numpy(name: str, value: Any) -> np.ndarray:
+    if cell := first_non_number(value):
+        raise NotNumbersError(name, cell)
+    array = _with_nan(value)
+    native = float if array.dtype == object else array.dtype.newbyteorder("=")
+    return array.astype(native, copy=False)
 
 
 def as_array(name: str, value: Any) -> Any:
@@ -38,15 +58,14 @@ def as_array(name: str, value: Any) -> Any:
     try:
         if isinstance(value, jax.Array):
             array: Any = value
-        elif getattr(value, "__jax_array__", None):
+        elif hasattr(type(value), "__jax_array__"):
             array = value.__jax_array__()
         elif any(map(is_traced, jax.tree.leaves(value))):
             array = jnp.asarray(value)
         else:
-            array = _with_nan(value)
-            array = array.astype(
-                float if array.dtype == object else array.dtype.newbyteorder("="), copy=False
-            )
+            array = _as_numpy(name, value)
+    except NotNumbersError:
+        raise
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from None
     if jnp.iscomplexobj(array) or not (isinstance(array, jax.Array) or array.dtype.kind in "biuf"):
@@ -76,6 +95,16 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def check_size(name: str, value: int, numbers_each: int) -> None:
+    """Refuse a count for which the arrays would be past `MOST_NUMBERS`."""
+    if isinstance(numbers_each, int) and value * numbers_each >= MOST_NUMBERS:  # Not in an export.
+        raise ValueError(
+            f"{name}={value:,} needs {value * numbers_each:.2g} numbers in memory, and the limit "
+            f"is {MOST_NUMBERS:.0e}. Ask for at most {(MOST_NUMBERS - 1) // numbers_each:,} in one "
+            "call."
+        )
+
+
 def _advice(error: Exception) -> str | None:
     """What the user can do about an error that came of tracing."""
     if isinstance(error, ValueError) and "setting an array element" in str(error):
@@ -99,7 +128,8 @@ def call(name: str, signature: str, function: Any, *args: Any, if_more: str = ""
     if not callable(function):
         raise TypeError(f"{name} must be a function {name}{signature}, got {function!r}.")
     try:
-        return function(*args)
+        with callers_settings():
+            return function(*args)
     except (TypeError, ValueError) as error:
         if advice := _advice(error):
             raise TypeError(f"{name} cannot be traced by JAX. {advice}") from error

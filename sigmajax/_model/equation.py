@@ -21,7 +21,7 @@ from sigmajax._model.linear_flow import exact_noise, exact_response, gathered_no
 from sigmajax._model.runge_kutta import path_noise, runge_kutta
 from sigmajax._model.state_space import Function
 from sigmajax._model.stepping import Steps, announced, whole_step
-from sigmajax._xla import depends_on, is_affine, is_traced
+from sigmajax._xla import depends_on, is_affine, is_traced, with_own_settings
 from sigmajax.noise._base import Noise
 from sigmajax.noise._gaussian import StateDependent
 
@@ -133,6 +133,7 @@ class Equation:
         mean = at(x) + (jax.jacfwd(jax.jacfwd(at))(x) * spread).sum((2, 3)) / 2
         return jnp.where(jnp.isfinite(checked(mean)), mean, at(x))
 
+    @with_own_settings
     def f(self, x: Array, u: Any = None) -> Array:
         """The noise-free path's end."""
         x = self.start(announced(jnp.atleast_1d(jnp.asarray(x, float_type(x)))), u)
@@ -164,6 +165,7 @@ class Equation:
         F, added = terms.sum(0), gathered_noise(terms, D, steps.h)
         return symmetrize(steps.repeat(lambda _, Q: F @ Q @ F.T + added, jnp.zeros_like(added)))
 
+    @with_own_settings
     def along_path(self, x: Array, u: Any) -> Array:
         """Q with J and D taken along the noise-free path from x."""
         if _is_zero(self.diffusion):
@@ -183,6 +185,7 @@ class Equation:
         first = self.start(x, u), jnp.zeros((len(x), len(x)), x.dtype)
         return symmetrize(steps.repeat(step, first)[1])
 
+    @with_own_settings
     def at_reference(self, u: Any = None) -> Array:
         """Q from `reference`, or else from the origin."""
         if self.reference is not None:

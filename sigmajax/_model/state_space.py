@@ -1,6 +1,7 @@
 """How a user describes a model."""
 
 import dataclasses
+import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sigmajax._xla import with_own_settings
 from sigmajax.noise._base import join_functions, split_functions
 
 Function: TypeAlias = Callable[[Array, Any], Any]
@@ -65,20 +67,28 @@ class StateSpace:
         return cls(*join_functions(children, static), *indices)
 
     def __post_init__(self) -> None:
-        if np.asarray(self.diffuse).dtype == bool:
-            raise TypeError(f"diffuse must hold indices such as (0, 1), got {self.diffuse!r}.")
         _make_tuples(self, (*_ANGLES, "diffuse"))
 
 
 def _make_tuples(model: Any, names: tuple[str, ...]) -> None:
     for name in names:
-        value = getattr(model, name)
-        try:
-            object.__setattr__(model, name, tuple(i.__index__() for i in value))
-        except (TypeError, AttributeError):
-            raise TypeError(
-                f"{name} must be a tuple of indices such as (0,), got {value!r}."
-            ) from None
+        object.__setattr__(model, name, _as_indices(name, getattr(model, name)))
+
+
+def _as_indices(name: str, value: Any) -> tuple[int, ...]:
+    """Python would read a mask as the indices 0 and 1, and a dict as its keys."""
+    items: list[Any] = (
+        list(value) if np.iterable(value) and not isinstance(value, Mapping) else [None]
+    )
+    if any(np.asarray(i).dtype == bool for i in items):
+        raise TypeError(
+            f"{name} must hold indices such as (0, 1), got the mask {value!r}. "
+            "np.flatnonzero(mask) gives its indices."
+        )
+    try:
+        return tuple(map(operator.index, items))
+    except TypeError:
+        raise TypeError(f"{name} must be a tuple of indices such as (0,), got {value!r}.") from None
 
 
 Model: TypeAlias = Callable[[Any], StateSpace] | StateSpace
@@ -140,6 +150,7 @@ def _combination(
             raise ValueError(f"The basis of {name} and its offset cannot both be None.")
         return offset
 
+    @with_own_settings
     def function(x: Array, u: Any) -> Array:
         values, matrix = jnp.atleast_1d(jnp.asarray(basis(x, u))), jnp.atleast_2d(weights)
         if matrix.ndim != 2 or matrix.shape[1:] != values.shape:

@@ -102,14 +102,16 @@ class _Fields:
 class Labelled(dict):
     """The entries of a pandas Series, by name or as attributes."""
 
-    def __getattr__(self, name: str) -> Any:
-        if name not in self:
-            raise AttributeError(name)
-        return self[name]
+    def __getattribute__(self, name: str) -> Any:
+        """An entry comes before a method of the same name, such as `values`."""
+        return self[name] if name in self else super().__getattribute__(name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Labelled, (list(dict.items(self)),)
 
     def tree_flatten_with_keys(self) -> tuple[list[Any], Any]:
         """In the order of the Series."""
-        return [(jax.tree_util.DictKey(name), x) for name, x in self.items()], tuple(self)
+        return [(jax.tree_util.DictKey(name), self[name]) for name in self], tuple(self)
 
     @classmethod
     def tree_unflatten(cls, names: Any, values: Any) -> "Labelled":

@@ -2,7 +2,6 @@
 
 import datetime
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import jax
@@ -10,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sigmajax._model.checks import as_array
+from sigmajax._model.cells import columns_of, is_frame, is_null
+from sigmajax._model.checks import NotNumbersError, as_array
 from sigmajax._problem.arguments import is_number_list
-from sigmajax._problem.frames import Columns, Unusable, is_frame, is_labelled
+from sigmajax._problem.frames import Columns, Unusable, is_labelled, is_unusable
 from sigmajax._problem.labels import aligned, laid_out_as, with_same_columns
 from sigmajax._problem.series import Series
 from sigmajax._xla import is_traced, namespace, to_host
@@ -20,14 +20,11 @@ from sigmajax._xla import is_traced, namespace, to_host
 
 def _is_column(node: Any) -> bool:
     """Whether this is a list that stands for an array: of numbers, dates or text, with gaps."""
-    plain = (str, type(None), datetime.date, datetime.timedelta)
+    plain = (str, bytes, datetime.date, datetime.timedelta)
     return is_number_list(node) or (
         isinstance(node, list)
         and any(x is not None for x in node)
-        and all(
-            isinstance(x, plain) or is_number_list([x]) or type(x).__name__ == "NAType"
-            for x in node
-        )
+        and all(isinstance(x, plain) or is_number_list([x]) or is_null(x) for x in node)
     )
 
 
@@ -35,28 +32,8 @@ def _column(name: str, value: Any) -> Any:
     """An array in which arithmetic will not overflow, or `Unusable`."""
     try:
         array = as_array(name, value)
-    except TypeError:
-        raw = (
-            None
-            if isinstance(value, jax.Array)
-            else np.asarray(value, object if _is_column(value) else None)
-        )
-        if (
-            raw is None
-            or raw.dtype.kind == "c"
-            or any(np.ndim(x) for x in raw.flat[:1])
-            or not raw.size
-        ):
-            raise
-        first = raw.flat[0]
-        kind = (
-            "M"
-            if isinstance(first, datetime.date)
-            else "m"
-            if isinstance(first, datetime.timedelta)
-            else raw.dtype.kind
-        )
-        return Unusable(name, kind)
+    except NotNumbersError as error:
+        return Unusable(name, error.cell)
     is_key = array.dtype == np.uint32 and array.shape[-1:] == (2,)
     if jnp.issubdtype(array.dtype, jnp.integer) and not is_key:
         whole = np.iinfo(jax.dtypes.canonicalize_dtype(int))
@@ -77,12 +54,9 @@ def as_inputs(inputs: Any, name: str = "inputs", one_row: bool = False) -> Any:
     def convert(path: Any, leaf: Any) -> Any:
         label = name + jax.tree_util.keystr(path)
         if is_frame(leaf) or (one_row and is_labelled(leaf)):
-            names = tuple(leaf.columns if is_frame(leaf) else leaf.index)
-            at = getattr(leaf, "iloc", leaf)
-            parts = [at[:, i] if is_frame(leaf) else at[i] for i in range(len(names))]
-            return Columns(
-                names, [_column(f"{label}[{n!r}]", x) for n, x in zip(names, parts, strict=True)]
-            )
+            parts = columns_of(leaf) if is_frame(leaf) else list(leaf.items())
+            columns = [_column(f"{label}[{title!r}]", x) for title, x in parts]
+            return Columns(tuple(title for title, _ in parts), columns)
         return _column(label, leaf)
 
     return jax.tree.map_with_path(convert, inputs, is_leaf=_is_column)
@@ -98,14 +72,20 @@ def check_rows(inputs: Any, rows: tuple[int, ...], of: str, name: str = "inputs"
             )
 
 
-def as_measurements(ys: Any) -> Array:
+def as_measurements(ys: Any, name: str = "ys") -> Array:
     """Measurements of shape (T, d) or (B, T, d)."""
-    ys = as_array("ys", ys)
+    ys = as_array(name, ys)
     if not 1 <= ys.ndim <= 3:
         raise ValueError(f"ys must have shape (T,), (T, d) or (B, T, d), got {ys.shape}.")
     if ys.size == 0:
         raise ValueError(f"ys must have at least one row and column, got shape {ys.shape}.")
     return ys[:, None] if ys.ndim == 1 else ys
+
+
+def typed_parts(ys: Any) -> list[Any]:
+    """The arrays in ys, whose types decide that of the calculation. Python's numbers do not."""
+    parts = [x for x in jax.tree.leaves(ys) if hasattr(x, "__array__")]
+    return [x if isinstance(x, np.ndarray | np.generic) else as_array("ys", x) for x in parts]
 
 
 def check_columns(ys: Array, d: int) -> None:
@@ -153,7 +133,7 @@ def as_equal_series(ys: Any, inputs: Any) -> Series | None:
     """
     if not _is_nested(ys) or _is_pool(ys, inputs):
         return None
-    names = {getattr(y, "name", None) for y in ys}
+    names = {None if is_frame(y) else getattr(y, "name", None) for y in ys}
     if len(names) == 1 and names.isdisjoint([None, ""]):
         return _pooled(ys, inputs)
     try:
@@ -163,7 +143,7 @@ def as_equal_series(ys: Any, inputs: Any) -> Series | None:
 
 
 def _pooled(ys: Sequence[Any], inputs: Any) -> Series:
-    parts = [as_measurements(y) for y in ys]
+    parts = [as_measurements(y, f"ys[{i}]") for i, y in enumerate(ys)]
     if len({y.shape[1:] for y in parts}) > 1 or parts[0].ndim != 2:
         raise ValueError(
             f"ys must be a list of series (T_i, d), got shapes {[y.shape for y in parts]}."
@@ -190,13 +170,20 @@ def pooled_inputs(ys: Sequence[Any], inputs: Any, name: str = "inputs") -> Any:
     def pooled(node: Any) -> Any:
         if not is_per_series(node):
             return as_inputs(node, name)
-        own = [as_inputs(aligned(y, u), name) for y, u in zip(ys, node, strict=True)]
+        pairs = enumerate(zip(ys, node, strict=True))
+        own = [as_inputs(aligned(y, u), f"{name}[{i}]") for i, (y, u) in pairs]
         for i, u in enumerate(own):
             check_rows(u, (lengths[i],), f"row of series {i}", name)
         alike = [laid_out_as(own[0], u, f"{name}[{i}]") for i, u in enumerate(own)]
-        return jax.tree.map(partial(_stacked, mode="edge"), *alike)
+        return jax.tree.map(_stacked_inputs, *alike, is_leaf=is_unusable)
 
     return jax.tree.map(pooled, inputs, is_leaf=lambda x: is_per_series(x) or _is_column(x))
+
+
+def _stacked_inputs(*parts: Any) -> Any:
+    """A column is unusable if it is so in any series."""
+    unusable = list(filter(is_unusable, parts))
+    return unusable[0] if unusable else _stacked(*parts, mode="edge")
 
 
 def _stacked(*parts: Array, **fill: Any) -> Array:

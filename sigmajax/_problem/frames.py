@@ -1,23 +1,20 @@
 """Data frames as inputs. Neither pandas nor polars is imported: they are known by what they do."""
 
-import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-_CONVERSIONS = {
-    "m": "time spans. Convert it to numbers, as in `column / np.timedelta64(1, 's')`",
-    "M": "dates. Convert it to numbers, as in `(column - column.min()) / np.timedelta64(1, 'D')`",
-}
+from sigmajax._model.cells import CONVERSIONS, Cell, is_frame
 
 _OPERATORS = "add sub mul truediv floordiv mod pow matmul and or xor".split()
 _METHODS = [
     *_OPERATORS,
     *(f"r{name}" for name in _OPERATORS),
-    *"neg pos abs invert lt le gt ge".split(),
+    *"neg pos abs invert eq ne lt le gt ge bool float int".split(),
 ]
 
 
@@ -46,31 +43,47 @@ for _name in _METHODS:
     )
 
 
+@dataclass(frozen=True, eq=False)
+class _Reason:
+    """Why a column is unusable. All are equal, so the text in it makes no code compile."""
+
+    name: str
+    cell: Cell
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Reason)
+
+    def __hash__(self) -> int:
+        return 0
+
+
 @jax.tree_util.register_pytree_node_class
 class Unusable(_ActsAsArray):
     """Stands for inputs that are not numbers. They do no harm until the model uses them."""
 
-    def __init__(self, name: str, kind: str) -> None:
-        self._about = name, kind
+    def __init__(self, name: str, cell: Cell) -> None:
+        self._reason = _Reason(name, cell)
 
     def __jax_array__(self) -> Array:
-        name, kind = self._about
-        text = "text or other objects. Convert it to numbers, as in `column == 'treated'`"
-        raise TypeError(f"The model uses {name}, which holds {_CONVERSIONS.get(kind, text)}.")
-
-    def __eq__(self, other: object) -> Any:
-        return self.__jax_array__()
-
-    __ne__ = __eq__
+        name, cell = self._reason.name, self._reason.cell
+        raise TypeError(
+            f"The model uses {name}, which holds {cell.kind}, such as {cell}. "
+            + CONVERSIONS[cell.kind]
+        )
 
     def tree_flatten(self) -> tuple[tuple[()], Any]:
         """It holds no arrays."""
-        return (), self._about
+        return (), self._reason
 
     @classmethod
-    def tree_unflatten(cls, about: Any, _: Any) -> "Unusable":
+    def tree_unflatten(cls, reason: _Reason, _: Any) -> "Unusable":
         """The inverse of `tree_flatten`."""
-        return cls(*about)
+        return cls(reason.name, reason.cell)
+
+
+def is_unusable(node: Any) -> bool:
+    """Whether this is an `Unusable`."""
+    return isinstance(node, Unusable)
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -128,33 +141,7 @@ def named(node: Any) -> dict[Any, Any] | None:
     return node if isinstance(node, dict) else None
 
 
-def is_frame(value: Any) -> bool:
-    """Whether this is a pandas or polars frame."""
-    return hasattr(type(value), "columns") and hasattr(value, "__array__")
-
-
 def is_labelled(value: Any) -> bool:
     """Whether this is a pandas Series with names for an index."""
     indexed = hasattr(value, "iloc") and not is_frame(value)
     return indexed and all(isinstance(label, str) for label in value.index)
-
-
-def reading_rows(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A function whose last argument is u, with a frame's row as a true array if that will do.
-
-    Only a true array can be given to every function of JAX, and only a `Columns` knows its names.
-    """
-
-    def adapted(*args: Any) -> Any:
-        *leading, u = args
-        if any(map(is_columns, jax.tree.leaves(u, is_columns))):
-            with contextlib.suppress(TypeError, IndexError, AttributeError, ValueError):
-                return function(
-                    *leading,
-                    jax.tree.map(
-                        lambda x: x.__jax_array__() if is_columns(x) else x, u, is_leaf=is_columns
-                    ),
-                )
-        return function(*args)
-
-    return adapted

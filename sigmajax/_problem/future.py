@@ -7,13 +7,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from sigmajax._model.checks import check_count
+from sigmajax._model.checks import check_count, check_size
 from sigmajax._model.state_space import Model
 from sigmajax._problem.data import as_inputs, check_rows, pooled_inputs
+from sigmajax._problem.frames import is_unusable
 from sigmajax._problem.labels import laid_out_as, warn_of_order
 from sigmajax._problem.padding import trim
 from sigmajax._problem.problem import Problem, build_problem, build_problem_without_data
-from sigmajax._problem.series import Series
+from sigmajax._problem.series import Series, row_name
 from sigmajax._xla import known, namespace, pick, to_host
 from sigmajax.rules._base import Rule
 
@@ -28,6 +29,27 @@ def rows_of(index: Any, tree: Any) -> Any:
         return namespace(x, index).take_along_axis(x, spread, index.ndim - 1)
 
     return jax.tree.map(take, to_host(tree))
+
+
+def _refuse_unusable(past: Any, future: Any) -> None:
+    """Raise the error of a column that the model reads, and that holds numbers only in the past."""
+    pairs = zip(*(jax.tree.leaves(u, is_unusable) for u in (past, future)), strict=False)
+    for old, new in pairs:
+        if is_unusable(new) and not is_unusable(old):
+            new.__jax_array__()
+
+
+def _refuse_unknown(problem: Problem, future: Any) -> None:
+    """Name the first NaN among the future inputs that the model reads."""
+    leading = problem.series.ys.ndim - 1
+    for path, x in pick(jax.tree.leaves_with_path(future), problem.model.source.used):
+        if known((x != x).any()):
+            index = np.argwhere(x != x)[0]
+            column = "".join(f", column {j}" for j in index[leading:])
+            raise ValueError(
+                f"{_NAME}{jax.tree_util.keystr(path)} must be known for every step, got NaN in "
+                f"{row_name(index[:leading])}{column}."
+            )
 
 
 def _matched(problem: Problem, future: Any, steps: int) -> Any:
@@ -46,6 +68,8 @@ def _matched(problem: Problem, future: Any, steps: int) -> Any:
         return namespace(new).broadcast_to(new, (rows[0], *new.shape))
 
     future = laid_out_as(past, future, _NAME, stand_in)
+    if len(jax.tree.leaves(future)) < len(jax.tree.leaves(past)):
+        _refuse_unusable(past, future)
     if len({jax.tree.structure(u) for u in (past, future)}) == 1:
         future = jax.tree.map(for_all, past, future)
         check_rows(future, rows, "of the steps", _NAME)
@@ -77,8 +101,7 @@ def _extended(problem: Problem, future_inputs: Any, steps: int) -> tuple[Series,
     """The series with `steps` missing rows added before any padding, and the places of those."""
     series, future = problem.series, to_host(_future(problem, future_inputs, steps))
     warn_of_order(None, future_inputs, _NAME)
-    if any(known((x != x).any()) for x in pick(jax.tree.leaves(future), problem.model.source.used)):
-        raise ValueError(f"{_NAME} must be known for every step, got NaN.")
+    _refuse_unknown(problem, future)
 
     ys, inputs = past = to_host(trim(series, series[:2], None))
     xp, (*pool, T, d) = namespace(past, future), ys.shape
@@ -104,6 +127,7 @@ def build_problem_with_future(
         series, places = problem.unpadded().series, np.arange(steps)
     else:
         problem, _ = build_problem(model, params, ys, inputs, rule)
+        check_size("steps", steps, problem.count_of_series() * problem.model.numbers_in_a_row())
         series, places = _extended(problem, future_inputs, steps)
     # It is built anew, since the future inputs may be of a wider type than the past ones.
     return *build_problem(model, params, series, None, rule), places

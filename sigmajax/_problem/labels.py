@@ -5,8 +5,9 @@ from typing import Any
 
 import jax
 
+from sigmajax._model.cells import is_frame
 from sigmajax._model.checks import warn
-from sigmajax._problem.frames import Columns, Unusable, is_columns, is_frame, named
+from sigmajax._problem.frames import Columns, is_columns, is_labelled, is_unusable, named
 from sigmajax._xla import namespace
 
 _TIMES = "date", "datetime", "datetime64", "period", "timedelta", "timedelta64"
@@ -58,7 +59,7 @@ def laid_out_as(
             key: match(old, given[key]) if key in given else stand_in(old)
             for key, old in wanted.items()
         }
-        parts |= {key: old for key, old in wanted.items() if isinstance(old, Unusable)}
+        parts |= {key: old for key, old in wanted.items() if is_unusable(old)}
         if lacking := [key for key in wanted if parts[key] is None and wanted[key] is not None]:
             raise ValueError(
                 f"{name} lacks the columns {lacking}, and has {list(given)}. Rename them, or pass "
@@ -67,8 +68,10 @@ def laid_out_as(
         return Columns(tuple(parts), list(parts.values())) if is_columns(like) else parts
 
     def match(like: Any, given: Any) -> Any:
-        if isinstance(like, Unusable):
+        if is_unusable(like):
             return like
+        if is_unusable(given):
+            return given if (substitute := stand_in(like)) is None else substitute
         if is_columns(like) and not isinstance(given, dict):
             if is_columns(given) and like._names == given._names:  # Some may be repeated.
                 return Columns(like._names, list(map(match, like, given)))
@@ -95,6 +98,8 @@ def aligned(ys: Any, inputs: Any) -> Any:
     def align(x: Any) -> Any:
         if not hasattr(x, "iloc") or x.index.equals(index := indexed[0].index):
             return x
+        if x.index.nlevels != index.nlevels:  # Their labels cannot be the same.
+            return x
         ours, theirs = index[index.isin(x.index)], x.index[x.index.isin(index)]
         if ours.equals(theirs):  # Shifted, as for a lag, or unrelated: the positions count.
             return x
@@ -108,6 +113,17 @@ def aligned(ys: Any, inputs: Any) -> Any:
         )
 
     return jax.tree.map(align, inputs)
+
+
+def in_order_of(params: Any, fixed: Any) -> Any:
+    """`fixed`, with each pandas Series of flags in the order of the parameters with its labels."""
+    indices = [x.index for x in jax.tree.leaves(params) if is_labelled(x)]
+
+    def ordered(flags: Any) -> Any:
+        same = [index for index in indices if is_labelled(flags) and set(index) == set(flags.index)]
+        return flags.reindex(same[0]) if same else flags
+
+    return jax.tree.map(ordered, fixed, is_leaf=lambda node: not isinstance(node, dict))
 
 
 def warn_of_order(ys: Any, inputs: Any, name: str = "inputs") -> None:

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from sigmajax._model.checks import as_array, call, covariance_shaped, vector_valued
+from sigmajax._model.checks import as_array, call, covariance_shaped, vector_valued, warn
 from sigmajax._model.other_start import (
     equation_of,
     state_handed_on,
@@ -25,9 +25,18 @@ from sigmajax._model.state_space import Function, StateSpace
 from sigmajax._model.stepping import Integration
 from sigmajax._problem.arguments import thaw
 from sigmajax._problem.densities import Mixed, check_density, entry_models
-from sigmajax._problem.frames import reading_rows
+from sigmajax._problem.readings import ambiguity, reading_rows, watching_labels
 from sigmajax._problem.usage import Reader
-from sigmajax._xla import Closure, Traced, depends_on, is_affine_in, snapshot, staging, stray_index
+from sigmajax._xla import (
+    READ_BY_JAX,
+    Closure,
+    Traced,
+    depends_on,
+    is_affine_in,
+    snapshot,
+    staging,
+    stray_indices,
+)
 from sigmajax.noise._custom import Custom
 from sigmajax.noise._density import Density
 from sigmajax.noise._gaussian import AtMean, NonAdditive, StateDependent
@@ -97,8 +106,12 @@ class CheckedModel:
         u: Any,
         dtype: np.dtype,
         integration: Integration | None = None,
+        on_params: Callable[[Any], Any] = lambda params: params,
     ) -> "CheckedModel":
-        """Check and trace a model, for parameters like `params` and inputs like `u`."""
+        """Check and trace a model, for parameters like `params` and inputs like `u`.
+
+        The traced parameters pass through `on_params` before the model sees them.
+        """
         sizes: dict[str, Any] = {}
         asked = integration or Integration()
         source, readers = Source(model, jax.tree.structure(params), (), asked), []
@@ -121,7 +134,7 @@ class CheckedModel:
             return space
 
         with asked.applied():
-            closure = Closure.of(partial(parts, hold=traced), params)
+            closure = Closure.of(lambda p: parts(on_params(p), traced), params)
         _check_indices(closure)
         is_closure = lambda x: isinstance(x, Closure)  # noqa: E731
         space = closure.traced.result()
@@ -161,6 +174,10 @@ class CheckedModel:
     def dimension(self) -> int:
         """That in which a rule integrates f: the states, and any noises that it takes."""
         return self.n + self.noises
+
+    def numbers_in_a_row(self) -> int:
+        """How many the filter stores for each row: two Gaussians of x and one of y."""
+        return 2 * self.n * (self.n + 1) + self.d * (self.d + 1)
 
     def require_draws(self, name: str) -> None:
         """Refuse a `noise.custom` that cannot be drawn from."""
@@ -237,11 +254,18 @@ def _check_start_of_step(space: StateSpace, x: Array, u: Any) -> None:
 
 
 def _check_indices(closure: Closure) -> None:
-    if stray := stray_index(closure.traced.jaxpr, closure.values):
+    """Refuse a read past the end. A write may have asked to be dropped, which no trace shows."""
+    strays = list(stray_indices(closure.traced.jaxpr, closure.values))
+    for index, size, _ in (stray for stray in strays if not stray.is_write):
         raise IndexError(
-            "The model uses the index {} on an array of size {}, such as x, u or a parameter. JAX "
-            "would silently take the nearest entry, or skip a write. If that is meant, say so in "
-            'that line with mode="clip" or mode="drop".'.format(*stray)
+            f"The model uses the index {index} on an array of size {size}, such as x, u or a "
+            "parameter. JAX would silently take the nearest entry. If that is meant, say so in "
+            'that line with .at[i].get(mode="clip").'
+        )
+    for index, size, _ in strays[:1]:
+        warn(
+            f"the model writes at the index {index} of an array of size {size}, and JAX skips that "
+            'write. Indices count from 0. If it is meant, as with mode="drop", leave the write out.'
         )
 
 
@@ -347,14 +371,21 @@ def _indices(name: str, indices: tuple[int, ...], size: int) -> tuple[int, ...]:
     return tuple(i % size for i in indices)
 
 
-def trace_prior(log_prior: Any, params: Any, dtype: np.dtype) -> Callable[[Any], Array] | None:
-    """A log-prior as a function of the parameters' leaves, checked to return a scalar."""
+def trace_prior(
+    log_prior: Any, params: Any, given: Any, dtype: np.dtype
+) -> Callable[[Any], Array] | None:
+    """A log-prior as a function of the parameters' leaves, checked to return a scalar.
 
-    structure = jax.tree.structure(params)
+    `given` is the parameters as the user passed them.
+    """
+    structure, read = jax.tree.structure(params), set[str]()
+    watched = watching_labels(given, read)
 
     def scalar(leaves: Any) -> Array:
-        params = thaw(jax.tree.unflatten(structure, jax.tree.leaves(leaves)))
+        params = thaw(watched(jax.tree.unflatten(structure, jax.tree.leaves(leaves))))
         value = jnp.asarray(call("log_prior", "(params)", log_prior, params), dtype)
+        if read - READ_BY_JAX:
+            raise ambiguity("params", read)
         if value.shape != ():
             raise ValueError(f"log_prior must return a scalar, got shape {value.shape}. Sum it.")
         return value

@@ -1,19 +1,30 @@
 """A model, its data and a rule: what nearly every public function starts from."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
+from sigmajax._model.checks import check_size
 from sigmajax._model.state_space import Model
 from sigmajax._model.stepping import Integration
 from sigmajax._problem.arguments import as_params, by_label, cast
-from sigmajax._problem.data import as_equal_series, as_inputs, as_series, check_columns, check_rows
+from sigmajax._problem.data import (
+    as_equal_series,
+    as_inputs,
+    as_series,
+    check_columns,
+    check_rows,
+    typed_parts,
+)
 from sigmajax._problem.labels import warn_of_order
 from sigmajax._problem.model import CheckedModel
 from sigmajax._problem.padding import pad, trim
+from sigmajax._problem.readings import MISFITS, either_reading, watching_labels
 from sigmajax._problem.rounding import warn_of_rounding
 from sigmajax._problem.series import Series
 from sigmajax._problem.system import System
@@ -24,9 +35,6 @@ from sigmajax.rules._families import symmetric
 from sigmajax.rules._iterated import Iterated
 
 DEFAULT_RULE = symmetric(3)
-
-_MISFITS = TypeError, IndexError, AttributeError, ValueError
-"""What is raised when arguments are not read as their writer meant."""
 
 
 @jax.tree_util.register_dataclass
@@ -46,6 +54,10 @@ class Problem:
         """The model at these parameters."""
         system = System.of(self.model, params, self.rule, self.interior)
         return replace(system, prior=system.prior._replace(cov=self.prior_scale * system.prior.cov))
+
+    def count_of_series(self) -> int:
+        """How many are pooled, or 1."""
+        return math.prod(self.series.ys.shape[:-2])
 
     def is_exact(self) -> bool:
         """Whether the filter is Kalman's, and approximates nothing."""
@@ -106,14 +118,16 @@ def _traced(
     integration: Integration | None,
 ) -> tuple[CheckedModel, Series, Any]:
     """A pandas Series among the parameters is an array, unless the model reads it by name."""
-    try:
+
+    def trace(params: Any, read: set[str]) -> tuple[CheckedModel, Series, Any]:
         frozen, dtype = as_params(params, typed)
-        data = series(dtype)
-        return CheckedModel.of(model, frozen, data.example(), dtype, integration), data, frozen
-    except _MISFITS:
-        if (labelled := by_label(params)) is None:
-            raise
-    return _traced(model, labelled, series, typed, integration)
+        data, watched = series(dtype), watching_labels(params, read)
+        checked = CheckedModel.of(model, frozen, data.example(), dtype, integration, watched)
+        return checked, data, frozen
+
+    if (labelled := by_label(params)) is None:
+        return trace(params, set())
+    return either_reading("params", partial(trace, params), lambda: trace(labelled, set()))
 
 
 def _warn_of_inputs(model: CheckedModel, series: Series) -> None:
@@ -136,7 +150,7 @@ def build_problem_and_tree(
         def series(dtype: np.dtype) -> Series:
             return given._replace(ys=cast(given.ys, dtype))
 
-        typed = [x for x in jax.tree.leaves(ys) if np.ndim(x) > 1] if is_list else [given.ys]
+        typed = typed_parts(ys) if is_list else [given.ys]
         checked, data, frozen = _traced(model, params, series, typed, integration)
         check_columns(data.ys, checked.d)
         if not isinstance(ys, Series):
@@ -147,7 +161,7 @@ def build_problem_and_tree(
 
     try:
         return build(ys if isinstance(ys, Series) else as_series(ys, inputs))
-    except _MISFITS:
+    except MISFITS:
         if (pool := as_equal_series(ys, inputs)) is None:
             raise
     return build(pool)
@@ -169,10 +183,11 @@ def build_problem_without_data(
     inputs = as_inputs(inputs, name)
     check_rows(inputs, (steps,), "of the steps", name)
 
-    def series(dtype: np.dtype, d: int = 1) -> Series:
-        return Series(cast(np.full((steps, d), np.nan), dtype), inputs)
+    def first_row(dtype: np.dtype) -> Series:
+        return Series(np.zeros((1, 1), dtype), inputs)  # type: ignore[arg-type]
 
-    checked, data, params = _traced(model, params, series, None, None)
-    data = series(data.ys.dtype, checked.d)
+    checked, data, params = _traced(model, params, first_row, None, None)
+    check_size("steps", steps, checked.n + checked.d)
+    data = Series(cast(np.full((steps, checked.d), np.nan), data.ys.dtype), inputs)
     _warn_of_inputs(checked, data)
     return Problem(checked, data, DEFAULT_RULE).padded(params), jax.tree.leaves(params)

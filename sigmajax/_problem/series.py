@@ -13,6 +13,12 @@ from sigmajax._problem.arguments import shape_of
 from sigmajax._xla import Static, choose, unless_past, vary_together
 
 
+def row_name(index: Any) -> str:
+    """In words, the row at (k,) of a single series or at (i, k) of a pool."""
+    *series, row = index
+    return f"row {row}" + "".join(f" of series {i}" for i in series)
+
+
 class Datum(NamedTuple):
     """One row of a series."""
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from sigmajax._model.checks import warn
-from sigmajax._problem.series import Series
-from sigmajax._xla import Closure, Static, entries_read, is_traced, looks_up, stray_index
+from sigmajax._problem.series import Series, row_name
+from sigmajax._xla import Closure, Static, entries_read, is_traced, looks_up, stray_indices
 
 
 @dataclass(frozen=True)
@@ -83,10 +83,12 @@ def warn_of_stray_index(series: Series, readers: Sequence[Reader]) -> None:
             None if x is None or np.isnan(x[place]).all() else np.asarray(x[place]) for x in leaves
         ]
         for reader in readers:
-            if stray := stray_index(reader.jaxpr, [*reader.constants, *row]):
-                where = f"row {place[-1]}" + "".join(f" of series {i}" for i in place[:-1])
+            constant = set(stray_indices(reader.jaxpr, reader.constants))  # These have been named.
+            found = stray_indices(reader.jaxpr, [*reader.constants, *row])
+            for stray in (x for x in found if x not in constant):
+                does = "takes the nearest entry, and its gradient may leave that out"
                 return warn(
-                    f"at {where} the inputs give the index {stray[0]} for an array of size "
-                    f"{stray[1]}. JAX takes the nearest entry, and its gradient may leave that "
-                    "out. Indices count from 0."
+                    f"at {row_name(place)} the inputs give the index {stray.index} for an array of "
+                    f"size {stray.size}. JAX {'skips the write' if stray.is_write else does}. "
+                    "Indices count from 0."
                 )

@@ -21,26 +21,32 @@ from sigmajax._xla.host import (
     staging,
     to_host,
     together,
+    unless_out_of_memory,
     while_loop,
 )
-from sigmajax._xla.indices import entries_kept, entries_read, looks_up, stray_index
+from sigmajax._xla.indices import entries_kept, entries_read, looks_up, stray_indices
 from sigmajax._xla.logarithms import with_finite_logs
 from sigmajax._xla.loops import as_constant, by_jacobian, without_derivative
 from sigmajax._xla.narration import doing, narrated
+from sigmajax._xla.settings import callers_settings, with_own_settings
 from sigmajax._xla.sharding import vary_together
 from sigmajax._xla.switch import preload
 from sigmajax._xla.tracing import Traced, depends_on, pick
+from sigmajax._xla.watching import READ_BY_JAX, attributes_among, watch
 
 __all__ = [
     "CAPACITY",
+    "READ_BY_JAX",
     "Closure",
     "Static",
     "Traced",
     "as_constant",
     "assign",
     "at_once",
+    "attributes_among",
     "branch",
     "by_jacobian",
+    "callers_settings",
     "choose",
     "compiled",
     "depends_on",
@@ -67,14 +73,17 @@ __all__ = [
     "side_by_side",
     "snapshot",
     "staging",
-    "stray_index",
+    "stray_indices",
     "to_host",
     "together",
+    "unless_out_of_memory",
     "unless_past",
     "vary_together",
+    "watch",
     "when_any",
     "while_loop",
     "with_finite_logs",
+    "with_own_settings",
     "without_derivative",
 ]
 

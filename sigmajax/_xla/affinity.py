@@ -19,9 +19,9 @@ from sigmajax._xla.tracing import (
 
 _LINEAR = frozenset(
     """
-    add add_any broadcast_in_dim concatenate copy cumsum dynamic_slice dynamic_update_slice gather
-    neg pad reduce_sum reshape rev scatter-add scatter-sub select_n slice split squeeze stack sub
-    tile transpose unstack
+    add add_any broadcast_in_dim concatenate convert_element_type copy cumsum dynamic_slice
+    dynamic_update_slice gather neg pad reduce_sum reshape rev scatter-add scatter-sub select_n
+    slice split squeeze stack sub tile transpose unstack
     """.split()
 )
 """These are linear in all their real operands at once. An index or a flag never varies here, since
@@ -36,14 +36,26 @@ class _NotAffineError(Exception):
     pass
 
 
+def _keeps_digits(equation: Equation, varies: list[bool]) -> bool:
+    """Whether every result is a float that can hold what varies. Rounding is not affine."""
+    given = [v.aval.dtype for v in pick(equation.invars, varies)]
+    results = [v.aval.dtype for v in equation.outvars]
+    return all(
+        jnp.issubdtype(new, jnp.floating) and jnp.can_cast(old, new)
+        for new in results
+        for old in given
+    )
+
+
+def _adds_constant(equation: Equation, varies: list[bool]) -> bool:
+    """Whether a result can be other than zero where all that varies is zero."""
+    real = [jnp.issubdtype(v.aval.dtype, jnp.inexact) for v in equation.invars]
+    return equation.primitive.name in (*_LINEAR, "scatter") and not all(pick(varies, real))
+
+
 def _keeps_affine(equation: Equation, varies: list[bool]) -> bool:
     """Whether an operation without a body is affine in the operands that vary."""
     name, params = equation.primitive.name, equation.params
-    if name == "convert_element_type":
-        old, new = equation.invars[0].aval.dtype, params["new_dtype"]
-        return jnp.issubdtype(new, jnp.floating) and jnp.can_cast(old, new)
-    if name == "custom_linear_solve":
-        return not any(varies[: sum(params["const_lengths"])])
     return (
         name in _LINEAR
         or (name in _BILINEAR and sum(varies) == 1)
@@ -54,19 +66,36 @@ def _keeps_affine(equation: Equation, varies: list[bool]) -> bool:
     )
 
 
-def _through(equation: Equation, varies: list[bool]) -> list[bool]:
-    """Which of its results vary."""
-    name, everything = equation.primitive.name, [True] * len(equation.outvars)
+def _through(equation: Equation, varies: list[bool], linear: bool) -> list[bool]:
+    """Which of its results vary. If they must be `linear`, no constant may be added."""
+    name = equation.primitive.name
     if name in _CALLS:
-        return _varying_results(inner_jaxprs(equation)[0], varies)
-    if name == "cond":
+        return _varying_results(inner_jaxprs(equation)[0], varies, linear)
+    if name == "custom_linear_solve":
+        return _through_solve(equation, varies)
+    if name == "cond" and not linear:
         branches = [_varying_results(branch, varies[1:]) for branch in inner_jaxprs(equation)]
         return [any(flags) for flags in zip(*branches, strict=True)]
-    if name == "scan":
+    if name == "scan" and not linear:
         return _through_scan(equation, varies)
-    if not _keeps_affine(equation, varies):
+    affine = _keeps_affine(equation, varies) and _keeps_digits(equation, varies)
+    if not affine or (linear and _adds_constant(equation, varies)):
         raise _NotAffineError
-    return everything
+    return [True] * len(equation.outvars)
+
+
+def _through_solve(equation: Equation, varies: list[bool]) -> list[bool]:
+    """Its value comes from its solver, and so does its derivative, as if that were linear.
+
+    So the solver must be linear indeed, and no extra result may vary: those have no derivative.
+    """
+    lengths, solver = equation.params["const_lengths"], equation.params["jaxprs"].solve
+    matrix, right_side = varies[: sum(lengths)], varies[sum(lengths) :]
+    operands = [False] * lengths.solve + right_side
+    results = _varying_results(getattr(solver, "jaxpr", solver), operands, linear=True)
+    if any(matrix) or any(results[len(right_side) :]):
+        raise _NotAffineError
+    return results
 
 
 def _through_scan(equation: Equation, varies: list[bool]) -> list[bool]:
@@ -78,7 +107,7 @@ def _through_scan(equation: Equation, varies: list[bool]) -> list[bool]:
     return carried + results[count:] if widened == varies else _through_scan(equation, widened)
 
 
-def _varying_results(jaxpr: Jaxpr, varies: Sequence[bool]) -> list[bool]:
+def _varying_results(jaxpr: Jaxpr, varies: Sequence[bool], linear: bool = False) -> list[bool]:
     varying = {v for v, flag in zip(jaxpr.invars, varies, strict=True) if flag}
 
     def flags(atoms: Sequence[Any]) -> list[bool]:
@@ -86,7 +115,7 @@ def _varying_results(jaxpr: Jaxpr, varies: Sequence[bool]) -> list[bool]:
 
     for equation in live_equations(jaxpr, [True] * len(jaxpr.outvars))[0]:
         if any(operands := flags(equation.invars)):
-            varying.update(pick(equation.outvars, _through(equation, operands)))
+            varying.update(pick(equation.outvars, _through(equation, operands, linear)))
     return flags(jaxpr.outvars)
 
 

@@ -20,9 +20,20 @@ _MOST_THREADS = 4
 
 
 def _can_help(pool: ThreadPoolExecutor) -> bool:
-    """It needs a core, and the same settings: one made by `with` holds in its own thread only."""
-    several = (os.cpu_count() or 1) > 1
-    return several and pool.submit(lambda: jax.config.values).result() == jax.config.values
+    """It needs a core, and all of the caller's context: a setting or a mesh may hold in one thread.
+
+    JAX traces a jitted function anew wherever its context differs, so that is asked.
+    """
+    if (os.cpu_count() or 1) == 1:
+        return False
+    traces: list[None] = []
+    probe = jax.jit(lambda: traces.append(None))
+
+    def context() -> Any:
+        probe.trace()
+        return jax.config.values
+
+    return context() == pool.submit(context).result() and len(traces) == 1
 
 
 @contextlib.contextmanager
@@ -34,7 +45,7 @@ def meanwhile(*jobs: Callable[[], Any]) -> Iterator[None]:
     pool = ThreadPoolExecutor(1)
     try:
         for job in jobs if jobs and _can_help(pool) else ():
-            pool.submit(job)
+            pool.submit(contextvars.copy_context().run, job)
         yield
     finally:
         pool.shutdown(cancel_futures=True)

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from sigmajax._xla.fusion import jvp_of
+from sigmajax._xla.settings import with_own_settings
 from sigmajax._xla.switch import fast
 from sigmajax._xla.tracing import Traced, pick
 
@@ -33,6 +34,7 @@ def sealed(function: Callable[..., Any], *args: Any) -> Any:
     inner = jax.jit(traced.flat)
     outer = jax.custom_jvp(lambda *operands: inner(*operands))
 
+    @with_own_settings
     def derivative(operands: Any, tangents: Any) -> Any:
         moving = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
         return jvp_of(inner, operands, moving, pick(tangents, moving))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from sigmajax._xla.settings import with_own_settings
 from sigmajax._xla.sharding import vary_together, varying_axes
 from sigmajax._xla.switch import fast
 from sigmajax._xla.tracing import Traced, merge, pick
@@ -57,6 +58,7 @@ def _plain_scalar(traced: Traced, operands: list[Array]) -> list[Array]:
     def run(*operands: Array) -> list[Array]:
         return traced.flat(*operands)
 
+    @with_own_settings
     def derivative(primals: Any, tangents: Any) -> Any:
         moving = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
         if has_gradient(traced, primals, moving):

@@ -111,6 +111,16 @@ def assign(array: Any, index: Any, value: Any) -> Any:
     return array
 
 
+def unless_out_of_memory(function: Callable[[], _T], otherwise: Callable[[], _T]) -> _T:
+    """`function()`, or `otherwise()` if NumPy or XLA cannot allocate what that needs."""
+    try:
+        return function()
+    except (MemoryError, jax.errors.JaxRuntimeError) as error:
+        if not (isinstance(error, MemoryError) or "out of memory" in str(error).lower()):
+            raise
+    return otherwise()
+
+
 def or_nan(name: str, matrix: Any, *more: Any) -> Any:
     """A function of `linalg` that, as in JAX, gives NaN where NumPy would raise."""
     linalg = namespace(matrix, more).linalg

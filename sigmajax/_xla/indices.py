@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -144,27 +144,11 @@ def entries_kept(traced: Traced) -> np.ndarray:
     return result == own if result.shape == own.shape else np.zeros(len(own), bool)
 
 
-def _may_miss(equation: Equation) -> bool:
-    """Whether a write says that it may miss the array.
-
-    The jaxpr is the same without `mode="drop"`, so only the code that made the call can tell.
-    """
-    try:
-        callers = equation.source_info.traceback.raw_frames()[0]
-    except AttributeError:
-        return True
-    return "CLIP" in str(equation.params["mode"]) or any(
-        "drop" in code.co_consts
-        or code.co_name.startswith("segment_")
-        or ("FILL_OR_DROP" in code.co_names and "_src" not in code.co_filename)
-        for code in callers
-    )
-
-
 def _accesses(equation: Equation, operands: list[Any]) -> Iterator[tuple[Any, int, int]]:
     """For each axis that is indexed: the indices if they are known, the axis and the width read.
 
-    An access that names what is to happen past the end is left out.
+    An access that names what is to happen past the end is left out, as far as a jaxpr shows that.
+    A write with `mode="drop"` has the same jaxpr as one without a mode.
     """
     name, params = equation.primitive.name, equation.params
     if name == "dynamic_slice":
@@ -172,7 +156,9 @@ def _accesses(equation: Equation, operands: list[Any]) -> Iterator[tuple[Any, in
     elif name == "gather" and "PROMISE" in str(params["mode"]) and operands[1] is not None:
         for k, axis in enumerate(params["dimension_numbers"].start_index_map):
             yield operands[1][..., k], axis, params["slice_sizes"][axis]
-    elif name.startswith("scatter") and operands[1] is not None and not _may_miss(equation):
+    elif (
+        name.startswith("scatter") and "CLIP" not in str(params["mode"]) and operands[1] is not None
+    ):
         for k, axis in enumerate(params["dimension_numbers"].scatter_dims_to_operand_dims):
             yield operands[1][..., k], axis, 1
 
@@ -183,21 +169,25 @@ def looks_up(jaxpr: Jaxpr) -> bool:
     return any(equation.primitive.name.startswith(kinds) for equation in equations(jaxpr))
 
 
-def stray_index(jaxpr: Jaxpr, values: Sequence[Any] = ()) -> tuple[int, int] | None:
-    """The first known index past the end of its axis, which JAX would pass over, and that size.
+class Stray(NamedTuple):
+    """An index past the end of an axis of this size, which JAX would pass over."""
 
-    `values` are the leading operands, of which those in NumPy count as known.
-    """
+    index: int  # type: ignore[assignment]
+    size: int
+    is_write: bool
+
+
+def stray_indices(jaxpr: Jaxpr, values: Sequence[Any] = ()) -> Iterator[Stray]:
+    """The strays that are known. `values` are the leading operands, and known if in NumPy."""
     known = {v: x for v, x in zip(jaxpr.invars, values, strict=False) if isinstance(x, np.ndarray)}
     for equation in jaxpr.eqns:
         operands = [np.asarray(v.val) if is_literal(v) else known.get(v) for v in equation.invars]
+        is_write = equation.primitive.name.startswith("scatter")
         for indices, axis, width in _accesses(equation, operands):
             length = equation.invars[0].aval.shape[axis]
             if indices is not None and isinstance(length, int):
                 for index in np.ravel(indices[(indices < 0) | (indices + width > length)]):
-                    return int(index if index >= 0 else index - length), length
+                    yield Stray(int(index if index >= 0 else index - length), length, is_write)
         known.update(_known_results(equation, operands))
         for callee in _callees(equation, operands):
-            if found := stray_index(*callee):
-                return found
-    return None
+            yield from stray_indices(*callee)

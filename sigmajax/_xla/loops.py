@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from sigmajax._xla.settings import with_own_settings
 from sigmajax._xla.tracing import Traced, merge, pick
 
 
@@ -38,6 +39,7 @@ def by_jacobian(function: Callable[..., Any], *args: Any) -> Any:
     def run(*operands: Array) -> list[Array]:
         return traced.flat(*operands)
 
+    @with_own_settings
     def derivative(operands: Any, tangents: Any) -> Any:
         moving = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
 

@@ -1,5 +1,6 @@
 """Random futures, with the uncertainty of estimated parameters if there is a fit to give it."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -8,16 +9,26 @@ import numpy as np
 from jax import Array
 
 from sigmajax._linalg import unit_scale
-from sigmajax._model.checks import check_count, warn
+from sigmajax._model.checks import check_count, check_size, warn
 from sigmajax._model.state_space import Model
 from sigmajax._problem.arguments import with_fields
 from sigmajax._problem.future import build_problem_with_future
 from sigmajax._problem.problem import DEFAULT_RULE, Problem
-from sigmajax._xla import compiled, fuse, is_eager, or_nan, to_host, vary_together, while_loop
+from sigmajax._xla import (
+    compiled,
+    fuse,
+    is_eager,
+    or_nan,
+    to_host,
+    vary_together,
+    while_loop,
+    with_own_settings,
+)
 from sigmajax.estimation.objective._objective import Objective
 from sigmajax.estimation.results._fit import Fit
-from sigmajax.estimation.results._reuse import is_same_value, require_errors
-from sigmajax.inference._futures import SampledForecast, draw_future, last_states
+from sigmajax.estimation.results._reuse import NOT_TAKEN, is_same_value, require_fit
+from sigmajax.inference._futures import SampledForecast, before_future, draw_future, last_states
+from sigmajax.inference._runs import total_log_likelihood
 from sigmajax.inference.smoothing._iterating import linearize_if_iterated
 from sigmajax.inference.smoothing._precision import warn_of_failure
 from sigmajax.rules._base import Rule
@@ -62,7 +73,8 @@ class _Uncertainty(NamedTuple):
 
 @compiled
 def _at_known_params(keys: Array, problem: Problem, params: Any, places: Array) -> Any:
-    beliefs, total = last_states(problem, params, places)
+    past = before_future(problem, places)
+    beliefs, total = last_states(past, params), total_log_likelihood(past, params)
     return jax.vmap(lambda key: draw_future(key, problem, params, places, beliefs))(keys), total
 
 
@@ -71,10 +83,11 @@ def _at_drawn_params(keys: Array, objective: Objective, known: _Uncertainty, pla
     """A draw that the data rule out is pulled towards the estimate, until they no longer do.
 
     A Gaussian in the logarithm of a poorly known variance would reach absurdly far. Data other than
-    the fit's have another top, and then only a draw at which the filter fails is pulled.
+    the fit's have another top, and then only a draw at which the filter fails on them is pulled.
+    What befalls a draw after the last measurement is no reason: that risk is the forecast.
     """
-    problem = objective.problem
-    first, total = last_states(problem, jax.tree.leaves(objective.start), places)
+    problem, past = objective.problem, before_future(objective.problem, places)
+    total = total_log_likelihood(past, jax.tree.leaves(objective.start))
     at_top = is_same_value(objective, total, known.log_likelihood)
 
     def draw(key: Array) -> SampledForecast:
@@ -88,15 +101,15 @@ def _at_drawn_params(keys: Array, objective: Objective, known: _Uncertainty, pla
             offset = known.axes @ step * (_PULL**pulls).astype(step.dtype)
             return jax.tree.leaves(objective.params(known.z + offset))
 
-        def attempt(state: Any) -> Any:
-            return state[0] + 1, *last_states(problem, params_after(state[0] + 1), places)
+        def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            return state[0] + 1, total_log_likelihood(past, params_after(state[0] + 1))
 
-        def is_ruled_out(state: Any) -> Array:
-            return ~(state[2] > least) & (state[0] < _MOST_PULLS)
+        def is_ruled_out(state: tuple[Array, Array]) -> Array:
+            return ~(state[1] > least) & (state[0] < _MOST_PULLS)
 
-        untried = vary_together((step, (jnp.int32(-1), first, total - np.inf)))[1]
-        pulls, beliefs, _ = while_loop(is_ruled_out, attempt, untried)
-        path = draw_future(for_path, problem, params_after(pulls), places, beliefs)
+        untried = vary_together((step, (jnp.int32(-1), total - np.inf)))[1]
+        params = params_after(while_loop(is_ruled_out, attempt, untried)[0])
+        path = draw_future(for_path, problem, params, places, last_states(past, params))
         return jax.tree.map(lambda x: jnp.where(known.converged, x, jnp.nan), path)
 
     return jax.vmap(fuse(draw))(keys), total
@@ -106,11 +119,13 @@ def _warn_of_failed_paths(paths: SampledForecast) -> None:
     sound = [np.isfinite(np.asarray(x)).reshape(len(x), -1).all(1) for x in paths]
     if failed := (~np.all(sound, 0)).sum():
         warn(
-            f"{failed} of the {len(paths.states)} paths are not finite. Check that Q and R are "
-            "covariances, and that f and h are defined, wherever the state can go."
+            f"{failed} of the {len(paths.states)} paths are not finite from some row on. There the "
+            "state has left the domain of f or h, as in a collapse, or Q or R is no covariance. "
+            "That share is part of the forecast, so do not just leave those paths out."
         )
 
 
+@with_own_settings
 def sample_forecast(
     key: Array,
     model: Model,
@@ -142,29 +157,34 @@ def sample_forecast(
 
     Returns:
         `states` (samples, steps, n) and `observations` (samples, steps, d). For pooled series they
-        lead with B, and the series of one sample share their parameters.
+        lead with B, and the series of one sample share their parameters. A path that fails is NaN
+        from there on, and an eager call counts those in a warning.
 
     >>> model, ys, key = sj.models.local_level, sj.datasets.nile().ys, jax.random.key(0)
     >>> paths = sj.sample_forecast(key, model, {"q": 1469.1, "r": 15099}, ys, steps=10)
     >>> print(f"{(paths.observations.max(1) > 1000).mean():.1f}")
     0.5
     """
-    fit, keys = None, jax.random.split(key, check_count("samples", samples))
+    fit, samples = None, check_count("samples", samples)
     if isinstance(params, Fit):
-        require_errors("sample_forecast", fit := params, "to take the parameters as known")
+        require_fit("sample_forecast", fit := params, NOT_TAKEN, "to take the parameters as known")
         params = with_fields(fit.params)
     given = model, params, ys, inputs, rule, steps, future_inputs
     problem, params, places = build_problem_with_future(*given)
     problem.model.require_draws("sample_forecast")
+    check_size("samples", samples, places.size * (problem.model.n + problem.model.d))
+    keys = jax.random.split(key, samples)
     if ys is None:
         problem.model.require_proper_start("sample_forecast", "Give it data.")
+    past = before_future(problem, places)
     if fit is None:
-        problem = linearize_if_iterated(problem, params, predict_tail=True)
+        past = linearize_if_iterated(past, params, predict_tail=True)
+        problem = replace(problem, series=problem.series._replace(about=past.series.about))
         paths, total = _at_known_params(keys, problem, params, places)
     else:
         objective = Objective(problem, params, fit._layout, None)
         paths, total = _at_drawn_params(keys, objective, _Uncertainty.of(fit), places)
-    warn_of_failure(problem, params, total)
+    warn_of_failure(past, params, total)
     if is_eager(paths) and np.isfinite(total):
         _warn_of_failed_paths(paths)
     return jax.tree.map(lambda x: x.swapaxes(0, 1), paths) if problem.series.ys.ndim == 3 else paths

@@ -14,7 +14,7 @@ from sigmajax._model.state_space import Model
 from sigmajax._problem.padding import trim
 from sigmajax._problem.problem import DEFAULT_RULE, build_problem
 from sigmajax._report import Report, report
-from sigmajax._xla import compiled
+from sigmajax._xla import compiled, with_own_settings
 from sigmajax.inference._predictive import quantile_residuals
 from sigmajax.inference._runs import run_filter
 from sigmajax.inference.filtering._failure import explain_failure
@@ -144,6 +144,7 @@ def _diagnose(
     return Diagnostics(z, nis, band, scale, correlations, Test(statistic, tails[:-1]), normality)
 
 
+@with_own_settings
 def diagnose(
     model: Model,
     params: Any,

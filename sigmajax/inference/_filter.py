@@ -7,6 +7,7 @@ from jax import Array
 from sigmajax._model.state_space import Model
 from sigmajax._problem.padding import trim
 from sigmajax._problem.problem import DEFAULT_RULE, build_problem
+from sigmajax._xla import with_own_settings
 from sigmajax.inference._runs import row_terms, run_filter, total_log_likelihood
 from sigmajax.inference.smoothing._iterating import linearize_if_iterated
 from sigmajax.inference.smoothing._precision import warn_of_failure
@@ -26,6 +27,7 @@ class Filtered(NamedTuple):
     failed_step: Array
 
 
+@with_own_settings
 def log_likelihood(
     model: Model,
     params: Any,
@@ -63,6 +65,7 @@ def log_likelihood(
     return value if terms is None else trim(problem.series, terms, 0)
 
 
+@with_own_settings
 def filter(
     model: Model, params: Any, ys: Any, *, inputs: Any = None, rule: Rule = DEFAULT_RULE
 ) -> Filtered:

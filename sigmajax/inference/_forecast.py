@@ -12,6 +12,7 @@ from sigmajax._model.state_space import Model
 from sigmajax._problem.future import build_problem_with_future, rows_of
 from sigmajax._problem.problem import DEFAULT_RULE
 from sigmajax._report import normal_quantile
+from sigmajax._xla import with_own_settings
 from sigmajax.inference._predictive import Prediction, prediction, quantiles
 from sigmajax.inference._runs import run_filter
 from sigmajax.inference.smoothing._iterating import linearize_if_iterated
@@ -41,6 +42,7 @@ class _NonGaussianForecast(Forecast):
 
     _prediction: Prediction
 
+    @with_own_settings
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         normal_quantile(level)
         shape = self.observation_means.shape
@@ -58,6 +60,7 @@ class _NonGaussianForecast(Forecast):
         return result
 
 
+@with_own_settings
 def forecast(
     model: Model,
     params: Any,

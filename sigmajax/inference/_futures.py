@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sigmajax._linalg import Gaussian
@@ -23,15 +24,22 @@ class SampledForecast(NamedTuple):
     observations: Array
 
 
-def last_states(problem: Problem, params: Any, places: Array) -> tuple[Gaussian, Array]:
-    """For each series, the belief before the future rows at `places`. Also the log-likelihood."""
-    rows, total, _ = run_filter(problem, params)
-    prior = problem.system(params).prior
+def before_future(problem: Problem, places: Array) -> Problem:
+    """The problem with the future rows at `places` skipped, so that nothing in them can fail."""
+    length = places[..., 0].astype(np.int32)
+    return replace(problem, series=problem.series._replace(length=length))
 
-    def last(_: Series, states: Gaussian, first: Array) -> Gaussian:
-        return choose(first > 0, jax.tree.map(lambda x: x[first - 1], states), prior)
 
-    return problem.series.each(last, rows.state, places[..., 0]), total.sum()
+def last_states(past: Problem, params: Any) -> Gaussian:
+    """For each series, the belief at the end of a problem from `before_future`."""
+    states, prior = run_filter(past, params)[0].state, past.system(params).prior
+
+    def last(series: Series, states: Gaussian) -> Gaussian:
+        return choose(
+            series.length > 0, jax.tree.map(lambda x: x[series.length - 1], states), prior
+        )
+
+    return past.series.each(last, states)
 
 
 def draw_future(

@@ -16,7 +16,7 @@ from sigmajax._problem.model import CheckedModel
 from sigmajax._problem.problem import DEFAULT_RULE, check_rule
 from sigmajax._problem.series import Datum
 from sigmajax._problem.system import System
-from sigmajax._xla import compiled, known, to_host
+from sigmajax._xla import compiled, known, to_host, with_own_settings
 from sigmajax.inference.filtering import _steps
 from sigmajax.inference.filtering._failure import cause, describe
 from sigmajax.inference.filtering._forward import minus_infinity_if_failed
@@ -96,6 +96,7 @@ def _report(name: str, failure: Array, rule: Rule, model: CheckedModel, u: Any) 
         warn(f"{name} failed: {describe(int(failure), rule, model, None, u)}.")
 
 
+@with_own_settings
 def predict(
     system: StateSpace, state: Gaussian, u: Any = None, *, rule: Rule = DEFAULT_RULE
 ) -> Gaussian:
@@ -121,6 +122,7 @@ def predict(
     return predicted
 
 
+@with_own_settings
 def update(
     system: StateSpace, state: Gaussian, y: Any, u: Any = None, *, rule: Rule = DEFAULT_RULE
 ) -> tuple[Gaussian, Array]:

@@ -9,7 +9,7 @@ from sigmajax._model.state_space import Model
 from sigmajax._problem.padding import trim
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, build_problem
 from sigmajax._problem.series import Series
-from sigmajax._xla import compiled, fuse
+from sigmajax._xla import compiled, fuse, with_own_settings
 from sigmajax.inference._predictive import quantile_residuals
 from sigmajax.inference.smoothing._disturbances import smooth_disturbances
 from sigmajax.inference.smoothing._iterating import linearize_if_iterated, with_linearization
@@ -40,6 +40,7 @@ def _residuals(problem: Problem, params: Any) -> tuple[Residuals, Array]:
     return Residuals(*(jnp.where(sound, x, jnp.nan) for x in both)), total
 
 
+@with_own_settings
 def residuals(
     model: Model, params: Any, ys: Any, *, inputs: Any = None, rule: Rule = DEFAULT_RULE
 ) -> Residuals:

@@ -122,4 +122,5 @@ def total_log_likelihood(problem: Problem, params: Any) -> Array:
             return integrate_start(regress_on_start(system, problem.rule, series))[1]
         return linearize_and_sweep(system, problem.rule, series)[0]
 
-    return problem.series.total(fuse(one, scalar=True, in_turn=runs_in_turn(problem)))
+    total = problem.series.total(fuse(one, scalar=True, in_turn=runs_in_turn(problem)))
+    return minus_infinity_if_failed(total)  # One failed series leaves a pool no gradient.

@@ -1,5 +1,6 @@
 """Random paths: from the model, and from the smoother's posterior."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sigmajax._linalg import cholesky, wrap
-from sigmajax._model.checks import as_array, check_count, warn
+from sigmajax._model.checks import as_array, check_count, check_size, warn
 from sigmajax._model.state_space import Model
 from sigmajax._problem.move import Move
 from sigmajax._problem.padding import trim
@@ -18,7 +19,7 @@ from sigmajax._problem.problem import (
     build_problem_without_data,
 )
 from sigmajax._problem.series import Series
-from sigmajax._xla import compiled, fuse, known, to_host
+from sigmajax._xla import compiled, fuse, known, to_host, with_own_settings
 from sigmajax.inference.filtering._failure import explain_failure, first
 from sigmajax.inference.smoothing._backward import smooth_series
 from sigmajax.inference.smoothing._deviations import Chain, chain, deviations
@@ -84,6 +85,7 @@ def run_model(
     return Simulation(xs, ys, x0), first(failed)
 
 
+@with_own_settings
 def simulate(
     key: Array | None,
     model: Model,
@@ -159,6 +161,7 @@ def _sample_states(
     return problem.series.each(draw, problem.series.keys(key))
 
 
+@with_own_settings
 def sample_states(
     key: Array,
     model: Model,
@@ -188,7 +191,9 @@ def sample_states(
     (3, 100, 1)
     """
     problem, params = build_problem(model, params, ys, inputs, rule)
+    samples, rows = check_count("samples", samples), math.prod(problem.series.ys.shape[:-1])
+    check_size("samples", samples, rows * problem.model.n)
     problem = linearize_if_iterated(_for_drawing(key, problem), params, predict_tail=True)
-    paths, total = _sample_states(key, problem, params, samples=check_count("samples", samples))
+    paths, total = _sample_states(key, problem, params, samples=samples)
     explain_failure(problem, params, total)
     return trim(problem.series, paths, axis=1)

@@ -11,7 +11,7 @@ from sigmajax._model.state_space import Model
 from sigmajax._problem.padding import trim
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, build_problem
 from sigmajax._problem.series import Datum, Series
-from sigmajax._xla import compiled, fuse
+from sigmajax._xla import compiled, fuse, with_own_settings
 from sigmajax.inference.filtering._failure import first
 from sigmajax.inference.smoothing._backward import smooth_series
 from sigmajax.inference.smoothing._iterating import linearize_if_iterated, with_linearization
@@ -60,6 +60,7 @@ def _smooth_and_warn(problem: Problem, params: Any) -> Smoothed:
     return result
 
 
+@with_own_settings
 def smooth(
     model: Model, params: Any, ys: Any, *, inputs: Any = None, rule: Rule = DEFAULT_RULE
 ) -> Smoothed:
@@ -105,6 +106,7 @@ def _signal(problem: Problem, params: Any, states: Gaussian) -> SmoothedSignal:
     return problem.series.each(fuse(run), states)
 
 
+@with_own_settings
 def smooth_signal(
     model: Model, params: Any, ys: Any, *, inputs: Any = None, rule: Rule = DEFAULT_RULE
 ) -> SmoothedSignal:

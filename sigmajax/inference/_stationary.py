@@ -16,7 +16,7 @@ from sigmajax._problem.data import as_inputs
 from sigmajax._problem.model import CheckedModel
 from sigmajax._problem.problem import DEFAULT_RULE
 from sigmajax._problem.system import System
-from sigmajax._xla import compiled, is_eager
+from sigmajax._xla import compiled, is_eager, with_own_settings
 
 _DOUBLINGS = 64
 """Of the number of terms. The powers of any stable F underflow to zero within so many."""
@@ -69,6 +69,7 @@ def _stationary(model: CheckedModel, u: Any) -> tuple[Gaussian, Array]:
     return Gaussian(mean, jnp.where((power == 0).all(), symmetrize(cov), jnp.nan)), F
 
 
+@with_own_settings
 def stationary(f: Function, Q: Any, guess: Any, u: Any = None) -> Gaussian:
     """The Gaussian that a stable model settles into, for use as `m0` and `P0`.
 

@@ -225,8 +225,11 @@ def sample_forecast(
     ax, (index, name) = axes(ax), find_column(ys, index, drawn.shape[2])
     past, drawn = 0 if ys is None else len(ys), drawn[..., index]
     when = Times.of(times, ys, past, drawn.shape[1])
-    median, low, high = np.quantile(drawn, [0.5, (1 - level) / 2, (1 + level) / 2], axis=0)
-    colour = _band(ax, when.values[past:], median, low, high, level, "median")
+    sound = np.isfinite(drawn).all(1)
+    label = "median" + f" without {(~sound).sum()} failed paths of {len(drawn)}" * (not sound.all())
+    shown = drawn[sound] if sound.any() else drawn
+    median, low, high = np.quantile(shown, [0.5, (1 - level) / 2, (1 + level) / 2], axis=0)
+    colour = _band(ax, when.values[past:], median, low, high, level, label)
     for path in drawn[:paths]:
         ax.plot(when.values[past:], path, color=colour, lw=0.5, alpha=0.5)
     if ys is not None:

@@ -1,5 +1,6 @@
 """The axes of a plot, and their times and names, as far as the data bring any."""
 
+import sys
 from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
@@ -8,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 
-from sigmajax._problem.frames import is_frame
+from sigmajax._model.cells import is_frame
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -57,6 +58,7 @@ def _index_of(ys: Any) -> Any:
 
 def _as_array(times: Any) -> np.ndarray:
     """Dates become NumPy's, as the clock on the wall shows them."""
+    times = getattr(times, "array", times)  # That of a pandas Series or index knows its time zone.
     times = (
         times.to_timestamp()
         if hasattr(times, "freqstr") and hasattr(times, "start_time")
@@ -67,16 +69,48 @@ def _as_array(times: Any) -> np.ndarray:
     return times.astype("datetime64[us]") if is_date else times
 
 
-def _continued(times: np.ndarray, steps: int) -> np.ndarray:
-    """With further rows at the last spacing, which may be in months, of unequal length."""
+def _by_frequency(times: Any, steps: int) -> Any:
+    """Further times by the frequency that pandas knows or can infer, or None."""
+    pandas = sys.modules.get("pandas")  # If these times are its own, it has been imported.
+    if pandas is None or not isinstance(times, pandas.Index | pandas.Series):
+        return None
+    index = pandas.Index(times)
+    if isinstance(index, pandas.PeriodIndex):
+        return pandas.Index([index[-1] + (index[-1] - index[-2]) * (k + 1) for k in range(steps)])
+    frequency = isinstance(index, pandas.DatetimeIndex) and (index.freq or index.inferred_freq)
+    return (
+        pandas.date_range(index[-1], periods=steps + 1, freq=frequency)[1:] if frequency else None
+    )
+
+
+def _are_business_days(times: np.ndarray) -> bool:
+    """Whether these are weekdays at one time of day, which skip weekends and perhaps holidays."""
+    days = times.astype("datetime64[D]")
+    if np.isnat(days).any() or np.ptp(times - days) or not np.is_busday(days).all():
+        return False
+    spans_weekend = np.busday_count(days[0], days[-1]) < (days[-1] - days[0]).astype(int)
+    return bool(spans_weekend and np.median(np.busday_count(days[:-1], days[1:])) == 1)
+
+
+def _by_spacing(times: np.ndarray, steps: int) -> np.ndarray:
+    """Further times at the last spacing, which may be in business days or in months."""
     ahead = np.arange(1, steps + 1)
     if times.dtype.kind == "M":
+        if _are_business_days(times):
+            day = times[-1].astype("datetime64[D]")
+            return np.busday_offset(day, ahead) + (times[-1] - day)
         months = times[-2:].astype("datetime64[M]")
         # The same day of each month, counted from its start or from its end.
         for first in months, months + np.timedelta64(1, "M"):
             if (offsets := times[-2:] - first)[0] == offsets[1]:
-                return np.append(times, first[1] + (first[1] - first[0]) * ahead + offsets[1])
-    return np.append(times, times[-1] + (times[-1] - times[-2]) * ahead)
+                return first[1] + (first[1] - first[0]) * ahead + offsets[1]
+    return times[-1] + (times[-1] - times[-2]) * ahead
+
+
+def _future(times: Any, steps: int) -> np.ndarray:
+    """The times of so many further rows."""
+    known = _by_frequency(times, steps)
+    return _by_spacing(_as_array(times), steps) if known is None else _as_array(known)
 
 
 class Times(NamedTuple):
@@ -94,7 +128,7 @@ class Times(NamedTuple):
             return cls(np.arange(rows + steps), "row")
         values, name = _as_array(times), getattr(times, "name", None)
         if steps and values.shape == (rows,) and rows > 1:
-            values = _continued(values, steps)
+            values = np.append(values, _future(times, steps))
         if values.shape != (rows + steps,):
             raise ValueError(
                 f"times must have shape ({rows + steps},), one for each row drawn, "

@@ -11,6 +11,7 @@ from sigmajax._model.checks import as_array
 from sigmajax._model.state_space import Model
 from sigmajax._problem.problem import DEFAULT_RULE
 from sigmajax._report import normal_quantile
+from sigmajax._xla import with_own_settings
 from sigmajax.estimation.gradients._score import build_problem_to_differentiate
 from sigmajax.estimation.parameters._layout import Layout
 from sigmajax.estimation.results._table import entries
@@ -25,6 +26,7 @@ def _position(name: str, names: list[str]) -> int:
     return names.index(name)
 
 
+@with_own_settings
 def likelihood(
     model: Model,
     params: Any,

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from sigmajax._linalg import precision
-from sigmajax._xla import lean, sealed, when_any
+from sigmajax._xla import lean, sealed, when_any, with_own_settings
 from sigmajax.rules._integrand import Integrand, Leading
 
 _Terms = tuple[Array, Array, Array]
@@ -109,6 +109,7 @@ def edge_terms(
         return tuple(jnp.broadcast_to(zero, shape) for shape in shapes)
 
     @zeros.defjvp
+    @with_own_settings
     def derivative(primals: Any, tangents: Any) -> Any:
         closure, X, L, _, flat = primals
 

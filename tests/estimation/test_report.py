@@ -1,4 +1,4 @@
-"""From a fit to a report: criteria, tables, comparisons and robust errors."""
+"""From a fit to a report: criteria, tables and comparisons."""
 
 import dataclasses
 import functools
@@ -11,7 +11,6 @@ import polars as pl
 import pytest
 import statsmodels.api as sm
 from reference import NILE, close, fit_nile, pick
-from statsmodels.stats.sandwich_covariance import S_hac_simple
 
 import sigmajax as sj
 
@@ -28,10 +27,28 @@ def test_the_criteria_are_those_of_statsmodels():
     close([ours.aic, ours.bic], [theirs.aic, theirs.bic], 1e-6)
     close(jax.jit(lambda fit: (fit.aic, fit.bic))(ours), (ours.aic, ours.bic))
     text = sj.compare({"wide": nile(), "flat": ours})
-    assert [line.split()[:1] for line in text.splitlines()[3:5]] == [["flat"], ["wide"]]
     assert f"{ours.bic:.3f}" in text
     assert "In wide: P0 is far wider" in text
     assert "differ in their diffuse states" in text
+
+
+def test_fits_with_other_diffuse_states_are_not_ranked_in_any_units():
+    def table(unit):
+        start, ys = {"q": 1e3 * unit**2, "r": 1e4 * unit**2}, unit * NILE
+        known = lambda p: sj.models.local_level(p | {"m0": 1100 * unit, "P0": 0.0})  # noqa: E731
+        fit = functools.partial(sj.fit, ys=ys, constraints=sj.positive)
+        steady = fit(diffuse_level, start | {"q": 0.0}, fixed={"q": True})
+        return sj.compare(
+            {"known": fit(known, start), "steady": steady, "flat": fit(diffuse_level, start)}
+        )
+
+    small, large = table(1e-6), table(1e6)
+    ranks = [
+        [(row.split()[0], row.split()[-2]) for row in x.splitlines()[3:6]] for x in (small, large)
+    ]
+    assert ranks[0] == ranks[1]
+    assert [ranks[0][0], ranks[0][2]] == [("flat", "0.000"), ("known", "-")]
+    assert "cannot be ranked" in small.splitlines()[0]
 
 
 def test_the_table_is_the_summary_as_numbers():
@@ -71,74 +88,3 @@ def test_fits_of_other_data_are_not_compared(ys):
 def test_the_form_of_the_data_does_not_count():
     padded = pd.Series(np.append(NILE, [np.nan] * 3))
     assert "same 100 measurements" in sj.compare({"array": nile(), "padded": fit_nile(ys=padded)})
-
-
-def regression(p):
-    h = lambda x, u: p["line"][0] + p["line"][1] * u  # noqa: E731
-    return sj.StateSpace(lambda x, u: x, h, 0.0, p["r"], 0.0, 0.0)
-
-
-def robustly(ys, inputs, **options):
-    start, positive = {"line": np.zeros(2), "r": 1.0}, {"r": sj.positive}
-    options = {"inputs": inputs, "constraints": positive, "information": "robust"} | options
-    return sj.fit(regression, start, ys, **options)
-
-
-def uneven(shape, seed=0):
-    rng = np.random.default_rng(seed)
-    u = rng.normal(size=shape)
-    return 1 + u + np.abs(u) * rng.normal(size=shape), u
-
-
-def test_robust_errors_of_a_regression_are_newey_and_wests():
-    ys, u = uneven(400)
-    theirs, fit = sm.OLS(ys, sm.add_constant(u)).fit(), robustly(ys, u)
-    bread = theirs.normalized_cov_params
-    meat = S_hac_simple(theirs.model.exog * theirs.resid[:, None], nlags=5) * 400 / (400 - 3 - 5)
-    close(fit.covariance[:2, :2], bread @ meat @ bread, 1e-4)
-    assert fit.standard_errors["line"][1] > 1.4 * theirs.bse[1]
-    close(fit.derived(lambda p: p["line"]).standard_error, fit.standard_errors["line"])
-    assert "robust error" in fit.summary()
-
-    sparse = np.where(np.arange(1200) % 3, np.nan, np.repeat(ys, 3))
-    close(robustly(sparse, np.repeat(u, 3)).covariance, fit.covariance, 1e-6)
-
-
-def test_those_of_many_series_are_clustered():
-    ys, u = uneven((60, 5))
-    ys += np.random.default_rng(1).normal(size=(60, 1))
-    options = {"groups": np.repeat(np.arange(60), 5), "use_correction": False}
-    theirs = sm.OLS(ys.ravel(), sm.add_constant(u.ravel())).fit(
-        cov_type="cluster", cov_kwds=options
-    )
-    close(robustly(ys[..., None], u).covariance[:2, :2], theirs.cov_params() * 60 / 57, 1e-4)
-
-
-def test_the_window_grows_with_the_memory_of_the_errors():
-    rng = np.random.default_rng(0)
-    errors = np.convolve(rng.normal(size=8000), 0.95 ** np.arange(300))[:8000]
-    found = robustly(errors, rng.normal(size=8000)).standard_errors["line"][0]
-    assert found == pytest.approx(1 / 0.05 / 8000**0.5, rel=0.3)  # Ten lags would give half.
-
-
-@pytest.mark.thorough
-def test_a_prior_keeps_its_share_and_a_rejected_model_points_to_them():
-    ys, u = uneven(400)
-    fit = robustly(ys, u, log_prior=lambda p: -((p["line"][1] - 1) ** 2) / 2e-8)
-    assert fit.standard_errors["line"][1] == pytest.approx(1e-4, rel=1e-3)
-    assert 'information="robust"' in sj.diagnose(regression, fit.params, ys, inputs=u).summary()
-    assert "too few rows" in robustly(ys[:4], u[:4]).summary()
-
-
-@pytest.mark.thorough
-def test_they_are_the_same_under_jit_and_vmap_and_from_em():
-    ys, u = uneven((2, 100))
-    expected = robustly(ys[1], u[1])
-    for run in jax.vmap(robustly), jax.jit(jax.vmap(robustly)):
-        found = pick(run(ys, u), 1)
-        close([found.covariance, found.bic], [expected.covariance, expected.bic], 1e-5)
-        assert sj.compare({"eager": expected, "traced": found})
-    by_em = sj.em(
-        sj.models.local_level, nile().params, NILE, constraints=sj.positive, information="robust"
-    )
-    close(by_em.covariance, fit_nile(information="robust").covariance, 1e-3)

@@ -82,3 +82,23 @@ def test_pooled_series_share_their_draws_and_all_of_it_compiles():
     assert paths.shape == (2, 500, 1, 1)
     assert np.corrcoef(paths[..., 0, 0])[0, 1] > 0.98
     close(jax.jit(jax.vmap(run))(KEY[None], ys[None])[0], paths, 1e-5)
+
+
+@pytest.mark.parametrize("gap", [0, 4], ids=["in the future", "in a gap at the end"])
+def test_a_draw_that_fails_after_the_data_is_kept_and_counted(gap):
+    def stock(p):
+        return sj.StateSpace(lambda x, u: x - p * u, lambda x, u: x, 0.0, 1.0, 5.0, 0.0)
+
+    def fragile(p):
+        f = lambda x, u: jax.numpy.sqrt(x - p * u) ** 2  # noqa: E731
+        return sj.StateSpace(f, lambda x, u: x, 0.0, 1.0, 5.0, 0.0)
+
+    # One measurement makes the rate N(0.4, 1). Over 1, it exhausts the stock in five rows.
+    ys, fit = np.append(4.6, [np.nan] * gap), sj.fit(stock, 0.0, [4.6], inputs=[1.0])
+    future = {"steps": 5 - gap, "future_inputs": np.append(np.ones(4 - gap), 0), "samples": 4000}
+    with pytest.warns(RuntimeWarning, match=r"1\d\d\d of the 4000 paths are not finite"):
+        paths = sj.sample_forecast(KEY, fragile, fit, ys, inputs=np.ones(1 + gap), **future)
+    assert np.isnan(paths.states[:, -1]).mean() == pytest.approx(stats.norm.sf(0.6), abs=0.02)
+    assert (
+        "failed paths of 4000" in sj.plot.sample_forecast(paths).get_legend_handles_labels()[1][0]
+    )

@@ -48,3 +48,11 @@ def test_paths_particles_and_tests():
         lagged = sum(series[1:] @ series[:-1] for series in measured) / np.nansum(centred**2)
         close(checks.autocorrelations[0, entry], lagged)
     assert "normalized innovations" in checks.summary()
+
+
+@pytest.mark.filterwarnings("ignore:sigmajax")
+def test_one_failed_series_leaves_the_pool_no_gradient():
+    ys, params = np.array([[1.0, 2.0], [3.0, np.inf]])[..., None], {"q": 1.0, "r": 2.0}
+    for differentiate in jax.grad, jax.jacfwd:
+        found = differentiate(lambda p: sj.log_likelihood(sj.models.local_level, p, ys))(params)
+        assert found == {"q": 0, "r": 0}

@@ -126,7 +126,6 @@ def test_float32_warns_only_where_it_loses_what_matters():
         lambda u: u[3],
         lambda u: u[-3],
         lambda u: u[np.array([0, 2])].sum(),
-        lambda u: u.at[2].set(1)[0],
     ],
 )
 def test_an_index_past_the_end_is_refused(shift):
@@ -189,14 +188,19 @@ def test_a_simulation_without_noise_and_a_forecast_without_data():
         )
 
 
-def test_a_write_that_asks_to_be_dropped_is_allowed():
-    expected = means(lambda u: u[0], np.ones((3, 2)))
-    for shift in (
-        lambda u: u.at[2].set(9, mode="drop")[0],
+@pytest.mark.parametrize(
+    "shift",
+    [
+        lambda u: u.at[2].set(9)[0],
+        lambda u: u.at[2].set(len("drop"))[0],
         lambda u: u.at[2].set(9, mode=jax.lax.GatherScatterMode.FILL_OR_DROP)[0],
-        lambda u: jax.ops.segment_sum(u, np.array([0, 1]), 1)[0],
-    ):
-        close(means(shift, np.ones((3, 2))), expected)
+        lambda u: jax.ops.segment_sum(u, np.array([0, 2]), 2)[0],
+    ],
+)
+def test_a_write_past_the_end_is_named_however_it_is_spelt(shift):
+    with pytest.warns(RuntimeWarning, match="writes at the index 2 of an array of size 2"):
+        close(means(shift, np.ones((3, 2))), means(lambda u: u[0], np.ones((3, 2))))
+    means(lambda u: u.at[2].set(9, mode="clip")[0], np.ones((3, 2)))
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Store the installed version's results and signatures: `python tests/released/store.py 3`.
+"""Store the installed version's results and signatures: `python tests/released/store.py 4`.
 
 Run it once for each release whose pickles differ, before anything changes. `test_released.py` makes
 the same calls, and compares them with what is stored.
@@ -15,11 +15,13 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 
 import sigmajax as sj
 
 LEVEL, PARAMS = sj.models.local_level, {"q": 1469.0, "r": 15099.0}
 YS = sj.datasets.nile().ys[:30]
+PAIRS = np.hstack([YS, YS + 80 * np.sin(np.arange(30.0) ** 2)[:, None]])
 COUNTS = np.array([3.0, 5, 2, np.nan, 8, 6, 9, 4])
 
 
@@ -50,6 +52,20 @@ def profile():
     return sj.profile(LEVEL, sj.fit(LEVEL, PARAMS, ys, constraints=sj.positive), ys)
 
 
+def pair(p):
+    """Two noisy readings of a level that has a flat prior."""
+    return sj.StateSpace(same, lambda x, u: x * np.ones(2), p["q"], p["R"], 0.0, 0.0, diffuse=(0,))
+
+
+def pair_fit():
+    start = {"q": 1e3, "R": 1e4 * np.eye(2)}
+    return sj.fit(pair, start, PAIRS, constraints=sj.covariance, max_iterations=30)
+
+
+def prior(p):
+    return -((p["q"] / 1e3) ** 2) / 2
+
+
 def em():
     start = {"A": 1.0, "H": 1.0, "Q": np.eye(1) * 1e3, "R": 1e4, "m0": 0.0, "P0": 1e10}
     fixed = dict.fromkeys(["A", "H", "m0", "P0"], True)
@@ -70,6 +86,9 @@ def noise_models():
         "censored": noise.censored(4.0, 0.0, 9.0),
         "gaussian": noise.gaussian(operator.mul),
         "custom": noise.custom(math.hypot),
+        "nonadditive": noise.nonadditive(0.5),
+        "identity link": noise.poisson(link="identity"),
+        "proportional": noise.censored(4.0, 0.0, 9.0, 0.1),
     }
 
 
@@ -95,6 +114,9 @@ INFERENCE = {
     "simulate": lambda: sj.simulate(key(), LEVEL, PARAMS, 5),
     "sample_states": lambda: sj.sample_states(key(), LEVEL, PARAMS, YS, samples=2),
     "predict": lambda: sj.predict(LEVEL(PARAMS), sj.Gaussian(0.0, 1.0)),
+    "smooth_signal": lambda: sj.smooth_signal(LEVEL, PARAMS, YS),
+    "residuals": lambda: sj.residuals(LEVEL, PARAMS, YS),
+    "sampled futures": lambda: sj.sample_forecast(key(), LEVEL, PARAMS, YS, steps=2, samples=3),
     "stationary": lambda: sj.stationary(lambda x, u: 0.5 * x + 1, 3.0, 0.0),
     "sigma_points": lambda: sj.rules.symmetric(5).sigma_points(2),
     **{
@@ -116,6 +138,13 @@ REPORTS = {
     "unidentified fit": lambda: sj.fit(
         ridge, {"a": 30.0, "b": 50.0, "r": 1e4}, YS, constraints=sj.positive, max_iterations=30
     ),
+    "robust fit": lambda: fit(information="robust"),
+    "fit with a prior": lambda: fit(log_prior=prior),
+    "diffuse fit of a covariance": pair_fit,
+    "fit by label": lambda: sj.fit(
+        lambda p: LEVEL({"q": p.q, "r": p.r}), pd.Series(PARAMS), YS, constraints=sj.positive
+    ),
+    "check of a fit": lambda: sj.check_likelihood(key(), LEVEL, fit(), YS),
     "em": em,
     "profile": profile,
     "check_likelihood": lambda: sj.check_likelihood(key(), LEVEL, PARAMS, YS),
@@ -128,6 +157,7 @@ OTHERS = {
     )(np.stack([YS, YS[::-1]])),
     "derived": lambda: fit().derived(lambda p: p["q"] / p["r"]),
     "summary": lambda: fit().summary(),
+    "comparison": lambda: sj.compare({"one": fit(), "three": fit(starts=3)}),
     "status": lambda: fit().status,
     "check_gradients": lambda: sj.check_gradients(LEVEL, PARAMS, YS),
     "custom forecast": lambda: sj.forecast(
@@ -156,7 +186,7 @@ def signatures():
             for p in inspect.signature(value).parameters.values()
         ]
         for name, value in public.items()
-        if callable(value) and value is not sj.Status
+        if callable(value) and value not in (sj.Status, sj.Report)
     }
 
 

@@ -20,7 +20,13 @@ def with_a_rule(x):
 
 with_a_rule.defjvp(lambda x, dx: (x[0], 2 * dx[0]))
 
+
+def solved(solver, x, **options):
+    return lax.custom_linear_solve(lambda v: 2 * v, x, solver, symmetric=True, **options)
+
+
 AFFINE = {
+    "own solver": lambda x, u: solved(lambda _, b: b / 2, x),
     "product": lambda x, u: jnp.cos(u) * M @ x / (1 + u**2) + jnp.exp(u),
     "pieces": lambda x, u: jnp.r_[x[0], -x[1:].sum(), x[1:-1]] + jnp.roll(x, 1) + x[::-1],
     "unpacked": lambda x, u: jnp.array([a - b for a, b in zip(x, M @ x, strict=True)]),
@@ -47,6 +53,11 @@ NOT_AFFINE = {
     "one branch": lambda x, u: lax.cond(u > 0, lambda: x, lambda: jnp.sin(x)),
     "second step": lambda x, u: lax.scan(lambda c, _: (c * x, None), jnp.ones(3), length=2)[0],
     "matrix": lambda x, u: jnp.linalg.solve(M + jnp.diag(x), M[0]),
+    "whole product": lambda x, u: x + lax.mul(x, jnp.ones(3), out_dtype=np.int64),
+    "narrow product": lambda x, u: x + lax.mul(x, jnp.ones(3), out_dtype=np.float32),
+    "clipping solver": lambda x, u: solved(lambda _, b: jnp.clip(b / 2, -1, 1), x),
+    "solver with an offset": lambda x, u: solved(lambda _, b: b / 2 + u, x),
+    "solver's extra": lambda x, u: sum(solved(lambda _, b: (b / 2, 3 * b), x, has_aux=True)),
     "no derivative": lambda x, u: lax.stop_gradient(x),
     "own derivative": lambda x, u: with_a_rule(x),
 }

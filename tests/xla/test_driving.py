@@ -1,12 +1,14 @@
 """A fit that Python drives: its batches, its threads, its cheaper probes, and what it says."""
 
 import io
+import os
 import threading
 
 import chex
 import jax
 import numpy as np
 import pytest
+from jax.experimental.xla_metadata import set_xla_metadata
 from reference import NILE, bendy, bendy_case, close, compilations, fit_nile, pick
 
 import sigmajax as sj
@@ -58,6 +60,18 @@ def test_threads_keep_the_order_the_settings_and_the_errors():
         assert not side_by_side(lambda _: np.array(jax.config.jax_enable_x64), np.ones(3)).any()
     with pytest.raises(ZeroDivisionError):
         side_by_side(lambda x: 1 // int(x), np.arange(3))
+
+
+def test_threads_are_used_only_if_they_have_all_of_the_callers_context():
+    caller = threading.current_thread()
+
+    def elsewhere(_):
+        return np.array(threading.current_thread() is not caller)
+
+    assert side_by_side(elsewhere, np.ones(3)).all() == (os.cpu_count() > 1)
+    for context in jax.set_mesh, lambda _: set_xla_metadata(mark="1"):
+        with context(jax.make_mesh((1,), ("series",))):
+            assert not side_by_side(elsewhere, np.ones(3)).any()
 
 
 def test_cheaper_probes_change_no_verdict_and_no_error(monkeypatch):

@@ -14,6 +14,7 @@ from jax.interpreters import mlir
 
 from sigmajax._xla.fast.primitive import fused_p, vectorized
 from sigmajax._xla.fast.programs import edit
+from sigmajax._xla.settings import with_own_settings
 from sigmajax._xla.tracing import Traced, inner_jaxprs
 
 _PACKAGE = Path(__file__).parents[2]
@@ -48,6 +49,7 @@ class _Original:
         return results if primitive.multiple_results else [results]
 
 
+@with_own_settings
 def _check_fused(*args: Any, traced: Traced, levels: Any, **_: Any) -> Any:
     count = sum(constant is None for constant in traced.constants)
     (*context, error, enabled), operands = args[: len(args) - count], args[len(args) - count :]

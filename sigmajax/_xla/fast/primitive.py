@@ -22,6 +22,7 @@ from sigmajax._xla.fast.extrema import with_extrema_stored
 from sigmajax._xla.fast.kernel import as_kernels
 from sigmajax._xla.fast.programs import edit, low, split
 from sigmajax._xla.fusion import EFFORT, Effort, has_gradient, jvp_by_gradient, jvp_of
+from sigmajax._xla.settings import with_own_settings
 from sigmajax._xla.tracing import Traced, batch_sizes, merge, pick
 
 _Flat = Callable[..., list[Array]]
@@ -91,6 +92,7 @@ def _shapes(*operands: Any, traced: Traced, levels: _Levels, **_: Any) -> list[A
     return results
 
 
+@with_own_settings
 def _batch(
     _: Any,
     operands: Sequence[Array],
@@ -112,6 +114,7 @@ def _batch(
     return results, [0] * len(results)
 
 
+@with_own_settings
 def _jvp(
     primals: Sequence[Array],
     tangents: Sequence[Any],
@@ -141,6 +144,7 @@ def _as_written(function: _Flat, *operands: Array) -> list[Array]:
     return safe.flat(*closure, *operands)
 
 
+@with_own_settings
 def _lower(
     context: Any,
     *operands: Any,

@@ -13,12 +13,12 @@ from sigmajax._model.state_space import Model
 from sigmajax._problem.arguments import thaw
 from sigmajax._problem.padding import trim
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, build_problem
-from sigmajax._xla import known, namespace, narrated, to_host
+from sigmajax._xla import namespace, narrated, to_host, with_own_settings
 from sigmajax.estimation.checking._correction import Correction, correct
 from sigmajax.estimation.checking._result import LikelihoodCheck
 from sigmajax.estimation.objective._objective import Objective
 from sigmajax.estimation.results._fit import Fit
-from sigmajax.estimation.results._reuse import check_same_problem, require_errors
+from sigmajax.estimation.results._reuse import check_same_problem, require_fit
 from sigmajax.inference._runs import total_log_likelihood
 from sigmajax.inference.filtering._failure import explain_failure
 from sigmajax.inference.particles._comparison import RUNS, Comparison, compare
@@ -58,7 +58,9 @@ def _of_estimates(
 ) -> LikelihoodCheck:
     """The check, judged by the correction."""
     layout, xp = objective.layout, namespace(correction, objective.given)
-    errors = xp.where(layout.fixed, 1, to_host(fit.covariance).diagonal() ** 0.5)  # type: ignore[union-attr]
+    errors = to_host(fit.covariance).diagonal() ** 0.5  # type: ignore[union-attr]
+    errors = xp.where(fit._rests_on_few(), xp.linalg.norm(fit._root(), axis=1), errors)
+    errors = xp.where(layout.fixed, 1, errors)
     shift, shift_error = (correction.vector - objective.given) / errors, correction.errors / errors
     reliable = correction.arrived & fit.converged & ~(2 * shift_error > _HARMLESS_SHIFT).any()
     surely_off = (abs(shift) - 2 * shift_error > _HARMLESS_SHIFT).any()
@@ -90,12 +92,7 @@ def _check_fit(key: Array, objective: Objective, fit: Fit) -> LikelihoodCheck:
     )
 
 
-def _require_errors(fit: Fit, log_prior: Any) -> None:
-    require_errors("check_likelihood", fit, "to check the likelihood alone")
-    if log_prior is None and fit._has_prior is not None and known(fit._has_prior):
-        raise ValueError("The fit had a log_prior, so check_likelihood needs the same.")
-
-
+@with_own_settings
 def check_likelihood(
     key: Array,
     model: Model,
@@ -138,7 +135,7 @@ def check_likelihood(
     """
     with narrated("check_likelihood", progress), np.errstate(all="ignore"):
         if isinstance(fit := params, Fit):
-            _require_errors(fit, log_prior)
+            require_fit("check_likelihood", fit, log_prior, "to check the likelihood alone")
             shared = model, fit.params, ys, inputs, rule, None, None, log_prior
             objective = Objective.of(*shared, layout=fit._layout)
             check = _check_fit(key, objective, fit)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from sigmajax._problem.series import row_name
 from sigmajax._report import Report, report
 from sigmajax._xla import is_traced
 from sigmajax.estimation.results._table import entries
@@ -110,10 +111,7 @@ class LikelihoodCheck:
         """Which outliers have captured the filter, if that matters."""
         if self._outliers is None or not np.any(self._outliers):
             return []
-        places = [
-            f"row {row}" + "".join(f" of series {i}" for i in series)
-            for *series, row in np.argwhere(np.asarray(self._outliers))[:_MOST_NAMED]
-        ]
+        places = map(row_name, np.argwhere(np.asarray(self._outliers))[:_MOST_NAMED])
         return [f"The filter follows an outlier in {', '.join(places)}. Mark it as missing."]
 
     def _where(self) -> str:

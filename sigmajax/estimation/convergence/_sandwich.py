@@ -2,8 +2,11 @@
 
 H is the observed information, and B the variance of the gradient, as the data's own terms show it.
 All is done along the columns of a root of H^-1, where H is the identity. So is B if the model is
-right.
+right, and that stands in wherever too few of the data tell of B.
 """
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +14,14 @@ import numpy as np
 from jax import Array
 
 from sigmajax._linalg import positive_part, precision
-from sigmajax._xla import compiled, each, namespace, or_nan, to_host
+from sigmajax._xla import assign, compiled, each, is_traced, namespace, or_nan, to_host
+from sigmajax.estimation.convergence._leverage import Leverage
 from sigmajax.estimation.objective._objective import Objective
 from sigmajax.inference._runs import row_terms
 
-_STEP_DIGITS = 1 / 5
-"""A share of the digits, in standard errors: 7e-4 in float64, and 0.04 in float32."""
+_STEP_DIGITS = 1 / 7
+"""A share of the digits, in standard errors: 0.006 in float64, and 0.1 in float32. Second
+differences of single rows' terms need so long a step."""
 
 _MANY_SERIES, _SERIES_PER_PARAMETER = 30, 3
 """With fewer, the series' own scores give too noisy a variance."""
@@ -25,15 +30,36 @@ _ANDREWS = 1.1447
 """The constant of his bandwidth for Bartlett's weights."""
 
 
-def _row_scores(objective: Objective, z: Array, axes: Array) -> Array:
-    """(B, T, p), by central differences, which need neither mode of autodiff."""
-    xp, step = namespace(z, axes), precision(z.dtype, _STEP_DIGITS)
+class Sandwich(NamedTuple):
+    """Two matrices (p, p), by which to multiply a verdict's root."""
 
-    def terms(z: Array) -> Array:
-        return to_host(row_terms(objective.problem, jax.tree.leaves(objective.params(z)))[1])
+    factor: Array
+    """It gives the root of the robust covariance."""
+    scarce: Array
+    """It gives that of the part which too few data determine, and which is not robust."""
 
-    up, down = xp.split(each(terms, z + step * xp.vstack([axes.T, -axes.T])), 2)
-    return xp.moveaxis((up - down).reshape(len(z), -1, up.shape[-1]), 0, -1) / (2 * step)
+
+class _Rows(NamedTuple):
+    """The rows of each series (B, T), with those that are measured first. Lags count only those."""
+
+    order: Array
+    measured: Array
+
+    @classmethod
+    def of(cls, ys: Array) -> "_Rows":
+        xp, measured = namespace(ys), (ys == ys).any(-1).reshape(-1, ys.shape[-2])
+        order = xp.argsort(~measured, 1, stable=True)
+        return cls(order, xp.take_along_axis(measured, order, 1))
+
+    def packed(self, terms: Array) -> Array:
+        """The rows' terms in this order."""
+        return namespace(terms).take_along_axis(terms.reshape(self.order.shape), self.order, 1)
+
+
+def _running_totals(rows: Array) -> Array:
+    """(B, T + 1, ...), the sums of none, one, two and more of the first rows."""
+    xp = namespace(rows)
+    return xp.concatenate([xp.zeros_like(rows[:, :1]), xp.cumsum(rows, 1)], 1)
 
 
 def _window(scores: Array, rows: Array) -> Array:
@@ -50,29 +76,59 @@ def _window(scores: Array, rows: Array) -> Array:
     return xp.floor(xp.fmin(window, scores.shape[1])).astype(np.int32)
 
 
-def _newey_west(scores: Array, measured: Array) -> Array:
-    """The variance of their sum, with weights that fall linearly with the lag.
+def _newey_west(scores: Array, measured: Array) -> tuple[Array, Any]:
+    """The variance of their sum, with weights that fall linearly with the lag, and the window.
 
-    That is the mean square of their sums over a sliding window. Lags count measured rows.
+    That is the mean square of their sums over a sliding window.
     """
     xp, (series, T, p) = namespace(scores, measured), scores.shape
     count = measured.sum().astype(scores.dtype)
     centred = xp.where(measured[..., None], scores - scores.sum((0, 1)) / count, 0)
-    packed = xp.take_along_axis(centred, xp.argsort(~measured, 1, stable=True)[..., None], 1)
-    window, ends = _window(packed, count / series), np.arange(1, 2 * T)
-    totals = xp.cumsum(xp.pad(packed, ((0, 0), (1, 0), (0, 0))), 1)
+    window, ends = _window(centred, count / series), np.arange(1, 2 * T)
+    totals = _running_totals(centred)
     sums = totals[:, np.minimum(ends, T)] - totals[:, xp.clip(ends - window, 0, T)]
     sums = sums.reshape(-1, p)
-    # Scores that sum to zero have lost p degrees of freedom, and a window's worth to their mean.
-    left = count - p - (window - 1)
-    return sums.T @ sums / window * xp.where(left > 0, count / left, np.nan)
+    return sums.T @ sums / window, window
 
 
 def _between_series(scores: Array) -> Array:
-    """The same from each series' own total, which allows any dependence within a series."""
+    """The variance of their sum, from each series' own total. Any dependence within is allowed."""
     totals = scores.sum(1)
-    centred, (count, p) = totals - totals.mean(0), totals.shape
-    return centred.T @ centred * (count / (count - p))
+    centred = totals - totals.mean(0)
+    return centred.T @ centred
+
+
+def _in_stretches(window: Any, T: int) -> Callable[[Array], Array]:
+    """The function that sums rows (B, T) over stretches of this length, of all series in turn."""
+    shortest = 2 if is_traced(window) else int(window)  # The rule of thumb never gives less.
+    ends = namespace(window).minimum(window * np.arange(-(-T // shortest) + 1), T)
+
+    def sums(rows: Array) -> Array:
+        totals = _running_totals(rows)[:, ends]
+        return (totals[:, 1:] - totals[:, :-1]).ravel()
+
+    return sums
+
+
+def _curvatures(
+    changes: Callable[[Array], Array], up: Array, down: Array, summed: Callable[[Array], Array]
+) -> Array:
+    """(G, p, p), each part's negative second differences.
+
+    `changes` gives those of the rows' terms in a step, and `up` and `down` hold them for each axis.
+    """
+    xp, p = namespace(up), len(up)
+    steps, (i, j) = xp.eye(p, dtype=up.dtype), np.tril_indices(p, -1)
+    own = -each(summed, up + down).T
+    parts = own[..., None] * steps
+    if p == 1:
+        return parts
+
+    def mixed(pair: Array) -> Array:
+        return summed(up[pair].sum(0) - changes(steps[pair].sum(0)))
+
+    between = each(mixed, xp.asarray(np.column_stack([i, j]))).T
+    return assign(assign(parts, np.s_[:, i, j], between), np.s_[:, j, i], between)
 
 
 @compiled
@@ -84,16 +140,34 @@ def _prior_information(objective: Objective, z: Array, axes: Array) -> Array:
     return positive_part(-jax.hessian(prior)(jnp.zeros_like(z)))
 
 
-def sandwich_root(objective: Objective, z: Array, root: Array) -> Array:
-    """(p, p), by which to multiply a verdict's root. A prior counts as data that are right."""
+def sandwich(objective: Objective, z: Array, root: Array) -> Sandwich:
+    """The sandwich at z, by differences, which need no autodiff. A prior counts as right."""
     (z, root), ys = to_host((z, root)), to_host(objective.problem.series.ys)
     xp, axes = namespace(z, root, ys), objective.layout.to_free_directions(z, root)
-    scores = _row_scores(objective, z, axes)
-    if len(scores) >= max(_MANY_SERIES, _SERIES_PER_PARAMETER * len(z)):
-        B = _between_series(scores)
+    rows, step, steps = (
+        _Rows.of(ys),
+        precision(z.dtype, _STEP_DIGITS),
+        xp.eye(len(z), dtype=z.dtype),
+    )
+
+    def terms(along: Array) -> Array:
+        params = jax.tree.leaves(objective.params(z + step * axes @ along))
+        return rows.packed(to_host(row_terms(objective.problem, params)[1]))
+
+    found = each(terms, xp.vstack([0 * z, steps, -steps]))
+    centre, (up, down) = found[0], xp.split(found[1:] - found[0], 2)
+    scores = xp.moveaxis(up - down, 0, -1) / (2 * step)
+    series, T = centre.shape
+    if series >= max(_MANY_SERIES, _SERIES_PER_PARAMETER * len(z)):
+        B, window = _between_series(scores), T
     else:
-        B = _newey_west(scores, (ys == ys).any(-1).reshape(scores.shape[:2]))
+        B, window = _newey_west(scores, rows.measured)
+    parts = _curvatures(lambda along: terms(along) - centre, up, down, _in_stretches(window, T))
+
+    known = xp.diag(~axes.any(0)).astype(z.dtype)  # No axis is there, for what has no error.
     if objective.log_prior is not None:
-        B = B + to_host(_prior_information(objective, z, axes))
-    values, vectors = or_nan("eigh", B)
-    return (vectors * xp.sqrt(xp.maximum(values, 0)) @ vectors.T).astype(z.dtype)
+        known = known + to_host(_prior_information(objective, z, axes))
+    inflation, scarce, borrowed = Leverage.of(parts / step**2, known)
+    values, vectors = or_nan("eigh", inflation @ (B + known) @ inflation.T + borrowed @ borrowed.T)
+    factor = vectors * xp.sqrt(xp.maximum(values, 0)) @ vectors.T
+    return Sandwich(factor.astype(z.dtype), scarce.astype(z.dtype))

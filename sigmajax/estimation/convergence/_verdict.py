@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from sigmajax._xla import namespace
+from sigmajax._xla import namespace, unless_out_of_memory
 from sigmajax.estimation._status import Status, first_that_holds, is_optimum
 from sigmajax.estimation.convergence._axes import PrincipalAxes, adds_variance, is_unidentified
 from sigmajax.estimation.convergence._shape import Shape, measure_shape
@@ -138,7 +138,14 @@ def _skewed_entries(jacobian: Array, axes: PrincipalAxes, shape: Shape) -> Array
 
 
 def judge(objective: Objective, stop: Stop, information: Information) -> Verdict:
-    """The verdict on a run, with standard errors from this `information`."""
+    """The verdict on a run, with standard errors from this `information` if memory allows."""
+    return unless_out_of_memory(
+        lambda: _judge(objective, stop, information),
+        lambda: unjudged(objective, stop.point.z, stop.status),
+    )
+
+
+def _judge(objective: Objective, stop: Stop, information: Information) -> Verdict:
     point, z = stop.point, stop.point.z
     if point.information is None:
         if information is None:

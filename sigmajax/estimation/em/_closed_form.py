@@ -13,8 +13,8 @@ from jax import Array
 
 from sigmajax._linalg import Gaussian, as_matrix, cholesky, precision, symmetrize, unit_scale
 from sigmajax._model.state_space import Function, LinearInParameters
-from sigmajax._problem.frames import reading_rows
 from sigmajax._problem.problem import Problem
+from sigmajax._problem.readings import reading_rows
 from sigmajax._problem.series import Datum, Series
 from sigmajax._xla import fuse, snapshot, while_loop
 from sigmajax.estimation.gradients._em_bound import (

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from sigmajax._linalg import positive_part, precision
-from sigmajax._model.checks import check_count
 from sigmajax._model.state_space import Model
 from sigmajax._problem.problem import DEFAULT_RULE
 from sigmajax._xla import (
@@ -21,6 +20,7 @@ from sigmajax._xla import (
     narrated,
     run_on_host_or_compiled,
     to_host,
+    with_own_settings,
 )
 from sigmajax.estimation._status import Status, first_that_holds
 from sigmajax.estimation.convergence._verdict import Stop, judge
@@ -29,10 +29,12 @@ from sigmajax.estimation.gradients._em_bound import Pairwise, bound, check_pairw
 from sigmajax.estimation.gradients._singular import warn_of_singular
 from sigmajax.estimation.objective._objective import FEW_PARAMETERS, Objective, blocked_at
 from sigmajax.estimation.objective._options import (
+    AskedInformation,
     DefaultTolerance,
+    Errors,
     Information,
     as_tolerance,
-    check_information,
+    check_iterations,
 )
 from sigmajax.estimation.optimizers._first_order import LBFGS, FirstOrder
 from sigmajax.estimation.optimizers._loop import Iterate, Point, Run, run_optimizer
@@ -173,6 +175,7 @@ def _em(
     return assemble_fit(objective, z, run, verdict, information), flags
 
 
+@with_own_settings
 def em(
     model: Model,
     params: Any,
@@ -184,7 +187,7 @@ def em(
     fixed: Any = None,
     log_prior: Callable[[Any], Any] | None = None,
     pairwise: Pairwise = "conditional",
-    information: Information = "observed",
+    information: AskedInformation = "auto",
     max_iterations: int = 1000,
     tolerance: float | None = None,
     progress: bool | None = None,
@@ -223,8 +226,8 @@ def em(
     converged 1469
     """
     check_pairwise(pairwise)
-    curvature = check_information(information)
     objective = Objective.of(model, params, ys, inputs, rule, constraints, fixed, log_prior)
+    errors = Errors.of(information, objective)
     with narrated("em", progress):
         result, flags = run_on_host_or_compiled(
             _em,
@@ -232,9 +235,9 @@ def em(
             trace_bases(model, objective.problem) if has_closed_form(model, objective) else None,
             as_tolerance(tolerance, _TOLERANCE, objective.problem.series.ys.dtype),
             pairwise=pairwise,
-            information=curvature,
-            max_iterations=check_count("max_iterations", max_iterations, least=0),
+            information=errors.curvature,
+            max_iterations=check_iterations(max_iterations, objective.layout),
             progress=bool(progress),
         )
         warn_of_singular("em", flags, "it stays at its start. Use fit")
-        return for_the_user(objective, result, information)
+        return for_the_user(objective, result, errors)

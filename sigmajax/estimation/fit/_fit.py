@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from sigmajax._model.checks import check_count, check_option, warn
+from sigmajax._model.checks import check_count, check_option, check_size, warn
 from sigmajax._model.state_space import Model
 from sigmajax._problem.problem import DEFAULT_RULE
 from sigmajax._xla import (
@@ -19,6 +19,7 @@ from sigmajax._xla import (
     narrated,
     run_on_host_or_compiled,
     to_host,
+    with_own_settings,
 )
 from sigmajax.estimation._status import Status, is_optimum
 from sigmajax.estimation.convergence._faults import with_faults_named
@@ -31,9 +32,10 @@ from sigmajax.estimation.gradients._singular import warn_of_singular
 from sigmajax.estimation.objective._economy import compiling_ahead
 from sigmajax.estimation.objective._objective import Objective, blocked_at
 from sigmajax.estimation.objective._options import (
-    Information,
+    AskedInformation,
+    Errors,
     as_tolerance,
-    check_information,
+    check_iterations,
 )
 from sigmajax.estimation.optimizers._first_order import LBFGS, Optax
 from sigmajax.estimation.results._assembly import (
@@ -91,6 +93,7 @@ def _examined(objective: Objective, result: Fit, settings: Settings) -> Fit:
     return result if named is verdict else with_verdict(result, named)
 
 
+@with_own_settings
 def fit(
     model: Model,
     params: Any,
@@ -103,7 +106,7 @@ def fit(
     log_prior: Callable[[Any], Any] | None = None,
     optimizer: Any = None,
     gradient: Method = "autodiff",
-    information: Information = "observed",
+    information: AskedInformation = "auto",
     max_iterations: int | None = None,
     tolerance: float | None = None,
     progress: bool | None = None,
@@ -126,6 +129,7 @@ def fit(
         gradient: One of the methods of `score`.
         information: Where standard errors come from: the "observed" or the "expected" information,
             a "robust" sandwich that does not assume that the model is right, or None for none.
+            The default, "auto", is "observed" for up to 1,000 free parameters.
         max_iterations: By default 200 for scoring and 2000 for an optax optimiser.
         tolerance: How near to the optimum to get, in standard errors. By default 1e-6 in float64
             and 5e-3 in float32.
@@ -149,20 +153,20 @@ def fit(
         raise TypeError(
             f"optimizer must be an optax optimiser such as optax.lbfgs(), got {optimizer!r}."
         )
-    if max_iterations is not None:
-        check_count("max_iterations", max_iterations, least=0)
     shared = model, params, ys, inputs, rule, constraints, fixed, log_prior
     objective = Objective.of(*shared, scoring=optimizer is None and gradient != "fisher")
     z = jax.ShapeDtypeStruct(objective.layout.free.shape, objective.problem.series.ys.dtype)
     scoring = optimizer is None and objective.suits_scoring()
     if max_iterations is None:
         max_iterations = _SCORING_ITERATIONS if scoring else _FIRST_ORDER_ITERATIONS
-    curvature = check_information(information)
+    max_iterations = check_iterations(max_iterations, objective.layout)
+    errors = Errors.of(information, objective)
     tolerance = as_tolerance(tolerance, TOLERANCE, z.dtype)
     method = None if scoring else Optax(optimizer or LBFGS, z)
-    settings = Settings(method, gradient, curvature, max_iterations, bool(progress))
+    settings = Settings(method, gradient, errors.curvature, max_iterations, bool(progress))
     starts = check_count("starts", starts)
-    probing = scoring and gradient == "autodiff" and bool(information)
+    check_size("starts", starts, (max_iterations + 1) * len(objective.layout.free))
+    probing = scoring and gradient == "autodiff" and bool(errors.kind)
     with narrated("fit", progress), compiling_ahead(objective, probing):
         result, singular = run_on_host_or_compiled(
             _fit, objective, tolerance, settings=settings, starts=starts
@@ -170,4 +174,4 @@ def fit(
         consequence = "the fit stays at its start. Use another gradient"
         warn_of_singular("Fisher's identity", singular, consequence)
         result = _examined(objective, result, settings)
-        return for_the_user(objective, result, information)
+        return for_the_user(objective, result, errors)

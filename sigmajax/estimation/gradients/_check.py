@@ -15,7 +15,7 @@ from sigmajax._model.state_space import Model
 from sigmajax._problem.arguments import thaw, with_fields
 from sigmajax._problem.problem import DEFAULT_RULE, Problem
 from sigmajax._report import Report, report
-from sigmajax._xla import compiled, each, namespace, to_host
+from sigmajax._xla import compiled, each, namespace, to_host, with_own_settings
 from sigmajax.estimation.gradients._jumps import JUMP_ADVICE, REACH, has_jump
 from sigmajax.estimation.gradients._score import METHODS, build_problem_to_differentiate, run_score
 from sigmajax.estimation.gradients._sensitivity import has_sensitivity_equations
@@ -182,6 +182,7 @@ def _jumps(problem: Problem, params: Any, value: Array) -> Array:
         return each(lambda step: has_jump(partial(along, step), rounding), steps)
 
 
+@with_own_settings
 def check_gradients(
     model: Model, params: Any, ys: Any, *, inputs: Any = None, rule: Rule = DEFAULT_RULE
 ) -> GradientCheck:

@@ -16,7 +16,7 @@ from sigmajax._problem.arguments import cast, with_fields
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, build_problem
 from sigmajax._problem.series import Datum, Series
 from sigmajax._problem.system import Row, System
-from sigmajax._xla import compiled, fuse, known, to_host
+from sigmajax._xla import compiled, fuse, known, to_host, with_own_settings
 from sigmajax.estimation.gradients._singular import singular, warn_of_singular
 from sigmajax.inference.filtering._conditioning import Factored, observed_block
 from sigmajax.inference.filtering._failure import explain_failure
@@ -155,6 +155,7 @@ def _em_bound(problem: Problem, params: Any, previous: Any, *, pairwise: str) ->
     return minus_infinity_if_failed(value), flags, log_likelihood
 
 
+@with_own_settings
 def em_bound(
     model: Model,
     params: Any,

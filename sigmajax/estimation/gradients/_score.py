@@ -16,7 +16,7 @@ from sigmajax._problem.arguments import thaw, with_fields
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, build_problem_and_tree
 from sigmajax._problem.series import Series
 from sigmajax._problem.system import Row
-from sigmajax._xla import compiled, fuse
+from sigmajax._xla import compiled, fuse, with_own_settings
 from sigmajax.estimation.gradients._em_bound import bound, posterior
 from sigmajax.estimation.gradients._sensitivity import sensitivity
 from sigmajax.estimation.gradients._singular import blocked, warn_of_singular
@@ -110,6 +110,7 @@ def build_problem_to_differentiate(
     return problem, params
 
 
+@with_own_settings
 def score(
     model: Model,
     params: Any,

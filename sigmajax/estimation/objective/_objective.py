@@ -13,6 +13,8 @@ from jax import Array
 from sigmajax._linalg import positive_part
 from sigmajax._model.state_space import LinearInParameters, Model
 from sigmajax._model.stepping import Integration
+from sigmajax._problem.arguments import with_fields
+from sigmajax._problem.labels import in_order_of
 from sigmajax._problem.model import trace_prior
 from sigmajax._problem.problem import Problem
 from sigmajax._xla import compiled, is_eager, namespace, to_host
@@ -72,14 +74,15 @@ class Objective:
         code, which can then halve them too.
         """
         asked = Integration(adjustable=scoring and is_eager((params, ys, inputs)))
+        given = with_fields(params)
         problem, params = build_problem_to_differentiate(model, params, ys, inputs, rule, asked)
         implied = None
         if isinstance(model, LinearInParameters):
             implied = dict.fromkeys(("Q", "R", "P0"), covariance)
         if layout is None:
-            layout = Layout(params, [implied, constraints], fixed)
+            layout = Layout(params, [implied, constraints], in_order_of(given, fixed))
             layout.check_start(params)
-        prior = trace_prior(log_prior, params, problem.series.ys.dtype)
+        prior = trace_prior(log_prior, params, given, problem.series.ys.dtype)
         objective = cls(problem.inside(), params, layout, prior)
         if asked.used and asked.adjustable and not objective.suits_scoring():
             return replace(objective, problem=objective.problem.retraced(params, Integration()))
@@ -226,6 +229,12 @@ def _value_and_gradient(objective: Objective, z: Array, *, gradient: str) -> Poi
         return point
     value, slope = jax.value_and_grad(lambda z: objective.prior_of(objective.params(z)))(z)
     return Point(z, point.value + value, point.gradient + slope)
+
+
+@compiled
+def priors_along(log_prior: Callable[[Any], Array], iterates: Any) -> Array:
+    """The log-prior at each of the parameters that are stacked along a leading axis."""
+    return jax.vmap(log_prior)(iterates)
 
 
 @compiled

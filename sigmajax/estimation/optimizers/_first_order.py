@@ -32,6 +32,8 @@ class _State(NamedTuple):
     start_size: Array
     idle: Array
     """Iterations in a row that changed the value by no more than rounding does."""
+    futile: Array
+    """Those of them that tried to move. An optimiser may choose to wait, as by a schedule."""
 
 
 class FirstOrder(NamedTuple):
@@ -52,7 +54,7 @@ class FirstOrder(NamedTuple):
     def init(self, z: Array) -> _State:
         """The state whose first step evaluates z."""
         no, blank, inner = jnp.bool(False), _blank(z), self.optimizer.init(z)
-        return _State(no, blank, blank, no, inner, jnp.abs(z), jnp.int32(0))
+        return _State(no, blank, blank, no, inner, jnp.abs(z), jnp.int32(0), jnp.int32(0))
 
     def step(self, state: _State) -> tuple[_State, Iterate]:
         """Evaluate the trial, and have the optimiser choose the next."""
@@ -64,17 +66,17 @@ class FirstOrder(NamedTuple):
 
         rounding = _ROUNDINGS * precision(point.z.dtype) * (abs(point.value) + self.measurements)
         is_idle = state.started & (jnp.abs(point.value - old.value) <= rounding)
-        idle = jnp.where(is_idle, state.idle + 1, 0)
-        after = _State(jnp.bool(True), point, trial, known, inner, state.start_size, idle)
+        tried = (new.z != old.z).any() | _holds_state(inner, "Linesearch")
+        counts = (jnp.where(is_idle, x, 0) for x in (state.idle + 1, state.futile + tried))
+        after = _State(jnp.bool(True), point, trial, known, inner, state.start_size, *counts)
         status = self._status(after, failed=~new.finite())
         status = first_that_holds({Status.BAD_START: ~state.started & ~new.finite()}, status)
         return after, Iterate(point.z, point.value, status)
 
     def _propose(self, point: Point, inner: Any) -> tuple[Point, Array, Any]:
         """The next trial, whether it has been evaluated, and the optimiser's own state."""
-        loss = {"value": -point.value, "grad": -point.gradient, "value_fn": self._loss_about(point)}
         update = optax.with_extra_args_support(self.optimizer).update
-        updates, inner = update(-point.gradient, inner, point.z, **loss)
+        updates, inner = update(-point.gradient, inner, point.z, **self._extras(point, inner))
         z = point.z + updates.astype(point.z.dtype)
         last = inner[-1] if type(inner) is tuple and inner else inner
         if self.exact and isinstance(last, optax.ScaleByZoomLinesearchState):
@@ -82,19 +84,26 @@ class FirstOrder(NamedTuple):
             return trial, trial.finite(), inner
         return _blank(z), jnp.bool(False), inner
 
+    def _extras(self, point: Point, inner: Any) -> dict[str, Any]:
+        """What an optimiser may ask for beside the gradient. `sam` takes only its own."""
+        if _holds_state(inner, "SAM"):
+            return {"grad_fn": lambda z, _: -self.evaluate(z).gradient}
+        return {"value": -point.value, "grad": -point.gradient, "value_fn": self._loss_about(point)}
+
     def _status(self, state: _State, failed: Array) -> Array:
         z, gradient = state.point.z, state.point.gradient
         size = jnp.maximum(jnp.abs(z), state.start_size)
         size = jnp.where((self.toward_bound(z) != 0) | (size == 0), 1, size)
         distance = jnp.abs(gradient * size).max() / jnp.sqrt(self.measurements)
-        still = state.idle >= jnp.where(failed, _PATIENCE_AT_FAILURE, _PATIENCE)
+        patience = jnp.where(failed, _PATIENCE_AT_FAILURE, _PATIENCE)
+        still = state.idle >= patience
         # Once the values cannot change any more, half the digits of the distance have to do.
         distance = jnp.where(still, jnp.minimum(distance, distance**2), distance)
         return first_that_holds(
             {
                 Status.CONVERGED: distance <= self.tolerance,
                 Status.NUMERICAL_FAILURE: still & failed,
-                Status.STALLED: still,
+                Status.STALLED: state.futile >= patience,
             }
         )
 
@@ -116,10 +125,19 @@ _UNSUITED = {
 }
 
 
+def _holds_state(state: Any, name: str) -> bool:
+    """Whether an optimiser's state holds, at any depth, that of the method with this name."""
+
+    def is_named(node: Any) -> bool:
+        return type(node).__name__.endswith(f"{name}State")
+
+    return any(map(is_named, jax.tree.leaves(state, is_named)))
+
+
 def _refuse_the_unsuited(optimizer: Any, z: jax.ShapeDtypeStruct) -> None:
-    states = repr(jax.tree.structure(jax.eval_shape(optimizer.init, z)))
-    for state, reason in _UNSUITED.items():
-        if f"{state}State" in states:
+    state = jax.eval_shape(optimizer.init, z)
+    for name, reason in _UNSUITED.items():
+        if _holds_state(state, name):
             raise ValueError(
                 f"optimizer cannot be {reason}. Pass a plain one such as optax.adam, or write the "
                 "loop yourself around sj.log_likelihood."

@@ -2,8 +2,8 @@
 
 An entry with one bound is the exponential of its z from that bound, and one with two is a
 logistic. A covariance matrix is U diag(exp z) U' with U unit lower triangular. If some of its
-entries are fixed, its variances are positive, its other entries free, and the likelihood itself
-refuses a matrix that is indefinite.
+entries are fixed, its variances are positive and its other entries free, and it becomes NaN
+where it would be indefinite.
 """
 
 import functools
@@ -11,16 +11,15 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from sigmajax._linalg import HALF_THE_DIGITS, positive_part, precision
+from sigmajax._linalg import HALF_THE_DIGITS, positive_part, precision, unit_scale
 from sigmajax._xla import CAPACITY, assign, is_traced, namespace, or_nan, to_host
 from sigmajax.estimation.parameters._constraints import Constraint
 from sigmajax.estimation.parameters._matching import label, leaf_paths, match
 
-_ROUNDINGS = 4
-"""Units in the last place within which an eigenvalue of a correlation matrix may be zero."""
+_FLAGS = bool, np.bool, np.ndarray, jax.Array
 
 
 @jax.tree_util.register_static
@@ -43,11 +42,12 @@ class Layout:
         self.source = np.arange(size)
         """The entry that each one copies: itself, or its mirror image in a covariance."""
         self._matrices: dict[int, np.ndarray] = {}
+        """The entries of each covariance matrix, by the first of them."""
 
-        for i, index, mask in match("fixed", fixed, params):
+        for i, index, mask in match("fixed", fixed, params, _FLAGS):
             self._fix(i, index, mask)
         for spec in constraints:
-            for i, index, constraint in match("constraints", spec, params):
+            for i, index, constraint in match("constraints", spec, params, Constraint):
                 self._constrain(i, index, constraint)
         for entries in self._matrices.values():
             self.fixed[entries] |= self.fixed[entries.T]
@@ -84,14 +84,15 @@ class Layout:
                 f"constraints for {name!r} must be sj.positive, sj.interval(low, high) or "
                 f"sj.covariance, got {constraint!r}."
             )
-        self._matrices.pop(i, None)
+        self._matrices = {k: e for k, e in self._matrices.items() if not np.isin(e, entries).any()}
         if constraint.definite and entries.ndim > 1:
-            if entries.shape != (len(entries),) * 2:
+            if entries.shape[-1] != entries.shape[-2]:
                 raise ValueError(
-                    f"constraints: the covariance {name!r} must be square, "
-                    f"got shape {entries.shape}."
+                    f"constraints: the covariance {name!r} must be square, or a stack of square "
+                    f"matrices, got shape {entries.shape}."
                 )
-            self._matrices[i], entries = entries, np.diagonal(entries)
+            self._matrices |= {e.flat[0]: e for e in entries.reshape(-1, *entries.shape[-2:])}
+            entries = np.diagonal(entries, 0, -2, -1)
         if not {np.shape(constraint.low), np.shape(constraint.high)} <= {(), entries.shape}:
             raise ValueError(
                 f"constraints: the bounds of {name!r} must be numbers or have shape "
@@ -104,12 +105,17 @@ class Layout:
         pairs = zip(self._paths, self._shapes, strict=True)
         return [label(path, index) for path, shape in pairs for index in np.ndindex(shape)]
 
+    def _name_of(self, matrix: np.ndarray) -> str:
+        """That of a covariance with these entries, which may be one of a stack."""
+        i = next(i for i, entries in enumerate(self._entries) if matrix.flat[0] in entries)
+        return label(self._paths[i], tuple(np.argwhere(self._entries[i] == matrix.flat[0])[0, :-2]))
+
     def unflatten(self, vector: Any) -> Any:
         """A value for each entry, along the last axis, shaped like the parameters."""
         return self._structure.unflatten([vector[..., entries] for entries in self._entries])
 
     def check_start(self, params: Any) -> None:
-        """Refuse a start outside its constraints, as far as its values are known."""
+        """Refuse a start outside its bounds, as far as its values are known."""
         for path, entries, leaf in zip(
             self._paths, self._entries, jax.tree.leaves(params), strict=True
         ):
@@ -123,12 +129,6 @@ class Layout:
                     f"params: the start of {label(path, index)!r} must lie strictly inside its "
                     f"constraint ({low[index]:g}, {high[index]:g}), got {value[index]:g}. Start "
                     "inside, or name it in `fixed`."
-                )
-            if any(entries is e for e in self._factored) and not _is_definite(value):
-                raise ValueError(
-                    f"params: the start of {label(path)!r} must be symmetric and positive definite "
-                    "to meet its covariance constraint, as its inverse is needed, got "
-                    f"{value.tolist()}. Start inside, or name it in `fixed`."
                 )
 
     def to_free(self, vector: Array) -> Array:
@@ -167,7 +167,11 @@ class Layout:
         for entries in self._factored:
             U, pivots = self._factors(values, entries)
             values = assign(values, entries, U * pivots @ U.T)
-        return xp.where(self.fixed, given, values[self.source])
+        values = xp.where(self.fixed, given, values[self.source])
+        for entries in self._matrices.values():
+            if 0 < self.fixed[entries].sum() < entries.size:
+                values = assign(values, entries, _unless_indefinite(values[entries]))
+        return values
 
     def to_vectors(self, path: Array, rows: Any, given: Array) -> Array:
         """`to_vector` of at least the first `rows` of a path. The others may be NaN."""
@@ -197,10 +201,8 @@ class Layout:
 
     def covariances(self) -> list[tuple[str, np.ndarray]]:
         """The name of each factored covariance, and the places (n, n) in z of its U and pivots."""
-        named = [(i, e) for i, e in self._matrices.items() if not self.fixed[e].any()]
-        return [
-            (label(self._paths[i]), np.searchsorted(self.free, self.source[e])) for i, e in named
-        ]
+        places = (np.searchsorted(self.free, self.source[e]) for e in self._factored)
+        return list(zip(map(self._name_of, self._factored), places, strict=True))
 
     def with_columns(self, at_bound: Array) -> Array:
         """These entries of z, and the columns of U that vanish with the pivots among them."""
@@ -274,11 +276,12 @@ def _free_bounds(layout: Layout, dtype: Any) -> tuple[np.ndarray, ...]:
     return below & above, below ^ above, origin.astype(dtype), span.astype(dtype)
 
 
-def _is_definite(matrix: np.ndarray) -> bool:
-    sd = np.sqrt(np.diagonal(matrix))
-    scaled = matrix / sd / sd[:, None]
-    symmetric = np.abs(scaled - scaled.T).max() <= precision(matrix.dtype, HALF_THE_DIGITS)
-    return symmetric and np.linalg.eigvalsh(scaled)[0] > _ROUNDINGS * precision(matrix.dtype)
+def _unless_indefinite(matrix: Array) -> Array:
+    """A symmetric matrix, or NaN if it is not semi-definite up to rounding."""
+    xp, value = namespace(matrix), lax.stop_gradient(matrix) if is_traced(matrix) else matrix
+    scale = unit_scale(value)
+    least = or_nan("eigvalsh", scale[:, None] * value * scale)[0]
+    return xp.where(least > -precision(matrix.dtype, HALF_THE_DIGITS), matrix, np.nan)
 
 
 def flatten(params: Any) -> Array:

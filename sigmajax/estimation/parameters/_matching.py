@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -34,13 +35,25 @@ def label(path: Path, index: tuple[int, ...] = ()) -> str:
     return name + (f"[{','.join(map(str, index))}]" if index else "")
 
 
-def match(argument: str, spec: Any, params: Any) -> Iterator[tuple[int, Path, Any]]:
+def _is_value(kind: Any, node: Any) -> bool:
+    """Whether a node of a spec is not to be opened.
+
+    Another library's constraint may be a pytree, with no leaves or with numbers for leaves. It
+    must come out whole, to be refused.
+    """
+    if node is None or isinstance(node, dict | list | tuple):
+        return is_number_list(node)
+    leaves = jax.tree.leaves(node, lambda x: x is None)
+    return not any(x is None or isinstance(x, kind) for x in leaves)
+
+
+def match(argument: str, spec: Any, params: Any, kind: Any) -> Iterator[tuple[int, Path, Any]]:
     """Yield (leaf number, index within the leaf, value) for all that `spec` says.
 
-    A value at an inner node applies to every leaf below it.
+    Its values should be of this `kind`. One at an inner node applies to every leaf below it.
     """
     paths, leaves = leaf_paths(params), jax.tree.leaves(params)
-    pending = [(_plain(p), v) for p, v in jax.tree.leaves_with_path(spec, is_leaf=is_number_list)]
+    pending = [(_plain(p), v) for p, v in jax.tree.leaves_with_path(spec, partial(_is_value, kind))]
     while pending:
         path, value = pending.pop()
         if isinstance(value, list) and path not in paths:

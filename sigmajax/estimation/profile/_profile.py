@@ -24,11 +24,12 @@ from sigmajax._xla import (
     run_on_host_or_compiled,
     to_host,
     together,
+    with_own_settings,
 )
 from sigmajax.estimation.objective._objective import Objective
 from sigmajax.estimation.profile._walk import Curves, follow_profile
 from sigmajax.estimation.results._fit import Fit
-from sigmajax.estimation.results._reuse import check_same_problem
+from sigmajax.estimation.results._reuse import check_same_problem, require_fit
 from sigmajax.estimation.results._table import entries
 from sigmajax.rules._base import Rule
 
@@ -99,6 +100,7 @@ def _profile(objective: Objective, z: Array, *, level: float) -> tuple[Any, ...]
     return ordered, curves, values, objective.vector(best)
 
 
+@with_own_settings
 def profile(
     model: Model,
     fit: Fit,
@@ -135,10 +137,7 @@ def profile(
     >>> print(f"{ends.lower['q']:.0f} to {ends.upper['q']:.0f}")
     252 to 5985
     """
-    if not isinstance(fit, Fit):
-        raise TypeError(f"fit must be the result of sj.fit or sj.em, got {type(fit).__name__}.")
-    if np.ndim(fit._status):
-        raise ValueError("fit must be one fit: call profile inside jax.vmap for a batch.")
+    require_fit("profile", fit, log_prior)
     normal_quantile(level)
     shared = model, fit.params, ys, inputs, rule, None, None, log_prior
     objective = Objective.of(*shared, scoring=True, layout=fit._layout)

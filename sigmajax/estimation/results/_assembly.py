@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,12 +11,19 @@ from jax import Array
 
 from sigmajax._model.checks import warn
 from sigmajax._problem.arguments import thaw
-from sigmajax._xla import compiled, doing, is_eager, namespace, run_on_host_or_compiled, to_host
+from sigmajax._xla import (
+    doing,
+    is_eager,
+    namespace,
+    run_on_host_or_compiled,
+    to_host,
+    unless_out_of_memory,
+)
 from sigmajax.estimation._status import Status, is_optimum
-from sigmajax.estimation.convergence._sandwich import sandwich_root
+from sigmajax.estimation.convergence._sandwich import sandwich
 from sigmajax.estimation.convergence._verdict import Flag, Verdict
-from sigmajax.estimation.objective._objective import Objective
-from sigmajax.estimation.objective._options import Information
+from sigmajax.estimation.objective._objective import Objective, priors_along
+from sigmajax.estimation.objective._options import OUT_OF_MEMORY, Errors, Information
 from sigmajax.estimation.optimizers._loop import Run
 from sigmajax.estimation.parameters._layout import Layout
 from sigmajax.estimation.results._fit import Ends, Fit, History
@@ -28,20 +35,17 @@ _SCRAMBLER = np.uint32(2654435761)
 """A prime near 2^32 over the golden ratio, as in multiplicative hashing."""
 
 
-@compiled
-def _priors(log_prior: Callable[[Any], Array], iterates: Any) -> Array:
-    return jax.vmap(log_prior)(iterates)
-
-
 def _from_verdict(
-    layout: Layout, verdict: Verdict, with_errors: bool, dtype: Any
+    layout: Layout, verdict: Verdict, with_errors: bool, dtype: Any, withheld: Any = np.False_
 ) -> dict[str, Any]:
     """The fields of a `Fit` that rest on the verdict."""
     xp, flags = namespace(verdict), verdict.flags
     converged, errors, covariance = is_optimum(verdict.status), None, None
-    if with_errors:
+    if with_errors and verdict.root.size:
         at_peak = converged | (flags == Flag.ROUGH).any()
-        sound = layout.fixed | (at_peak & ((flags == Flag.NONE) | (flags == Flag.SKEWED)))
+        sound = layout.fixed | (
+            at_peak & ~withheld & ((flags == Flag.NONE) | (flags == Flag.SKEWED))
+        )
         covariance = xp.where(sound[:, None] & sound, verdict.root @ verdict.root.T, np.nan)
         covariance = xp.where(layout.fixed[:, None] | layout.fixed, 0, covariance).astype(dtype)
         errors = layout.unflatten(xp.sqrt(xp.diagonal(covariance)))
@@ -60,11 +64,13 @@ def _with_robust_errors(objective: Objective, result: Fit) -> Fit:
     """The result with sandwich errors, for the entries that have the usual ones."""
     assert result._verdict is not None
     with doing("finding robust errors"):
-        factor = run_on_host_or_compiled(sandwich_root, objective, result._z, result._verdict.root)
-    verdict, result = result._verdict, dataclasses.replace(result, _sandwich=factor)
+        factor, scarce = run_on_host_or_compiled(
+            sandwich, objective, result._z, result._verdict.root
+        )
+    verdict, result = result._verdict, dataclasses.replace(result, _sandwich=factor, _scarce=scarce)
     verdict = to_host(verdict._replace(root=result._root()))
     with np.errstate(all="ignore"):
-        fields = _from_verdict(result._layout, verdict, True, factor.dtype)
+        fields = _from_verdict(result._layout, verdict, True, factor.dtype, result._rests_on_few())
     errors = {name: fields[name] for name in ("standard_errors", "covariance")}
     return dataclasses.replace(result, **jax.device_put(errors))
 
@@ -90,8 +96,10 @@ def assemble_fit(
     layout, xp = objective.layout, namespace(run)
     reached = np.arange(len(run.path)) <= run.iterations
     iterates, values = layout.unflatten(xp.where(reached[:, None], run.path, np.nan)), run.values
+    priors = None
     if objective.log_prior is not None:
-        values = values - to_host(_priors(objective.log_prior, iterates))
+        priors = to_host(priors_along(objective.log_prior, jax.tree.leaves(iterates)))
+        values = values - priors
     values = xp.where(reached & xp.isnan(values), -np.inf, values)
     problem, params = objective.problem, layout.unflatten(run.last())
     width = to_host(start_width(problem, *map(jax.tree.leaves, (params, objective.start))))
@@ -107,6 +115,7 @@ def assemble_fit(
         _diffuse=xp.int32(len(problem.model.diffuse) * math.prod(problem.series.ys.shape[:-2])),
         _wide=width.arbitrary,
         _has_prior=xp.asarray(objective.log_prior is not None),
+        _log_priors=priors,
         _data=_checksum(to_host(problem.series.ys)),
         **_from_verdict(layout, verdict, bool(information), run.path.dtype),
     )
@@ -125,13 +134,26 @@ def _warn_of_doubts(objective: Objective, result: Fit) -> None:
         warn(f"{Status.ROUGH}.")
 
 
-def for_the_user(objective: Objective, result: Fit, information: Information) -> Fit:
+def _without_errors(result: Fit, reason: str) -> Fit:
+    """The result with NaN for every standard error that was wanted, and the reason for that."""
+    warn(f"the fit has no standard errors, since {reason} information=None silences this.")
+    layout, dtype = result._layout, result.log_likelihood.dtype
+    errors = layout.unflatten(np.where(layout.fixed, 0, np.nan).astype(dtype))
+    return dataclasses.replace(
+        result, standard_errors=jax.device_put(errors), covariance=None, _no_errors=reason
+    )
+
+
+def for_the_user(objective: Objective, result: Fit, errors: Errors) -> Fit:
     """The result with any robust errors, and with all that is not a number back in its parameters.
 
     An eager call also warns of any doubts.
     """
-    if information == "robust":
-        result = _with_robust_errors(objective, result)
+    without = partial(_without_errors, result, errors.refusal or OUT_OF_MEMORY)
+    if errors.refusal or (errors.kind and result.covariance is None):
+        result = without()
+    elif errors.kind == "robust":
+        result = unless_out_of_memory(partial(_with_robust_errors, objective, result), without)
     _warn_of_doubts(objective, result)
     names = "params", "standard_errors", "history"
     return dataclasses.replace(result, **{name: thaw(getattr(result, name)) for name in names})

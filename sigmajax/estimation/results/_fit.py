@@ -1,7 +1,7 @@
 """The result of `fit` and `em`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -14,8 +14,9 @@ from sigmajax._linalg import precision
 from sigmajax._model.checks import call
 from sigmajax._problem.arguments import freeze, thaw, with_fields
 from sigmajax._report import Report
-from sigmajax._xla import is_traced, namespace, to_host
+from sigmajax._xla import is_traced, namespace, to_host, with_own_settings
 from sigmajax.estimation._status import Status
+from sigmajax.estimation.convergence._leverage import rests_on_few
 from sigmajax.estimation.convergence._verdict import Flag, Verdict
 from sigmajax.estimation.parameters._layout import Layout
 from sigmajax.estimation.results._summary import summarize, summarize_batch
@@ -91,6 +92,13 @@ class Fit:
     """A checksum of the measurements."""
     _sandwich: Array | None = None
     """For robust errors, the factor on the verdict's root."""
+    # Results stored by version 0.2 lack these.
+    _scarce: Array | None = None
+    """For robust errors, as in `Sandwich`."""
+    _log_priors: Array | None = None
+    """The prior at each iterate, by which to know it again."""
+    _no_errors: str | None = field(default=None, metadata={"static": True})
+    """Why standard errors were not given, though they were not declined."""
 
     @property
     def status(self) -> Any:
@@ -112,6 +120,7 @@ class Fit:
     def _unknowns(self) -> Any:
         return len(self._layout.free) + (0 if self._diffuse is None else to_host(self._diffuse))
 
+    @with_own_settings
     def _penalized(self, cost: Any) -> Array:
         value = to_host(self.log_likelihood)
         return jax.device_put((cost * self._unknowns() - 2 * value).astype(value.dtype))
@@ -121,6 +130,13 @@ class Fit:
         assert self._verdict is not None
         root, factor = to_host((self._verdict.root, self._sandwich))
         return root if factor is None else root @ factor
+
+    def _rests_on_few(self, slopes: Array | None = None) -> Any:
+        """Which entries, or functions with these slopes, have too few data for a robust error."""
+        if self._verdict is None or self._sandwich is None or self._scarce is None:
+            return np.False_
+        root, factor, scarce = to_host((self._verdict.root, self._sandwich, self._scarce))
+        return rests_on_few(root if slopes is None else slopes @ root, factor, scarce)
 
     def table(self, level: float = 0.95) -> dict[str, Any]:
         """The estimates as columns, which pandas and polars take as they are.
@@ -149,6 +165,7 @@ class Fit:
         """
         return summarize_batch(self) if np.ndim(self._status) else summarize(self, level)
 
+    @with_own_settings
     def derived(self, function: Callable[[Any], Any]) -> Derived:
         """A function of the parameters, with its standard error by the delta method.
 
@@ -160,7 +177,8 @@ class Fit:
             parameter that has none, unless it is a combination that the data do determine.
         """
         if self.covariance is None:
-            raise ValueError("derived needs standard errors, but the fit had information=None.")
+            reason = self._no_errors or "the fit had information=None."
+            raise ValueError(f"derived needs standard errors, but {reason}")
         if np.ndim(self._status):
             raise ValueError("derived needs one fit: call it inside jax.vmap for a batch.")
         vector, unravel = ravel_pytree(freeze(with_fields(self.params)))
@@ -181,7 +199,7 @@ class Fit:
             loose = jnp.where(jnp.isnan(variances), slopes, 0)
             cancelled = precision(flat.dtype, _CANCELLED_DIGITS) * jnp.abs(loose) @ jnp.abs(flat)
             drifts = jnp.abs(loose @ flat) > cancelled
-            unknown = held.any(-1) | drifts.any(-1) | ~self.converged
+            unknown = held.any(-1) | drifts.any(-1) | ~self.converged | self._rests_on_few(slopes)
             return jnp.where(unknown, jnp.nan, jnp.linalg.norm(slopes @ root, axis=-1))
 
         return Derived(at(vector), jax.tree.map(error, jax.jacrev(at)(vector)))

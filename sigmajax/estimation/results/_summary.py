@@ -1,6 +1,7 @@
 """A fit in words and tables."""
 
 import collections
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,14 @@ _SAME_OPTIMUM, _ROUNDINGS = 0.01, 1e3
 
 _MOST_LISTED = 12
 """Parameters, for each other optimum. More would not fit in two lines."""
+
+_MOST_ROWS, _ROWS_KEPT = 100, 20
+"""Of a table. Nobody reads a longer one, so only so many rows at each of its ends are shown."""
+
+_SCARCE = (
+    "No robust error, since too few rows or series determine them: {}. Their usual errors, from "
+    'information="observed", hold if the model is right for those data.'
+)
 
 WIDE_START = (
     "P0 is far wider than the noise, so the log-likelihood, AIC and BIC depend on its size. "
@@ -51,13 +60,28 @@ _CAVEATS = {
 }
 
 
+def _shortened(table: list[list[str]]) -> list[list[str]]:
+    """A table of parameters, without its middle if it is very long."""
+    header, *rows = table
+    if len(rows) <= _MOST_ROWS:
+        return table
+    gap = [f"{len(rows) - 2 * _ROWS_KEPT:,} more in table()", *["..."] * (len(header) - 1)]
+    return [header, *rows[:_ROWS_KEPT], gap, *rows[-_ROWS_KEPT:]]
+
+
+def _listed(names: Sequence[str]) -> str:
+    """The names, or the first of very many."""
+    more = f" and {len(names) - _ROWS_KEPT:,} more" * (len(names) > _ROWS_KEPT)
+    return ", ".join(names[:_ROWS_KEPT]) + more
+
+
 def summarize(fit: Any, level: float) -> Report:
     """The report of one fit."""
     layout, found = fit._layout, columns(fit, level)
     names, values, errors = found["parameter"], found["estimate"], found["standard_error"]
     shown = [i for i in range(len(names)) if layout.source[i] == i]
     table = [["parameter", "estimate"], *([names[i], f"{values[i]:.6g}"] for i in shown)]
-    if fit.standard_errors is not None:
+    if fit.covariance is not None:
         kind = "std. error" if fit._sandwich is None else "robust error"
         table[0] += [kind, f"{100 * level:g}% interval, from", "to"]
         for row, i in zip(table[1:], shown, strict=True):
@@ -78,14 +102,14 @@ def summarize(fit: Any, level: float) -> Report:
         f"Log-likelihood {value:.5f}, AIC {fit.aic:.3f}, BIC {fit.bic:.3f}.",
     ]
     notes = causes + integration_caveat(fit._halving) + _caveats(fit, values, shown) + _starts(fit)
-    return report(heading, table, notes + [WIDE_START] * bool(fit._wide))
+    return report(heading, _shortened(table), notes + [WIDE_START] * bool(fit._wide))
 
 
 def faults(fit: Any) -> list[str]:
     """In words, the parameters in which the likelihood was found to jump or to be rough."""
     names, flags = np.array(fit._layout.names()), np.asarray(fit._flags)
     concerned = {text: names[flags == flag] for flag, text in _FAULTS.items()}
-    return [text.format(", ".join(some)) for text, some in concerned.items() if len(some)]
+    return [text.format(_listed(some.tolist())) for text, some in concerned.items() if len(some)]
 
 
 def _caveats(fit: Any, values: np.ndarray, shown: list[int]) -> list[str]:
@@ -96,18 +120,23 @@ def _caveats(fit: Any, values: np.ndarray, shown: list[int]) -> list[str]:
             flag in (Flag.MOVING, Flag.UNBOUNDED)
         )
         if concerned and applies and fit.status != Status.BAD_START:
-            notes.append(caveat.format(", ".join(concerned)))
+            notes.append(caveat.format(_listed(concerned)))
     if fit.converged and fit._verdict is not None:
         for name, places in fit._layout.covariances():
             lacking = np.asarray(fit._verdict.at_bound)[np.diagonal(places)].sum()
             if lacking:
                 notes.append(f"{name} has rank {len(places) - lacking} of {len(places)}.")
         loose = [i for i in shown if flags[i] == Flag.UNIDENTIFIED]
-        for direction in _echelon(np.asarray(fit._verdict.flat)[loose].T, values[loose]):
+        directions = _echelon(np.asarray(fit._verdict.flat)[loose].T, values[loose])
+        for direction in directions[:_ROWS_KEPT]:
             notes.append(_combination([names[i] for i in loose], values[loose], direction))
         if (flags == Flag.BOUNDARY).any():
             notes.append("sj.profile gives an interval at a boundary too.")
-    if fit.standard_errors is not None and not fit.converged:
+    if fit._no_errors:
+        notes.append(f"There are no standard errors, since {fit._no_errors}")
+    if fit._no_errors and not fit._verdict.root.size:
+        notes.append("Nor is the optimum checked: the status is the optimiser's own.")
+    if fit.covariance is not None and not fit.converged:
         notes.append(
             "The other standard errors are from the expected information."
             if (flags == Flag.ROUGH).any()
@@ -115,6 +144,9 @@ def _caveats(fit: Any, values: np.ndarray, shown: list[int]) -> list[str]:
         )
     if fit.converged and fit._sandwich is not None and np.isnan(fit._sandwich).any():
         notes.append("There are too few rows for robust errors.")
+    scarce = fit._rests_on_few() & np.isin(flags, [Flag.NONE, Flag.SKEWED])
+    if fit.converged and scarce.any():
+        notes.append(_SCARCE.format(_listed([names[i] for i in shown if scarce[i]])))
     if fit.status == Status.STALLED and values.dtype != np.float64:
         notes.append("Rounding error can do this too: try float64.")
     return notes
@@ -151,7 +183,7 @@ def _combination(names: list[str], values: np.ndarray, direction: np.ndarray) ->
             < np.abs(powers[moved]).min()
         )
     if not whole:
-        steps = ", ".join(f"{names[i]} by {direction[i] / direction[last]:.4g}" for i in moved)
+        steps = _listed([f"{names[i]} by {direction[i] / direction[last]:.4g}" for i in moved])
         return f"The likelihood stays the same if these change in proportion: {steps}."
 
     def invariant(i: int) -> str:
@@ -198,4 +230,4 @@ def summarize_batch(fits: Any) -> Report:
         table.append(
             [names[i], *(f"{x:.6g}" for x in np.quantile(values[:, i], [0.05, 0.5, 0.95]))]
         )
-    return report(heading, table)
+    return report(heading, _shortened(table))

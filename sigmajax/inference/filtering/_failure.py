@@ -11,10 +11,10 @@ from jax import Array, lax
 from sigmajax._linalg import Gaussian, cholesky
 from sigmajax._model.checks import warn
 from sigmajax._model.other_start import equation_of
-from sigmajax._problem.frames import reading_rows
 from sigmajax._problem.model import CheckedModel
 from sigmajax._problem.problem import Problem
-from sigmajax._problem.series import Datum, Series
+from sigmajax._problem.readings import reading_rows
+from sigmajax._problem.series import Datum, Series, row_name
 from sigmajax._problem.system import Row, System
 from sigmajax._xla import compiled, is_traced, known, pick, to_host
 from sigmajax.inference.filtering._diffuse import given_start, regress_on_start
@@ -51,6 +51,7 @@ _CAUSES = {
     "updated": "the updated covariance is indefinite or has overflowed. {remedy}",
 }
 _OF_THE_DYNAMICS = "Q", "f", "predicted", "h", "S", "updated"
+_OF_ONE_ENTRY = "y", "impossible", "density"
 _UNKNOWN_TO_F = (
     "inputs{} is NaN in that row. diff() leaves a NaN in the first dt: fill it with the time from "
     "x_0 to the first row, which may be 0"
@@ -109,6 +110,13 @@ def cause(
     return first(jnp.stack([~jnp.isfinite(suspects.get(name, 0.0)).all() for name in _CAUSES]))
 
 
+def _first_bad_entry(row: Row, step: Step) -> Array:
+    """The first measurement that is not finite, or that has no density. It is -1 if none is."""
+    if step.entries is None:
+        return first(~jnp.isfinite(row.y))
+    return first(~jnp.isfinite(row.y + step.entries.tilted.log_mass))
+
+
 def _describe_unknown_input(name: str, model: CheckedModel, u: Any) -> str | None:
     """The NaN among the inputs that explains a cause, if there is one."""
     censored = not {Censored, Proportional}.isdisjoint(model.kinds)
@@ -155,8 +163,8 @@ def describe(index: int, rule: Rule, model: CheckedModel, params: Any, u: Any) -
 
 
 @compiled
-def _causes(problem: Problem, params: Any) -> tuple[Array, Gaussian, Gaussian]:
-    """For each row, any cause of failure, and the Gaussians that f and h were given."""
+def _causes(problem: Problem, params: Any) -> tuple[Array, Array, Gaussian, Gaussian]:
+    """For each row, any cause of failure, its column, and the Gaussians that f and h were given."""
     given, rule = problem.system(params), problem.rule
 
     def step(system: System, state: Gaussian, datum: Datum) -> tuple[Gaussian, Any]:
@@ -165,11 +173,12 @@ def _causes(problem: Problem, params: Any) -> tuple[Array, Gaussian, Gaussian]:
         Q = jnp.where(row.active, row.f.noise.cov if row.f.noise else row.Q.mean(rule, state), 0)
         return result.state, (
             cause(rule, state, Q, result.predicted, (row, result)),
+            _first_bad_entry(row, result),
             state,
             result.predicted,
         )
 
-    def causes(series: Series) -> tuple[Array, Gaussian, Gaussian]:
+    def causes(series: Series) -> tuple[Array, Array, Gaussian, Gaussian]:
         system = given
         if problem.model.diffuse:
             start = np.zeros(len(problem.model.diffuse), series.ys.dtype)
@@ -224,11 +233,13 @@ def explain_failure(problem: Problem, params: Any, log_likelihood: Array) -> boo
     problem, params = jax.tree.map(
         lambda x: lax.stop_gradient(x) if is_traced(x) else x, (problem, params)
     )
-    causes, *given = to_host(_causes(problem, params))
+    causes, columns, *given = to_host(_causes(problem, params))
     failures = np.argwhere(causes >= 0)
     if len(failures):
-        *series, row = where = tuple(failures[0])
-        place = f"row {row}" + "".join(f" of series {i}" for i in series)
+        where = tuple(failures[0])
+        place = row_name(where)
+        if columns[where] >= 0 and list(_CAUSES)[causes[where]] in _OF_ONE_ENTRY:
+            place += f", column {columns[where]}" * (problem.model.d > 1)
         u = jax.tree.map(lambda x: x[where], to_host(problem.series.inputs))
         if jax.config.jax_debug_nans or jax.config.jax_debug_infs:  # type: ignore[attr-defined]
             _replay(problem, params, u, *jax.tree.map(lambda x: x[where], given))

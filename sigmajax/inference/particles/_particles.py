@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array, lax
 
 from sigmajax._linalg import Gaussian, with_value, wrap
-from sigmajax._model.checks import check_count, check_option, warn
+from sigmajax._model.checks import check_count, check_option, check_size, warn
 from sigmajax._model.state_space import Model
 from sigmajax._problem.covariance import Covariance
 from sigmajax._problem.move import Move
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, build_problem
 from sigmajax._problem.series import Datum, Series
 from sigmajax._problem.system import Row, System
-from sigmajax._xla import branch, choose, compiled, fuse, known, to_host
+from sigmajax._xla import branch, choose, compiled, fuse, known, to_host, with_own_settings
 from sigmajax.inference._runs import total_log_likelihood
 from sigmajax.inference.filtering._conditioning import Factored, observed_block
 from sigmajax.inference.filtering._failure import explain_failure
@@ -179,6 +179,7 @@ def _estimate(
     return minus_infinity_if_failed(terms.sum()), singular.any()
 
 
+@with_own_settings
 def particle_log_likelihood(
     key: Array,
     model: Model,
@@ -220,6 +221,8 @@ def particle_log_likelihood(
     exact = "The model is linear and Gaussian, so log_likelihood is exact."
     problem.model.require_proper_start("particle_log_likelihood", exact)
     particles = check_count("particles", particles)
+    one_particle = 2 * problem.model.n + problem.model.d + 2  # It moves, and has two weights.
+    check_size("particles", particles, problem.count_of_series() * one_particle)
     value, singular = _estimate(key, problem, params, particles=particles, proposal=proposal)
     if known(singular):
         warn("the particle filter needs the inverse of R, which is singular, so it gives -inf.")

@@ -1,0 +1,50 @@
+"""JAX's settings under which the library's own arithmetic runs, whatever the caller has chosen.
+
+The equations are written with NumPy's broadcasting and promotion. A caller who forbids those still
+has the model's functions traced under that ban.
+"""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+
+_OWN = {"numpy_rank_promotion": "allow", "numpy_dtype_promotion": "standard"}
+
+_CALLERS: contextvars.ContextVar[dict[str, Any] | None] = contextvars.ContextVar(
+    "the caller's settings", default=None
+)
+"""Those that the library has replaced."""
+
+
+@contextlib.contextmanager
+def _set(settings: dict[str, Any], replaced: dict[str, Any] | None) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        stack.callback(_CALLERS.reset, _CALLERS.set(replaced))
+        for name, value in settings.items():
+            stack.enter_context(getattr(jax, name)(value))
+        yield
+
+
+def with_own_settings(function: _F) -> _F:
+    """For each way into the library: a public call, or a rule that JAX calls later."""
+
+    @functools.wraps(function)
+    def run(*args: Any, **options: Any) -> Any:
+        now = {name: getattr(jax, name).value for name in _OWN}
+        if now == _OWN:
+            return function(*args, **options)
+        with _set(_OWN, now):
+            return function(*args, **options)
+
+    return run  # type: ignore[return-value]
+
+
+def callers_settings() -> contextlib.AbstractContextManager[None]:
+    """For a call of the user's own code."""
+    return _set(_CALLERS.get() or {}, None)
