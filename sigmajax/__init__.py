@@ -32,7 +32,7 @@ from sigmajax.inference._smoother import Smoothed, SmoothedSignal, smooth, smoot
 from sigmajax.inference._stationary import stationary
 from sigmajax.inference.particles._particles import particle_log_likelihood
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Constraint",

@@ -138,7 +138,7 @@ def as_equal_series(ys: Any, inputs: Any) -> Series | None:
         return _pooled(ys, inputs)
     try:
         return None if inputs is None else _pooled(ys, inputs)
-    except ValueError:
+    except (ValueError, NotNumbersError):
         return None
 
 

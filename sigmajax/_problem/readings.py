@@ -17,7 +17,7 @@ from sigmajax._xla import READ_BY_JAX, attributes_among, watch
 
 _T = TypeVar("_T")
 
-MISFITS = TypeError, IndexError, AttributeError, ValueError
+MISFITS = TypeError, IndexError, AttributeError, ValueError, NotImplementedError
 """What is raised when arguments are not read as their writer meant."""
 
 
