@@ -32,7 +32,7 @@ def growth(params: Mapping[str, Any] | None = None) -> StateSpace:
         params, a=0.5, b=25.0, c=8.0, d=math.sqrt(0.05), q=10.0, r=0.01, m0=0.0, P0=0.01
     )
     return StateSpace(
-        f=lambda x, u: p.a * x + p.b * x / (1 + x**2) + p.c * jnp.cos(1.2 * u),
+        f=lambda x, u: p.a * x + p.b * x / (1 + x**2) + p.c * jnp.cos(1.2 * jnp.asarray(u, float)),
         h=lambda x, u: p.d * x,
         Q=p.q,
         R=p.r,

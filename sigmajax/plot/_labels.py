@@ -1,6 +1,7 @@
 """The axes of a plot, and their times and names, as far as the data bring any."""
 
 import sys
+import warnings
 from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
@@ -77,7 +78,8 @@ def _by_frequency(times: Any, steps: int) -> Any:
     index = pandas.Index(times)
     if isinstance(index, pandas.PeriodIndex):
         return pandas.Index([index[-1] + (index[-1] - index[-2]) * (k + 1) for k in range(steps)])
-    frequency = isinstance(index, pandas.DatetimeIndex) and (index.freq or index.inferred_freq)
+    with warnings.catch_warnings(action="ignore"):  # Its type is to change, and either serves.
+        frequency = isinstance(index, pandas.DatetimeIndex) and (index.freq or index.inferred_freq)
     return (
         pandas.date_range(index[-1], periods=steps + 1, freq=frequency)[1:] if frequency else None
     )

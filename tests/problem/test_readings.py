@@ -131,7 +131,7 @@ def test_an_error_about_a_cell_names_its_row_and_column():
     with pytest.raises(TypeError, match="'3' in row 1, column 0"):
         sj.filter(pair, None, [[1, 2], ["3", 4], [5, 6]], inputs=ones)
     with pytest.raises(ValueError, match="NaN in row 1, column 0"):
-        sj.forecast(pair, None, ones, inputs=ones, steps=2, future_inputs=[[1, 1], [None, 1]])
+        sj.forecast(pair, None, ones, inputs=ones, steps=2, future_inputs=[[1, 1], [np.nan, 1]])
     with pytest.warns(RuntimeWarning, match="row 2, column 1, .* ys holds inf"):
         sj.filter(pair, None, [[1, 2], [3, 4], [5, np.inf]], inputs=ones)
     counts = sj.StateSpace(lambda x, u: x, lambda x, u: x, 1.0, sj.noise.poisson(), [0, 0], 1.0)

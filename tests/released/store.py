@@ -43,8 +43,9 @@ def ridge(p):
 
 
 @functools.cache
-def fit(**options):
-    return sj.fit(LEVEL, PARAMS, YS, constraints=sj.positive, max_iterations=30, **options)
+def fit(max_iterations=30, **options):
+    options |= {"constraints": sj.positive, "max_iterations": max_iterations}
+    return sj.fit(LEVEL, PARAMS, YS, **options)
 
 
 def profile():
@@ -59,7 +60,7 @@ def pair(p):
 
 def pair_fit():
     start = {"q": 1e3, "R": 1e4 * np.eye(2)}
-    return sj.fit(pair, start, PAIRS, constraints=sj.covariance, max_iterations=30)
+    return sj.fit(pair, start, PAIRS, constraints=sj.covariance)
 
 
 def prior(p):
@@ -139,7 +140,7 @@ REPORTS = {
         ridge, {"a": 30.0, "b": 50.0, "r": 1e4}, YS, constraints=sj.positive, max_iterations=30
     ),
     "robust fit": lambda: fit(information="robust"),
-    "fit with a prior": lambda: fit(log_prior=prior),
+    "fit with a prior": lambda: fit(200, log_prior=prior),
     "diffuse fit of a covariance": pair_fit,
     "fit by label": lambda: sj.fit(
         lambda p: LEVEL({"q": p.q, "r": p.r}), pd.Series(PARAMS), YS, constraints=sj.positive
