@@ -11,8 +11,8 @@ from jax.flatten_util import ravel_pytree
 import sigmajax as sj
 from benchmarks import harness, problems
 from sigmajax._linalg import factor
-from sigmajax._xla import fusion
-from sigmajax.estimation.objective._objective import Objective
+from sigmajax._xla import derivatives
+from sigmajax.estimation.objective._objective import build_objective
 
 
 def _sized(work, points, ys, parameters=10):
@@ -81,7 +81,7 @@ def gradients():
 
 
 def _mode(parameters, forward, ys):
-    fusion.FORWARD_LIMIT = parameters if forward else 0
+    derivatives.FORWARD_LIMIT = parameters if forward else 0
     return _sized("gradient", 0, ys, parameters)
 
 
@@ -104,8 +104,8 @@ def _pass(n, count, ys):
     def run(z):
         if not count:
             return sj.log_likelihood(model, z, ys)
-        objective = Objective.of(model, z, ys, None, sj.rules.symmetric(3), None, None, None)
-        return objective.value_gradient_and_information(z)
+        objective = build_objective(model, z, ys, None, sj.rules.symmetric(3), None)[0]
+        return objective.with_information(z)
 
     return jax.jit(run), (np.ones(max(count, 1)),)
 

@@ -13,6 +13,7 @@ from sigmajax._model.equation import Equation
 from sigmajax._model.state_space import LinearInParameters, StateSpace
 from sigmajax._problem.arguments import Labelled, _Fields
 from sigmajax._report import Report
+from sigmajax._system.predictive import Predictive
 from sigmajax._xla import Static
 from sigmajax.estimation.checking._result import LikelihoodCheck
 from sigmajax.estimation.convergence._verdict import Verdict
@@ -24,7 +25,6 @@ from sigmajax.estimation.profile._walk import Curves
 from sigmajax.estimation.results._fit import Derived, Ends, Fit, History
 from sigmajax.inference._diagnostics import Test
 from sigmajax.inference._forecast import _NonGaussianForecast
-from sigmajax.inference._predictive import Prediction
 from sigmajax.noise import _continuous, _counts, _custom, _gaussian
 from sigmajax.rules import _families, _iterated, _taylor
 
@@ -39,7 +39,7 @@ _PRIVATE_PARTS: dict[str, dict[str, type]] = {
         "_NoiseFromMean": _NoiseFromMean,
         "_NonGaussianForecast": _NonGaussianForecast,
         "_PathNoise": _PathNoise,
-        "_Prediction": Prediction,
+        "_Prediction": Predictive,
         "_Static": Static,
         "_Test": Test,
         "_Verdict": Verdict,

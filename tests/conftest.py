@@ -1,5 +1,6 @@
 import gc
 import os
+import tempfile
 
 import jax
 import matplotlib
@@ -13,6 +14,17 @@ gc.set_threshold(100_000)  # Tracing makes many objects, and collecting would ta
 QUICK_COMPILE = not os.environ.get("SIGMAJAX_OPTIMIZE")
 if QUICK_COMPILE and jax.__version_info__[:2] == (0, 10):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+
+def pytest_configure(config):
+    """The workers and the tests' subprocesses share compiled code on disk, for one run."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.02"
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
 
 
 @pytest.fixture(autouse=True)

@@ -13,9 +13,9 @@ import pytest
 import sigmajax as sj
 
 ORDER = {
-    "sigmajax": """_xla _linalg _report noise _model rules _problem inference estimation datasets
-        models plot _released __init__ __main__""",
-    "sigmajax.inference": "filtering smoothing _predictive _runs particles",
+    "sigmajax": """_xla _linalg _report noise _model rules _system _engines _problem inference
+        estimation datasets models plot _released __init__ __main__""",
+    "sigmajax.inference": "failures _runs particles",
     "sigmajax.estimation": """_status parameters optimizers gradients objective convergence results
         fit em profile checking _sample_forecast""",
 }
@@ -25,10 +25,14 @@ ROOT = Path(sj.__file__).parent
 
 
 def imports(file):
-    """The package's modules that a file imports, wherever in it that happens."""
+    """The package's modules that a file imports, wherever in it that happens, and by name too."""
     for node in ast.walk(ast.parse(file.read_text())):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.Call) and re.search(
+            "import_module|__import__", ast.dump(node.func)
+        ):
+            yield ast.literal_eval(node.args[0])  # It raises for a name that cannot be followed.
         elif isinstance(node, ast.ImportFrom):
             assert not node.level, f"{file} has a relative import"
             for alias in node.names:
@@ -104,6 +108,12 @@ def test_imports_go_one_way(package):
     graphlib.TopologicalSorter(graph).prepare()  # It raises an error that lists any cycle.
     if package in ("sigmajax", "sigmajax.estimation"):
         assert set(graph) <= set(order)
+
+
+def test_only_the_fast_path_uses_the_internals_of_jax():
+    internal = r"jax\.(_src|extend|interpreters)|source_info|[\"'.]_prim\b|\._trace\b"
+    users = [file for file in ROOT.rglob("*.py") if re.search(internal, file.read_text())]
+    assert users and all(file.is_relative_to(ROOT / "_xla" / "fast") for file in users)
 
 
 def test_the_version_is_that_of_the_distribution():

@@ -21,7 +21,13 @@ from sigmajax._model.linear_flow import exact_noise, exact_response, gathered_no
 from sigmajax._model.runge_kutta import path_noise, runge_kutta
 from sigmajax._model.state_space import Function
 from sigmajax._model.stepping import Steps, announced, whole_step
-from sigmajax._xla import depends_on, is_affine, is_traced, with_own_settings
+from sigmajax._xla import (
+    depends_on,
+    is_affine,
+    is_traced,
+    own_settings_throughout,
+    with_own_settings,
+)
 from sigmajax.noise._base import Noise
 from sigmajax.noise._gaussian import StateDependent
 
@@ -185,7 +191,7 @@ class Equation:
         first = self.start(x, u), jnp.zeros((len(x), len(x)), x.dtype)
         return symmetrize(steps.repeat(step, first)[1])
 
-    @with_own_settings
+    @own_settings_throughout()
     def at_reference(self, u: Any = None) -> Array:
         """Q from `reference`, or else from the origin."""
         if self.reference is not None:

@@ -151,9 +151,3 @@ def as_params(params: Any, *others: Any) -> tuple[Any, np.dtype]:
         return cast(as_array("params", leaf), dtype) if numeric else leaf
 
     return freeze(jax.tree.map(to_float, params, is_leaf=is_leaf)), dtype
-
-
-def shape_of(x: Any, leading: int = 0) -> jax.ShapeDtypeStruct:
-    """The shape and type that x will have in JAX, less its `leading` axes."""
-    dtype = jax.dtypes.canonicalize_dtype(x.dtype, allow_extended_dtype=True)
-    return jax.ShapeDtypeStruct(x.shape[leading:], dtype)

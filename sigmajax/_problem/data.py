@@ -14,7 +14,7 @@ from sigmajax._model.checks import NotNumbersError, as_array
 from sigmajax._problem.arguments import is_number_list
 from sigmajax._problem.frames import Columns, Unusable, is_labelled, is_unusable
 from sigmajax._problem.labels import aligned, laid_out_as, with_same_columns
-from sigmajax._problem.series import Series
+from sigmajax._system.series import Series
 from sigmajax._xla import is_traced, namespace, to_host
 
 
@@ -102,7 +102,7 @@ def check_columns(ys: Array, d: int) -> None:
 
 def _is_nested(ys: Any) -> bool:
     """Whether ys is a list whose items could be rows, or whole series."""
-    is_list = isinstance(ys, list | tuple) and not isinstance(ys, Series) and len(ys) > 0
+    is_list = isinstance(ys, list | tuple) and len(ys) > 0
     return is_list and all(hasattr(y, "__len__") and getattr(y, "ndim", 1) for y in ys)
 
 

@@ -86,6 +86,11 @@ def is_unusable(node: Any) -> bool:
     return isinstance(node, Unusable)
 
 
+def _is_name(index: tuple[Any, ...]) -> bool:
+    """Whether this is the name of a column in a MultiIndex."""
+    return any(isinstance(part, str) for part in index)
+
+
 @jax.tree_util.register_pytree_with_keys_class
 class Columns(_ActsAsArray):
     """A frame's columns or, inside a model, one row of them: `u["dt"]`, `u[0]` or `u @ beta`."""
@@ -99,7 +104,7 @@ class Columns(_ActsAsArray):
         )
 
     def __getitem__(self, index: Any) -> Any:
-        if isinstance(index, str):
+        if isinstance(index, str) or (isinstance(index, tuple) and _is_name(index)):
             if index not in self._names:
                 raise KeyError(f"inputs has no column {index!r}. It has {list(self._names)}.")
             return self._columns[self._names.index(index)]

@@ -1,6 +1,7 @@
 """Extend a series by the rows of a forecast."""
 
 import contextlib
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -14,7 +15,7 @@ from sigmajax._problem.frames import is_unusable
 from sigmajax._problem.labels import laid_out_as, warn_of_order
 from sigmajax._problem.padding import trim
 from sigmajax._problem.problem import Problem, build_problem, build_problem_without_data
-from sigmajax._problem.series import Series, row_name
+from sigmajax._system.series import Series, row_name
 from sigmajax._xla import known, namespace, pick, to_host
 from sigmajax.rules._base import Rule
 
@@ -103,7 +104,7 @@ def _extended(problem: Problem, future_inputs: Any, steps: int) -> tuple[Series,
     warn_of_order(None, future_inputs, _NAME)
     _refuse_unknown(problem, future)
 
-    ys, inputs = past = to_host(trim(series, series[:2], None))
+    ys, inputs = past = to_host(trim(series, (series.ys, series.inputs), None))
     xp, (*pool, T, d) = namespace(past, future), ys.shape
     added = np.full((*pool, steps, d), np.nan, ys.dtype), future
     both = jax.tree.map(lambda *parts: xp.concatenate(parts, len(pool)), past, added)
@@ -130,4 +131,4 @@ def build_problem_with_future(
         check_size("steps", steps, problem.count_of_series() * problem.model.numbers_in_a_row())
         series, places = _extended(problem, future_inputs, steps)
     # It is built anew, since the future inputs may be of a wider type than the past ones.
-    return *build_problem(model, params, series, None, rule), places
+    return *build_problem(model, params, replace(series, predicts_tail=True), None, rule), places

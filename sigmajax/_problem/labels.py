@@ -7,7 +7,7 @@ import jax
 
 from sigmajax._model.cells import is_frame
 from sigmajax._model.checks import warn
-from sigmajax._problem.frames import Columns, is_columns, is_labelled, is_unusable, named
+from sigmajax._problem.frames import Columns, is_columns, is_unusable, named
 from sigmajax._xla import namespace
 
 _TIMES = "date", "datetime", "datetime64", "period", "timedelta", "timedelta64"
@@ -78,7 +78,7 @@ def laid_out_as(
             unnamed = is_columns(given) and any(_are_positions(x._names) for x in (like, given))
             if unnamed and set(like._names).isdisjoint(given._names):
                 return Columns(like._names, list(given)) if len(given) == len(like) else given
-            if not is_columns(given) and getattr(given, "shape", ())[-1:] == (len(like),):
+            if not is_columns(given) and getattr(given, "shape", ())[1:][-1:] == (len(like),):
                 return Columns(like._names, list(namespace(given).moveaxis(given, -1, 0)))
         if (is_columns(like) or type(like) is dict) and (columns := named(given)) is not None:
             return by_name(like, columns)
@@ -100,6 +100,8 @@ def aligned(ys: Any, inputs: Any) -> Any:
             return x
         if x.index.nlevels != index.nlevels:  # Their labels cannot be the same.
             return x
+        if x.index.names != index.names and set(x.index.names) == set(index.names):
+            x = x.reorder_levels(index.names)
         ours, theirs = index[index.isin(x.index)], x.index[x.index.isin(index)]
         if ours.equals(theirs):  # Shifted, as for a lag, or unrelated: the positions count.
             return x
@@ -113,17 +115,6 @@ def aligned(ys: Any, inputs: Any) -> Any:
         )
 
     return jax.tree.map(align, inputs)
-
-
-def in_order_of(params: Any, fixed: Any) -> Any:
-    """`fixed`, with each pandas Series of flags in the order of the parameters with its labels."""
-    indices = [x.index for x in jax.tree.leaves(params) if is_labelled(x)]
-
-    def ordered(flags: Any) -> Any:
-        same = [index for index in indices if is_labelled(flags) and set(index) == set(flags.index)]
-        return flags.reindex(same[0]) if same else flags
-
-    return jax.tree.map(ordered, fixed, is_leaf=lambda node: not isinstance(node, dict))
 
 
 def warn_of_order(ys: Any, inputs: Any, name: str = "inputs") -> None:

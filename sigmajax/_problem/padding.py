@@ -6,6 +6,7 @@ JAX would compile, and keep, a small program for every length.
 
 import functools
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sigmajax._problem.series import Series
+from sigmajax._system.series import Series
 from sigmajax._xla import CAPACITY, is_traced, namespace
 
 _T = TypeVar("_T")
@@ -66,7 +67,7 @@ def pad(series: Series, model: Hashable) -> Series:
 
     inputs = jax.tree.map(partial(longer, mode="edge"), series.inputs)
     ys = longer(series.ys, constant_values=np.nan)
-    return series._replace(ys=ys, inputs=inputs, length=np.int32(series.rows()))
+    return replace(series, ys=ys, inputs=inputs, length=np.int32(series.rows()))
 
 
 def trim(series: Series, results: _T, fill: float | None = np.nan, axis: int = 0) -> _T:

@@ -2,13 +2,17 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
+from sigmajax._engines.diffuse import Diffuse
+from sigmajax._engines.engine import Each, Engine, Job
+from sigmajax._engines.iterated import Iterated
+from sigmajax._engines.plain import Plain
 from sigmajax._model.checks import check_size
 from sigmajax._model.state_space import Model
 from sigmajax._model.stepping import Integration
@@ -26,34 +30,46 @@ from sigmajax._problem.model import CheckedModel
 from sigmajax._problem.padding import pad, trim
 from sigmajax._problem.readings import MISFITS, either_reading, watching_labels
 from sigmajax._problem.rounding import warn_of_rounding
-from sigmajax._problem.series import Series
-from sigmajax._problem.system import System
 from sigmajax._problem.usage import warn_of_stray_index, with_markers
-from sigmajax._xla import is_eager
+from sigmajax._system.series import Series
+from sigmajax._system.system import System
+from sigmajax._xla import compiled, fuse, is_eager, static, tree_class
 from sigmajax.rules._base import Rule
 from sigmajax.rules._families import symmetric
-from sigmajax.rules._iterated import Iterated
+from sigmajax.rules._iterated import Iterated as Iterating
 
 DEFAULT_RULE = symmetric(3)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@tree_class
 class Problem:
-    """A pytree, so a function of it compiles once for each computation, rule and size."""
+    """A pytree, so a function of it compiles once for each computation, engine and size."""
 
     model: CheckedModel
     series: Series
-    rule: Rule = field(metadata={"static": True})
-    interior: bool = field(default=False, metadata={"static": True})
+    engine: Engine
+    interior: bool = static(default=False)
     """Derivatives are only wanted away from singular covariances, which compiles faster."""
     prior_scale: float = 1.0
     """A factor on P0, by which the same compiled code shows what is owed to it."""
 
+    @property
+    def rule(self) -> Rule:
+        """The rule of a single step."""
+        return self.engine.rule
+
     def system(self, params: Any) -> System:
         """The model at these parameters."""
-        system = System.of(self.model, params, self.rule, self.interior)
+        system = self.model.system(params, self.rule, self.interior)
         return replace(system, prior=system.prior._replace(cov=self.prior_scale * system.prior.cov))
+
+    def each(self, job: Job, params: Any, *more: Any) -> Any:
+        """`job(engine, system, series, *more)` for each series, compiled."""
+        return _each(self, params, more, job=job)
+
+    def runner(self, params: Any) -> Each:
+        """The means by which its engine runs a job of its own."""
+        return lambda job: self.inside().each(job, params)
 
     def count_of_series(self) -> int:
         """How many are pooled, or 1."""
@@ -61,33 +77,42 @@ class Problem:
 
     def is_exact(self) -> bool:
         """Whether the filter is Kalman's, and approximates nothing."""
-        return not self.model.nonlinearity and self.rule._is_exact_if_affine(self.model.dimension)
+        return _is_exact(self.model, self.rule)
 
     def inside(self) -> "Problem":
-        """The same problem for an optimiser, which stays inside its constraints."""
+        """The problem for an optimiser, which stays inside its constraints."""
         return replace(self, interior=True)
 
+    def with_series(self, **changes: Any) -> "Problem":
+        """The problem with these fields of its series changed."""
+        return replace(self, series=replace(self.series, **changes))
+
+    def with_tail(self) -> "Problem":
+        """The problem whose states are predicted on after the last measurement."""
+        return self.with_series(predicts_tail=True)
+
     def retraced(self, params: Any, integration: Integration) -> "Problem":
-        """The same problem, with its differential equations integrated as asked."""
-        u, dtype = self.series.example(), self.series.ys.dtype
-        return replace(
-            self,
-            model=CheckedModel.of(
-                self.model.source.model, self.model.source.params(params), u, dtype, integration
-            ),
-        )
+        """The problem with its differential equations integrated as asked."""
+        source = self.model.source
+        given = source.model, source.params(params), source.u, source.dtype
+        return replace(self, model=CheckedModel.of(*given, integration))
 
     def padded(self, params: Any) -> "Problem":
-        """In an eager call, the same problem at a length for which code can be shared."""
+        """In an eager call, the problem at a length for which code can be shared."""
         if not is_eager((self, params)):
             return self
         return replace(self, series=pad(self.series, jax.tree.structure(self.model)))
 
     def unpadded(self) -> "Problem":
-        """The same problem at the length that the user gave."""
+        """The problem at the length that the user gave."""
         ragged = self.series.length if np.ndim(self.series.length) else None
-        ys, inputs = trim(self.series, self.series[:2], None)
-        return replace(self, series=Series(ys, inputs, ragged, markers=self.series.markers))
+        ys, inputs = trim(self.series, (self.series.ys, self.series.inputs), None)
+        return self.with_series(ys=ys, inputs=inputs, length=ragged)
+
+
+@compiled
+def _each(problem: Problem, params: Any, more: Any, *, job: Job) -> Any:
+    return problem.series.each(fuse(partial(job, problem.engine, problem.system(params))), *more)
 
 
 def check_rule(rule: Any) -> Rule:
@@ -97,17 +122,27 @@ def check_rule(rule: Any) -> Rule:
     return rule
 
 
-def _with_rule_checked(problem: Problem) -> Problem:
-    if problem.model.noises:
-        problem = replace(problem, rule=problem.rule._for_noise_in_f())
-    if problem.model.diffuse and not problem.is_exact():
-        raise ValueError(
-            f"diffuse needs the exact filter, but the rule {problem.rule!r} is not exact for "
-            "quadratics. Use the default rule."
-        )
-    if isinstance(problem.rule, Iterated) and problem.is_exact():
-        return replace(problem, rule=problem.rule.rule)  # Iterating would change nothing.
-    return problem
+def _is_exact(model: CheckedModel, rule: Rule) -> bool:
+    return not model.nonlinearity and rule._is_exact_if_affine(model.dimension)
+
+
+def _engine(model: CheckedModel, asked: Rule) -> Engine:
+    """The one place where an engine is chosen."""
+    inner, iterations = (
+        (asked.rule, asked.iterations) if isinstance(asked, Iterating) else (asked, 0)
+    )
+    engine: Engine = Plain(model.outline.transition.suited(inner))
+    exact = _is_exact(model, engine.rule)
+    if model.outline.diffuse:
+        if not exact:
+            raise ValueError(
+                f"diffuse needs the exact filter, but the rule {asked!r} is not exact for "
+                "quadratics. Use the default rule."
+            )
+        engine = Diffuse(engine)
+    if iterations and not exact:  # Or they would change nothing.
+        engine = Iterated(engine, iterations)
+    return engine
 
 
 def _traced(
@@ -144,11 +179,11 @@ def build_problem_and_tree(
     integration: Integration | None = None,
 ) -> tuple[Problem, Any]:
     """Convert, check and trace the common arguments. Returns the problem and frozen parameters."""
-    rule, is_list = check_rule(rule), isinstance(ys, list | tuple) and not isinstance(ys, Series)
+    rule, is_list = check_rule(rule), isinstance(ys, list | tuple)
 
     def build(given: Series) -> tuple[Problem, Any]:
         def series(dtype: np.dtype) -> Series:
-            return given._replace(ys=cast(given.ys, dtype))
+            return replace(given, ys=cast(given.ys, dtype))
 
         typed = typed_parts(ys) if is_list else [given.ys]
         checked, data, frozen = _traced(model, params, series, typed, integration)
@@ -157,7 +192,7 @@ def build_problem_and_tree(
             warn_of_order(ys, inputs)
         _warn_of_inputs(checked, given)
         data = with_markers(data, checked.source.readers, data.ys.ndim == 3 and not is_list)
-        return _with_rule_checked(Problem(checked, data, rule)).padded(frozen), frozen
+        return Problem(checked, data, _engine(checked, rule)).padded(frozen), frozen
 
     try:
         return build(ys if isinstance(ys, Series) else as_series(ys, inputs))
@@ -170,7 +205,7 @@ def build_problem_and_tree(
 def build_problem(
     model: Model, params: Any, ys: Any, inputs: Any, rule: Rule
 ) -> tuple[Problem, Any]:
-    """The same with only the parameters' leaves, so nothing else in them makes code compile."""
+    """A problem, and only the parameters' leaves, so nothing else in them makes code compile."""
     problem, params = build_problem_and_tree(model, params, ys, inputs, rule)
     return problem, jax.tree.leaves(params)
 
@@ -190,4 +225,4 @@ def build_problem_without_data(
     check_size("steps", steps, checked.n + checked.d)
     data = Series(cast(np.full((steps, checked.d), np.nan), data.ys.dtype), inputs)
     _warn_of_inputs(checked, data)
-    return Problem(checked, data, DEFAULT_RULE).padded(params), jax.tree.leaves(params)
+    return Problem(checked, data, Plain(DEFAULT_RULE)).padded(params), jax.tree.leaves(params)

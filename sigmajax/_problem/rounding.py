@@ -7,7 +7,7 @@ import numpy as np
 
 from sigmajax._model.checks import warn
 from sigmajax._problem.model import CheckedModel
-from sigmajax._problem.series import Series
+from sigmajax._system.series import Series
 from sigmajax._xla import pick
 
 

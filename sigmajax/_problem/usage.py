@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from sigmajax._model.checks import warn
-from sigmajax._problem.series import Series, row_name
-from sigmajax._xla import Closure, Static, entries_read, is_traced, looks_up, stray_indices
+from sigmajax._system.series import Series, row_name
+from sigmajax._xla import Closure, entries_read, is_traced, looks_up, stray_indices
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Reader:
 
     @classmethod
     def of(cls, closure: Closure, leaves: int, moves_state: bool) -> "Reader":
-        """That of a function whose u has so many `leaves`."""
+        """The reader of a function whose u has so many `leaves`."""
         jaxpr = closure.traced.jaxpr
         before = len(jaxpr.invars) - leaves
         known = [x if isinstance(x, np.ndarray) else None for x in closure.values]
@@ -54,12 +54,12 @@ def with_markers(series: Series, readers: Sequence[Reader], stacked_by_hand: boo
     none, an array of pooled series has only the inputs of h and R to show where each one ends.
     """
     row = jax.tree.leaves(series.example())
-    if not row or series.markers is not None:
+    if not row or series.markers:
         return series
     markers = _real_entries([r for r in readers if r.moves_state], row)
     if stacked_by_hand and not any(markers):
         markers = _real_entries(readers, row)
-    return series._replace(markers=Static(markers))
+    return replace(series, markers=markers)
 
 
 def warn_of_stray_index(series: Series, readers: Sequence[Reader]) -> None:

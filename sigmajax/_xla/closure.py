@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 
 from sigmajax._xla.fingerprint import array_contents, fingerprint
 from sigmajax._xla.host import staging
+from sigmajax._xla.sharding import without_mesh
 from sigmajax._xla.switch import fast
 from sigmajax._xla.tracing import Traced
 
@@ -45,7 +46,8 @@ class Closure:
     @classmethod
     def of(cls, function: Callable[..., Any], *args: Any) -> "Closure":
         """Trace `function` for arguments like `args`."""
-        traced, values = Traced.of(function, *args, keep_constants=False)
+        with without_mesh():
+            traced, values = Traced.of(function, *args, keep_constants=False)
         jaxpr, literals = fast().without_literals(traced.jaxpr) if fast() else (traced.jaxpr, [])
         traced = Traced(jaxpr, traced.structure, [None] * len(jaxpr.invars))
         held = [x if isinstance(x, jax.Array) else np.array(x) for x in (*literals, *values)]

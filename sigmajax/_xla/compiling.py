@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from sigmajax._xla.fusion import Effort, lowered_with
+from sigmajax._xla.effort import Effort, lowered_with
 from sigmajax._xla.host import is_traced, staging
 from sigmajax._xla.narration import doing
 from sigmajax._xla.sharding import call_sharded

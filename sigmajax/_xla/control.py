@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from sigmajax._xla.fusion import jvp_of
+from sigmajax._xla.derivatives import jvp_of
 from sigmajax._xla.settings import with_own_settings
 from sigmajax._xla.switch import fast
 from sigmajax._xla.tracing import Traced, pick
@@ -49,10 +49,6 @@ def _any_in_batch(flag: Array) -> Array:
 
 
 _any_in_batch.def_vmap(lambda size, mapped, flags: (_any_in_batch(flags.any()), False))
-
-
-SELDOM = "seldom"
-"""The name of a jitted function that is better compiled quickly than well."""
 
 
 def when_any(flag: Array, rare: Callable[..., Any], *args: Any) -> Any:

@@ -8,10 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sigmajax._xla.switch import fast
-from sigmajax._xla.tracing import Equation, Jaxpr, is_literal
-
-_WITH_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call")
-"""These hold Python functions that have yet to be traced."""
+from sigmajax._xla.tracing import WITH_RULES, Equation, Jaxpr, is_literal
 
 
 def fingerprint(jaxpr: Jaxpr, depth: int = 2) -> Hashable:
@@ -61,13 +58,11 @@ def _setting(value: Any, depth: int) -> Hashable:
 
 
 def _settings(jaxpr: Jaxpr, equation: Equation, depth: int) -> Hashable:
-    params, name = equation.params, equation.primitive.name
-    is_root = type(params.get("_prim")).__name__ == "CustomRoot"  # As JAX 0.12 writes one.
-    if name not in _WITH_RULES and not is_root:
-        return tuple((key, _setting(value, depth)) for key, value in params.items())
-    if not fast():
+    if fast() and (bodies := fast().bodies_with_rule(equation)) is not None:
+        rule = fast().custom_rule(jaxpr, equation) if depth else []
+        return object() if rule is None else (_setting(bodies, depth), _setting(rule, depth - 1))
+    settings = equation.params.items()
+    hidden = not fast() and any(key.startswith("_") for key, _ in settings)
+    if hidden or equation.primitive.name in WITH_RULES:
         return object()
-    parts = params["_prim"].params if is_root else params
-    bodies = [value for value in parts.values() if hasattr(value, "eqns")]
-    rule = fast().custom_rule(jaxpr, equation) if depth else []
-    return object() if rule is None else (_setting(bodies, depth), _setting(rule, depth - 1))
+    return tuple((key, _setting(value, depth)) for key, value in settings)

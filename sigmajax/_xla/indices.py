@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.lax import GatherScatterMode as _Mode
 
 from sigmajax._xla.tracing import (
     Equation,
@@ -153,12 +154,10 @@ def _accesses(equation: Equation, operands: list[Any]) -> Iterator[tuple[Any, in
     name, params = equation.primitive.name, equation.params
     if name == "dynamic_slice":
         yield from zip(operands[1:], itertools.count(), params["slice_sizes"])
-    elif name == "gather" and "PROMISE" in str(params["mode"]) and operands[1] is not None:
+    elif name == "gather" and params["mode"] == _Mode.PROMISE_IN_BOUNDS and operands[1] is not None:
         for k, axis in enumerate(params["dimension_numbers"].start_index_map):
             yield operands[1][..., k], axis, params["slice_sizes"][axis]
-    elif (
-        name.startswith("scatter") and "CLIP" not in str(params["mode"]) and operands[1] is not None
-    ):
+    elif name.startswith("scatter") and params["mode"] != _Mode.CLIP and operands[1] is not None:
         for k, axis in enumerate(params["dimension_numbers"].scatter_dims_to_operand_dims):
             yield operands[1][..., k], axis, 1
 

@@ -45,6 +45,11 @@ def with_own_settings(function: _F) -> _F:
     return run  # type: ignore[return-value]
 
 
+def own_settings_throughout() -> Any:
+    """A decorator, for what calls the user's code with arguments whose types the library has chosen."""
+    return _set(_OWN, None)
+
+
 def callers_settings() -> contextlib.AbstractContextManager[None]:
     """For a call of the user's own code."""
     return _set(_CALLERS.get() or {}, None)

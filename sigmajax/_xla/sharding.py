@@ -1,5 +1,6 @@
 """Keep JAX's sharding types from getting in the way of loops."""
 
+import contextlib
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
@@ -32,6 +33,14 @@ def vary_together(tree: _T) -> _T:
     """
     axes = frozenset().union(*map(varying_axes, jax.tree.leaves(tree)))
     return jax.tree.map(partial(_declared, axes), tree)
+
+
+def without_mesh() -> contextlib.AbstractContextManager[None]:
+    """For tracing what may run inside `call_sharded`, where the mesh of `set_mesh` is not valid."""
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.manual_axes or not mesh.explicit_axes:
+        return contextlib.nullcontext()
+    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
 
 
 def call_sharded(function: Callable[..., _T], *args: Any) -> _T:

@@ -1,4 +1,4 @@
-"""Reading jaxprs, by their documented attributes alone."""
+"""Tracing a function, and reading its jaxpr."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -13,6 +13,9 @@ from sigmajax._xla.host import is_traced
 
 Jaxpr: TypeAlias = Any
 Equation: TypeAlias = Any
+
+WITH_RULES = frozenset(["custom_jvp_call", "custom_vjp_call", "custom_vmap_call"])
+"""The primitives that hold Python functions which have yet to be traced."""
 
 _FOREIGN = frozenset(["pure_callback", "io_callback", "ffi_call"])
 _OPAQUE = _FOREIGN | {"while", "custom_vjp_call"}
@@ -172,6 +175,14 @@ class Traced:
         return names.isdisjoint(_OPAQUE) and not self.jaxpr.effects
 
 
+def as_one_operation(bind: Callable[..., Any], function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, through `bind(traced, operands)` unless it has effects."""
+    traced, closure = Traced.of(function, *args)
+    if traced.jaxpr.effects:
+        return traced(closure, *args)
+    return jax.tree.unflatten(traced.structure, bind(traced, [*closure, *jax.tree.leaves(args)]))
+
+
 def live_equations(jaxpr: Jaxpr, wanted: Sequence[bool]) -> tuple[list[Equation], list[bool]]:
     """Those that the wanted outputs depend on, and which inputs they need.
 
@@ -192,3 +203,9 @@ def live_equations(jaxpr: Jaxpr, wanted: Sequence[bool]) -> tuple[list[Equation]
 def depends_on(function: Callable[..., Any], x: Any, *others: Any) -> bool:
     """Whether `function(x, *others)` can change with the array x, as far as its operations show."""
     return Traced.of(lambda others, x: function(x, *others), others, x)[0].reads()[-1]
+
+
+def shape_of(x: Any, leading: int = 0) -> jax.ShapeDtypeStruct:
+    """The shape and type that x will have in JAX, less its `leading` axes."""
+    dtype = jax.dtypes.canonicalize_dtype(x.dtype, allow_extended_dtype=True)
+    return jax.ShapeDtypeStruct(x.shape[leading:], dtype)

@@ -1,6 +1,5 @@
 """Random futures, with the uncertainty of estimated parameters if there is a fit to give it."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -24,13 +23,13 @@ from sigmajax._xla import (
     while_loop,
     with_own_settings,
 )
+from sigmajax.estimation.objective._likelihood import Likelihood
 from sigmajax.estimation.objective._objective import Objective
+from sigmajax.estimation.parameters._layout import Layout
 from sigmajax.estimation.results._fit import Fit
 from sigmajax.estimation.results._reuse import NOT_TAKEN, is_same_value, require_fit
 from sigmajax.inference._futures import SampledForecast, before_future, draw_future, last_states
-from sigmajax.inference._runs import total_log_likelihood
-from sigmajax.inference.smoothing._iterating import linearize_if_iterated
-from sigmajax.inference.smoothing._precision import warn_of_failure
+from sigmajax.inference._runs import Found, run
 from sigmajax.rules._base import Rule
 
 _TOLERATED_FALL = 1.0
@@ -49,7 +48,7 @@ class _Uncertainty(NamedTuple):
     spread: Array
     """A rotation, times the factor of any robust errors."""
     log_likelihood: Array
-    """That at the top, or NaN if a prior has moved the estimate off it."""
+    """The value at the top, or NaN if a prior has moved the estimate off it."""
     converged: Array
 
     @classmethod
@@ -72,22 +71,27 @@ class _Uncertainty(NamedTuple):
 
 
 @compiled
-def _at_known_params(keys: Array, problem: Problem, params: Any, places: Array) -> Any:
-    past = before_future(problem, places)
-    beliefs, total = last_states(past, params), total_log_likelihood(past, params)
-    return jax.vmap(lambda key: draw_future(key, problem, params, places, beliefs))(keys), total
+def _at_known_params(
+    keys: Array, problem: Problem, places: Array, past: Problem, params: Any
+) -> Found:
+    total, beliefs = last_states(past, params)
+    paths = jax.vmap(lambda key: draw_future(key, problem, params, places, beliefs))(keys)
+    return Found(total, rest=paths)
 
 
 @compiled
-def _at_drawn_params(keys: Array, objective: Objective, known: _Uncertainty, places: Array) -> Any:
+def _at_drawn_params(
+    keys: Array, problem: Problem, places: Array, layout: Layout, known: _Uncertainty, start: Any
+) -> Found:
     """A draw that the data rule out is pulled towards the estimate, until they no longer do.
 
     A Gaussian in the logarithm of a poorly known variance would reach absurdly far. Data other than
     the fit's have another top, and then only a draw at which the filter fails on them is pulled.
     What befalls a draw after the last measurement is no reason: that risk is the forecast.
     """
-    problem, past = objective.problem, before_future(objective.problem, places)
-    total = total_log_likelihood(past, jax.tree.leaves(objective.start))
+    past = before_future(problem, places)
+    objective = Objective(Likelihood(past.with_series(predicts_tail=False)), start, layout, None)
+    total = objective.likelihood.value(start)
     at_top = is_same_value(objective, total, known.log_likelihood)
 
     def draw(key: Array) -> SampledForecast:
@@ -102,17 +106,17 @@ def _at_drawn_params(keys: Array, objective: Objective, known: _Uncertainty, pla
             return jax.tree.leaves(objective.params(known.z + offset))
 
         def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            return state[0] + 1, total_log_likelihood(past, params_after(state[0] + 1))
+            return state[0] + 1, objective.likelihood.value(params_after(state[0] + 1))
 
         def is_ruled_out(state: tuple[Array, Array]) -> Array:
             return ~(state[1] > least) & (state[0] < _MOST_PULLS)
 
         untried = vary_together((step, (jnp.int32(-1), total - np.inf)))[1]
         params = params_after(while_loop(is_ruled_out, attempt, untried)[0])
-        path = draw_future(for_path, problem, params, places, last_states(past, params))
+        path = draw_future(for_path, problem, params, places, last_states(past, params)[1])
         return jax.tree.map(lambda x: jnp.where(known.converged, x, jnp.nan), path)
 
-    return jax.vmap(fuse(draw))(keys), total
+    return Found(total, rest=jax.vmap(fuse(draw))(keys))
 
 
 def _warn_of_failed_paths(paths: SampledForecast) -> None:
@@ -176,15 +180,13 @@ def sample_forecast(
     keys = jax.random.split(key, samples)
     if ys is None:
         problem.model.require_proper_start("sample_forecast", "Give it data.")
-    past = before_future(problem, places)
-    if fit is None:
-        past = linearize_if_iterated(past, params, predict_tail=True)
-        problem = replace(problem, series=problem.series._replace(about=past.series.about))
-        paths, total = _at_known_params(keys, problem, params, places)
-    else:
-        objective = Objective(problem, params, fit._layout, None)
-        paths, total = _at_drawn_params(keys, objective, _Uncertainty.of(fit), places)
-    warn_of_failure(past, params, total)
-    if is_eager(paths) and np.isfinite(total):
+
+    def draw(past: Problem, params: Any) -> Found:
+        if fit is None:
+            return _at_known_params(keys, problem, places, past, params)
+        return _at_drawn_params(keys, problem, places, fit._layout, _Uncertainty.of(fit), params)
+
+    total, _, paths, _ = run(draw, before_future(problem, places), params)
+    if is_eager(paths) and np.isfinite(total).all():
         _warn_of_failed_paths(paths)
     return jax.tree.map(lambda x: x.swapaxes(0, 1), paths) if problem.series.ys.ndim == 3 else paths

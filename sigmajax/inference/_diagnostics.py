@@ -1,6 +1,7 @@
 """Tests of the innovations, which are white unit Gaussians when the model is right."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,15 +12,11 @@ from scipy.special import chdtri
 
 from sigmajax._model.checks import check_count
 from sigmajax._model.state_space import Model
-from sigmajax._problem.padding import trim
-from sigmajax._problem.problem import DEFAULT_RULE, build_problem
+from sigmajax._problem.problem import DEFAULT_RULE, Problem, build_problem
 from sigmajax._report import Report, report
 from sigmajax._xla import compiled, with_own_settings
-from sigmajax.inference._predictive import quantile_residuals
-from sigmajax.inference._runs import run_filter
-from sigmajax.inference.filtering._failure import explain_failure
-from sigmajax.inference.filtering._width import WIDE
-from sigmajax.inference.smoothing._iterating import linearize_if_iterated
+from sigmajax.inference._runs import Found, filtered, run, standardized
+from sigmajax.inference.failures._width import WIDE
 from sigmajax.rules._base import Rule
 
 _NARROWER = 0.1 / WIDE
@@ -108,12 +105,10 @@ def _jarque_bera(centred: Array, count: Array) -> Test:
 def _pins_the_start(measured: Array, wide: Any, narrow: Any) -> Array:
     """The rows whose predictions owe nearly all their spread to P0, from two runs of the filter.
 
-    Each gives Gaussians of y and any signal. The variance of y may overflow, or not exist.
+    Each gives the covariance of y, which may overflow or not exist, and `Outlook.variances`.
     """
-    ratios = [
-        jnp.diagonal(a.cov / b.cov, 0, -2, -1) for a, b in zip(wide, narrow, strict=True) if a
-    ]
-    return (measured & ~(ratios[0] <= WIDE) & (ratios[-1] > WIDE)).any(-1, keepdims=True)
+    of_y, own = jnp.diagonal(wide[0] / narrow[0], 0, -2, -1), wide[1] / narrow[1]
+    return (measured & ~(of_y <= WIDE) & (own > WIDE)).any(-1, keepdims=True)
 
 
 @compiled
@@ -142,6 +137,16 @@ def _diagnose(
     scale = Test(squares / entries, 2 * jnp.minimum(chi2.cdf(squares, entries), tails[-1]))
     normality = _jarque_bera(centred.reshape(-1, d), seen.sum((0, 1)))
     return Diagnostics(z, nis, band, scale, correlations, Test(statistic, tails[:-1]), normality)
+
+
+def _diagnosed(burn: int | None, lags: int, problem: Problem, params: Any) -> Found:
+    total, rows, *_ = filtered(problem, params)
+    z, variances = standardized(problem, params, rows.outlook.surprise), None
+    if burn is None:
+        narrow = filtered(replace(problem, prior_scale=_NARROWER), params).rows
+        variances = [(x.outlook.y.cov, x.outlook.variances) for x in (rows, narrow)]
+    result = _diagnose(z, problem.series.ys, total, burn or 0, variances, lags=lags)
+    return Found(total, result[:3], result[3:])
 
 
 @with_own_settings
@@ -184,19 +189,10 @@ def diagnose(
     No test rejects the model at the 1% level.
     """
     problem, params = build_problem(model, params, ys, inputs, rule)
-    rows = int(np.max(problem.series.rows())) - check_count("burn", burn or 0, least=0)
-    lags = max(1, min(10, rows // 5)) if lags is None else check_count("lags", lags)
-    if lags >= rows:
-        raise ValueError(f"lags must be fewer than the {rows} rows left after burn, got {lags}.")
+    length = int(np.max(problem.series.rows())) - check_count("burn", burn or 0, least=0)
+    lags = max(1, min(10, length // 5)) if lags is None else check_count("lags", lags)
+    if lags >= length:
+        raise ValueError(f"lags must be fewer than the {length} rows left after burn, got {lags}.")
     problem.model.require_draws("diagnose")
-    problem = linearize_if_iterated(problem, params, predict_tail=True)
-    filtered, total, _ = run_filter(problem, params)
-    explain_failure(problem, params, total)
-    z = filtered.standardized
-    z = quantile_residuals(problem, params, z) if problem.model.kinds else z
-    variances = None
-    if burn is None:
-        narrow = run_filter(replace(problem, prior_scale=_NARROWER), params)[0]
-        variances = [(run.measurement, run.signal) for run in (filtered, narrow)]
-    result = _diagnose(z, problem.series.ys, total, burn or 0, variances, lags=lags)
-    return Diagnostics._make((*trim(problem.series, result[:3]), *result[3:]))
+    _, rows, tests, _ = run(partial(_diagnosed, burn, lags), problem.with_tail(), params)
+    return Diagnostics._make((*rows, *tests))

@@ -5,12 +5,9 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from sigmajax._model.state_space import Model
-from sigmajax._problem.padding import trim
-from sigmajax._problem.problem import DEFAULT_RULE, build_problem
+from sigmajax._problem.problem import DEFAULT_RULE, Problem, build_problem
 from sigmajax._xla import with_own_settings
-from sigmajax.inference._runs import row_terms, run_filter, total_log_likelihood
-from sigmajax.inference.smoothing._iterating import linearize_if_iterated
-from sigmajax.inference.smoothing._precision import warn_of_failure
+from sigmajax.inference._runs import Found, filtered, row_terms, run, total_log_likelihood
 from sigmajax.rules._base import Rule
 
 
@@ -57,12 +54,15 @@ def log_likelihood(
     -644.98
     """
     problem, params = build_problem(model, params, ys, inputs, rule)
-    problem = linearize_if_iterated(problem, params)
-    value, terms = (
-        row_terms(problem, params) if per_row else (total_log_likelihood(problem, params), None)
-    )
-    warn_of_failure(problem, params, value)
-    return value if terms is None else trim(problem.series, terms, 0)
+    if per_row:
+        return run(row_terms, problem, params, fill=0).rows
+    return run(lambda *given: Found(total_log_likelihood(*given)), problem, params).log_likelihood
+
+
+def _shown(problem: Problem, params: Any) -> Found:
+    found = filtered(problem, params)
+    state, predicted, outlook, _ = found.rows
+    return found._replace(rows=(*state, *predicted, outlook.innovation, outlook.y.cov))
 
 
 @with_own_settings
@@ -91,8 +91,5 @@ def filter(
     (100, 1) 798.4
     """
     problem, params = build_problem(model, params, ys, inputs, rule)
-    problem = linearize_if_iterated(problem, params, predict_tail=True)
-    rows, total, failed = run_filter(problem, params)
-    warn_of_failure(problem, params, total)
-    kept = (*rows.state, *rows.predicted, rows.innovations, rows.measurement.cov)
-    return Filtered(*trim(problem.series, kept), total, failed)
+    total, kept, failed, _ = run(_shown, problem.with_tail(), params)
+    return Filtered._make((*kept, total, failed))

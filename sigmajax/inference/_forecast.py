@@ -1,5 +1,6 @@
 """Predictions past the end of the data."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,14 +11,18 @@ from jax import Array
 from sigmajax._model.checks import warn
 from sigmajax._model.state_space import Model
 from sigmajax._problem.future import build_problem_with_future, rows_of
-from sigmajax._problem.problem import DEFAULT_RULE
+from sigmajax._problem.problem import DEFAULT_RULE, Problem
 from sigmajax._report import normal_quantile
-from sigmajax._xla import with_own_settings
-from sigmajax.inference._predictive import Prediction, prediction, quantiles
-from sigmajax.inference._runs import run_filter
-from sigmajax.inference.smoothing._iterating import linearize_if_iterated
-from sigmajax.inference.smoothing._precision import warn_of_failure
+from sigmajax._system.predictive import Predictive, entry_keys
+from sigmajax._xla import compiled, is_eager, with_own_settings
+from sigmajax.inference._runs import SEED, Found, filtered, run
 from sigmajax.rules._base import Rule
+
+
+@compiled
+def _quantiles(rows: Predictive, probabilities: Array) -> Array:
+    """Of shape (probabilities, rows, d)."""
+    return jax.vmap(jax.vmap(Predictive.quantile, (0, None)), (None, 0))(rows, probabilities)
 
 
 class Forecast(NamedTuple):
@@ -38,16 +43,16 @@ class Forecast(NamedTuple):
 
 @jax.tree_util.register_pytree_node_class
 class _NonGaussianForecast(Forecast):
-    """The same four fields, and beside them what its intervals need."""
+    """The four fields of a `Forecast`, and beside them what its intervals need."""
 
-    _prediction: Prediction
+    _prediction: Predictive
 
     @with_own_settings
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         normal_quantile(level)
         shape = self.observation_means.shape
         rows = jax.tree.map(lambda x: x.reshape(-1, *x.shape[len(shape) - 1 :]), self._prediction)
-        ends = quantiles(rows, np.array([1 - level, 1 + level], rows.mu.dtype) / 2)
+        ends = _quantiles(rows, np.array([1 - level, 1 + level], rows.mu.dtype) / 2)
         return ends[0].reshape(shape), ends[1].reshape(shape)
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
@@ -58,6 +63,20 @@ class _NonGaussianForecast(Forecast):
         result = cls(*children[:-1])
         result._prediction = children[-1]
         return result
+
+
+def _filtered_at(places: Array, problem: Problem, params: Any) -> Found:
+    total, rows, *_ = filtered(problem, params)
+    return Found(total, rest=jax.device_put(rows_of(places, (rows, problem.series.inputs))))
+
+
+@compiled
+def _predictive(problem: Problem, params: Any, inputs: Any, basis: Any) -> Any:
+    """`Measurement.forecast` for each row of each series."""
+    steps = jax.tree.leaves(basis)[0].shape[problem.series.ys.ndim - 2]
+    keys = entry_keys(jax.random.key(SEED), steps, problem.model.d)
+    rows: Any = partial(jax.vmap(problem.system(params).measurement.forecast), keys=keys)
+    return (jax.vmap(rows) if problem.series.ys.ndim == 3 else rows)(inputs, basis)
 
 
 @with_own_settings
@@ -96,13 +115,15 @@ def forecast(
     problem, params, places = build_problem_with_future(
         model, params, ys, inputs, rule, steps, future_inputs
     )
-    problem = linearize_if_iterated(problem, params, predict_tail=True)
-    rows, total, _ = run_filter(problem, params)
-    warn_of_failure(problem, params, total)
-    rows, inputs = jax.device_put(rows_of(places, (rows, problem.series.inputs)))
-    if not problem.model.kinds:
-        return Forecast(*rows.state, *rows.measurement)
+    total, _, (rows, inputs), _ = run(partial(_filtered_at, places), problem, params)
+    if is_eager(rows) and np.isfinite(total).all() and np.isnan(rows.outlook.variances).any():
+        warn(
+            "the forecast of y is NaN at some steps, where h or R is not defined for all likely "
+            "states. sample_forecast gives the share of the paths that fail."
+        )
+    if rows.outlook.basis is None:
+        return Forecast(*rows.state, *rows.outlook.y)
     if not problem.model.can_draw:
         warn("the forecast of y is NaN, since noise.custom was given no `sample`.")
-    predicted, y = prediction(problem, params, inputs, rows.signal, rows.standardized[2])
-    return _NonGaussianForecast.tree_unflatten(None, (*rows.state, *y, predicted))
+    y, predictive = _predictive(problem, params, inputs, rows.outlook.basis)
+    return _NonGaussianForecast.tree_unflatten(None, (*rows.state, *y, predictive))

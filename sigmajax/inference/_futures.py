@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from sigmajax._linalg import Gaussian
-from sigmajax._problem.move import Move
 from sigmajax._problem.problem import Problem
-from sigmajax._problem.series import Series
+from sigmajax._system.series import Series
+from sigmajax._system.transitions import Move
 from sigmajax._xla import choose
-from sigmajax.inference._runs import run_filter
+from sigmajax.inference._runs import filtered
 from sigmajax.inference._sampling import run_model
 
 
@@ -27,19 +27,19 @@ class SampledForecast(NamedTuple):
 def before_future(problem: Problem, places: Array) -> Problem:
     """The problem with the future rows at `places` skipped, so that nothing in them can fail."""
     length = places[..., 0].astype(np.int32)
-    return replace(problem, series=problem.series._replace(length=length))
+    return problem.with_series(length=length)
 
 
-def last_states(past: Problem, params: Any) -> Gaussian:
-    """For each series, the belief at the end of a problem from `before_future`."""
-    states, prior = run_filter(past, params)[0].state, past.system(params).prior
+def last_states(past: Problem, params: Any) -> tuple[Array, Gaussian]:
+    """For each series of a problem from `before_future`, its log-likelihood and last belief."""
+    found, prior = filtered(past, params), past.system(params).prior
 
     def last(series: Series, states: Gaussian) -> Gaussian:
         return choose(
             series.length > 0, jax.tree.map(lambda x: x[series.length - 1], states), prior
         )
 
-    return past.series.each(last, states)
+    return found.log_likelihood, past.series.each(last, found.rows.state)
 
 
 def draw_future(
@@ -50,8 +50,10 @@ def draw_future(
     def run(series: Series, places: Array, belief: Gaussian, key: Array) -> SampledForecast:
         for_start, for_path = jax.random.split(key)
         unit = jax.random.normal(for_start, belief.mean.shape, belief.mean.dtype)
-        future = Series(*jax.tree.map(lambda x: jnp.asarray(x)[places], series[:2]))
+        future = Series(*jax.tree.map(lambda x: jnp.asarray(x)[places], (series.ys, series.inputs)))
         ahead, start = replace(problem, series=future), Move.gaussian(*belief).end(unit)
-        return SampledForecast(*run_model(for_path, ahead, params, start, noisy=True)[0][:2])
+        path, failed = run_model(for_path, ahead, params, start, noisy=True)
+        lost = (failed >= 0) & (np.arange(len(places)) >= failed)[:, None]
+        return SampledForecast(*(jnp.where(lost, jnp.nan, x) for x in path[:2]))
 
     return problem.series.each(run, places, beliefs, problem.series.keys(key))

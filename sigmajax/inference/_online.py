@@ -7,20 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sigmajax._engines.results import minus_infinity_if_failed
 from sigmajax._linalg import Gaussian, checked, cholesky, with_value
 from sigmajax._model.checks import as_array, float_type, warn
 from sigmajax._model.state_space import StateSpace
-from sigmajax._problem.arguments import shape_of
 from sigmajax._problem.data import as_inputs
 from sigmajax._problem.model import CheckedModel
+from sigmajax._problem.parts import kind_of_transition
 from sigmajax._problem.problem import DEFAULT_RULE, check_rule
-from sigmajax._problem.series import Datum
-from sigmajax._problem.system import System
-from sigmajax._xla import compiled, known, to_host, with_own_settings
-from sigmajax.inference.filtering import _steps
-from sigmajax.inference.filtering._failure import cause, describe
-from sigmajax.inference.filtering._forward import minus_infinity_if_failed
-from sigmajax.noise._gaussian import NonAdditive
+from sigmajax._system.series import Datum
+from sigmajax._xla import compiled, known, shape_of, to_host, with_own_settings
+from sigmajax.inference.failures._causes import cause, describe, of_prediction, of_update
 from sigmajax.rules._base import Rule
 from sigmajax.rules._iterated import Iterated
 
@@ -51,8 +48,7 @@ def _starting_at(system: Any, state: Any, u: Any, **unused: Any) -> tuple[Checke
 def _one_step(rule: Any, system: StateSpace) -> Rule:
     if isinstance(rule, Iterated):
         raise ValueError(f"predict and update cannot use {rule!r}, which needs the whole series.")
-    rule = check_rule(rule)
-    return rule._for_noise_in_f() if isinstance(system.Q, NonAdditive) else rule
+    return kind_of_transition(system.Q).suited(check_rule(rule))
 
 
 def _same(x: Array, u: Any) -> Array:
@@ -72,23 +68,22 @@ def _valid(state: Gaussian) -> Gaussian:
 
 @compiled
 def _predict(model: CheckedModel, u: Any, *, rule: Rule) -> tuple[Gaussian, Array]:
-    system = System.of(model, None, rule)
-    f, Q = system.transition(u)
-    _, _, noise, predicted = _steps.predict(rule, f, Q, system.prior)
-    return _valid(predicted), cause(
-        rule, system.prior, f.noise.cov if f.noise else noise, predicted
-    )
+    system = model.system(None, rule)
+    transition = system.transition.at(u)
+    predicted = transition.predict(rule, system.prior).predicted
+    return _valid(predicted), cause(of_prediction(rule, transition, system.prior, predicted))[0]
 
 
 @compiled
 def _update(model: CheckedModel, y: Array, u: Any, *, rule: Rule) -> tuple[Gaussian, Array, Array]:
-    system = System.of(model, None, rule)
-    if y.ndim > 1 or y.size != system.d:
-        raise ValueError(f"y must have shape ({system.d},), as h returns, got {y.shape}.")
-    row = system.row(Datum(jnp.atleast_1d(y).astype(system.prior.mean.dtype), u))
-    step = _steps.update(rule, row, system.prior)
-    failure = cause(rule, system.prior, update=(row, step))
-    return _valid(step.state), minus_infinity_if_failed(step.log_likelihood), failure
+    system = model.system(None, rule)
+    if y.ndim > 1 or y.size != model.d:
+        raise ValueError(f"y must have shape ({model.d},), as h returns, got {y.shape}.")
+    y = jnp.atleast_1d(y).astype(system.prior.mean.dtype)
+    measurement = system.measurement.in_row(Datum(y, u))
+    update = measurement.update(rule, system.prior)
+    failure = cause(system.prior._asdict() | of_update(measurement, update))[0]
+    return _valid(update.state), minus_infinity_if_failed(update.log_likelihood), failure
 
 
 def _report(name: str, failure: Array, rule: Rule, model: CheckedModel, u: Any) -> None:

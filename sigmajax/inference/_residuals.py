@@ -5,15 +5,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from sigmajax._engines.engine import Engine
+from sigmajax._engines.results import Disturbances
 from sigmajax._model.state_space import Model
-from sigmajax._problem.padding import trim
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, build_problem
-from sigmajax._problem.series import Series
-from sigmajax._xla import compiled, fuse, with_own_settings
-from sigmajax.inference._predictive import quantile_residuals
-from sigmajax.inference.smoothing._disturbances import smooth_disturbances
-from sigmajax.inference.smoothing._iterating import linearize_if_iterated, with_linearization
-from sigmajax.inference.smoothing._precision import warn_of_failure
+from sigmajax._system.series import Series
+from sigmajax._system.system import System
+from sigmajax._xla import compiled, with_own_settings
+from sigmajax.inference._runs import Found, run, standardized
 from sigmajax.rules._base import Rule
 
 
@@ -24,20 +23,16 @@ class Residuals(NamedTuple):
     process: Array
 
 
+def _disturbances(engine: Engine, system: System, series: Series) -> Disturbances:
+    return engine.disturbances(system, series)
+
+
 @compiled
-def _residuals(problem: Problem, params: Any) -> tuple[Residuals, Array]:
-    system, rule = problem.system(params), problem.rule
-
-    def run(series: Series) -> Any:
-        return smooth_disturbances(system, rule, with_linearization(system, rule, series))
-
-    found, total = problem.series.each(fuse(run))
-    measurement = found.measurement.standardized()
-    if problem.model.kinds:
-        measurement = quantile_residuals(problem, params, found.signal)
-        measurement = jnp.where(jnp.isnan(problem.series.ys), jnp.nan, measurement)
-    sound, both = jnp.isfinite(total)[..., None, None], (measurement, found.process.standardized())
-    return Residuals(*(jnp.where(sound, x, jnp.nan) for x in both)), total
+def _residuals(problem: Problem, params: Any) -> Found:
+    total, surprises, process = problem.each(_disturbances, params)
+    both = standardized(problem, params, surprises), process.standardized()
+    sound = jnp.isfinite(total)[..., None, None]
+    return Found(total, Residuals(*(jnp.where(sound, x, jnp.nan) for x in both)))
 
 
 @with_own_settings
@@ -69,7 +64,4 @@ def residuals(
     """
     problem, params = build_problem(model, params, ys, inputs, rule)
     problem.model.require_draws("residuals")
-    problem = linearize_if_iterated(problem, params)
-    found, total = _residuals(problem, params)
-    warn_of_failure(problem, params, total)
-    return trim(problem.series, found)
+    return run(_residuals, problem, params).rows

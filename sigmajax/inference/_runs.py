@@ -1,114 +1,74 @@
-"""The compiled runs of the filter, which the public functions share."""
+"""The one path of a public call, and the compiled passes that several of them share."""
 
-from functools import partial
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from sigmajax._linalg import Gaussian, diagonal, symmetrize, wrap
+from sigmajax._engines.engine import Engine
+from sigmajax._engines.results import first, minus_infinity_if_failed
+from sigmajax._problem.padding import trim
 from sigmajax._problem.problem import Problem
-from sigmajax._problem.series import Series
-from sigmajax._problem.system import Row, System
-from sigmajax._xla import compiled, fuse
-from sigmajax.inference._predictive import data_moments
-from sigmajax.inference.filtering._conditioning import Factored, observed_block
-from sigmajax.inference.filtering._diffuse import integrate_start, regress_on_start
-from sigmajax.inference.filtering._diffuse_rows import beliefs, diffuse_terms, marginals
-from sigmajax.inference.filtering._failure import first
-from sigmajax.inference.filtering._forward import minus_infinity_if_failed, sweep
-from sigmajax.inference.filtering._steps import Step
-from sigmajax.inference.smoothing._iterating import (
-    linearize_and_sweep,
-    runs_in_turn,
-    with_linearization,
-)
-from sigmajax.rules._base import Rule
+from sigmajax._system.series import Series
+from sigmajax._system.system import System
+from sigmajax._xla import compiled, fuse, is_eager
+from sigmajax.inference.failures._precision import Losses, warn_of_failure
+
+SEED = 20150424
+"""Of the draws that break ties between counts, and that stand in for a `noise.custom`."""
 
 
-class Rows(NamedTuple):
-    """What `filter`, `forecast` and `diagnose` need of each row, so that they compile once."""
+class Found(NamedTuple):
+    """What a computation on a problem gives."""
 
-    state: Gaussian
-    predicted: Gaussian
-    measurement: Gaussian
-    innovations: Array
-    standardized: Any
-    """Or, if y is not Gaussian, each entry's prior for `quantile_residuals`."""
-    signal: Gaussian | None
+    log_likelihood: Array
+    rows: Any = None
+    """The results that have a row for each of the series' own."""
+    rest: Any = None
+    losses: Losses | None = None
 
 
-def _diffuse_rows(system: System, rule: Rule, series: Series) -> tuple[Rows, Array, Array]:
-    """A row that meets an infinite variance has no standardized innovations."""
-
-    def keep(row: Row, step: Step) -> tuple[Gaussian, Gaussian, Gaussian]:
-        return step.state._replace(cov=symmetrize(step.state.cov)), step.predicted, step.measurement
-
-    def standardized(v: Array, S: Array) -> Array:
-        counted = ~jnp.isnan(v) & ~(~jnp.isnan(v) & jnp.isinf(diagonal(S))).any()
-        z = Factored.of(observed_block(S, counted)).W @ jnp.where(counted, v, 0)
-        return jnp.where(counted, z, jnp.nan)
-
-    regression = regress_on_start(system, rule, series, keep, predict_tail=True)
-    (before, after), given = beliefs(regression.design), regression.kept
-    slopes, failed = [x.mean for x in regression.slopes], jnp.isnan(regression.log_norms)
-    state = marginals(after, given[0], slopes[0], slopes[1])
-    state = jax.vmap(_nan_if)(failed, state)
-    predicted = marginals(before, given[1], slopes[1], slopes[1])
-    y = marginals(before, given[2], slopes[2], slopes[2])
-    v = series.ys - y.mean
-    rows = Rows(state, predicted, y, v, jax.vmap(standardized)(v, y.cov), None)
-    return rows, diffuse_terms(regression, before, after).sum(), first(failed)
+def settled(problem: Problem, params: Any) -> Problem:
+    """In an eager call, the problem with the work done that all its engine's passes share."""
+    if not is_eager((problem, params)):
+        return problem
+    return replace(problem, series=problem.engine.settle(problem.series, problem.runner(params)))
 
 
-def _nan_if(failed: Array, state: Gaussian) -> Gaussian:
-    return Gaussian(*(jnp.where(failed, jnp.nan, part) for part in state))
+def run(
+    compute: Callable[[Problem, Any], Found],
+    problem: Problem,
+    params: Any,
+    fill: float = np.nan,
+    axis: int = 0,
+) -> Found:
+    """Compute, warn of what went wrong, and `trim` the rows."""
+    problem = settled(problem, params)
+    found = compute(problem, params)
+    warn_of_failure(problem, params, found.log_likelihood, found.losses)
+    return found._replace(rows=trim(problem.series, found.rows, fill, axis))
 
 
-@compiled
-def run_filter(problem: Problem, params: Any) -> tuple[Rows, Array, Array]:
-    """The rows, the log-likelihood and the first row that failed."""
-    system = problem.system(params)
-    if problem.model.diffuse:
-        return problem.series.each(fuse(partial(_diffuse_rows, system, problem.rule)))
-
-    def keep(row: Row, step: Step) -> tuple[Rows, Array]:
-        failed = ~jnp.isfinite(step.log_likelihood)
-        state = _nan_if(failed, step.state._replace(cov=symmetrize(step.state.cov)))
-        y, v, signal = step.measurement, step.v, None
-        z: Any = jnp.where(row.observed, step.S.W @ v, jnp.nan)
-        if step.entries is not None and row.densities is not None:
-            signal, z = y, (step.entries.mu, step.entries.S, step.entries.R)
-            y = data_moments(row.densities.with_variances(step.entries.R), signal)
-            v = wrap(row.y - y.mean, row.h.angles)
-        y, v = Gaussian(wrap(y.mean, row.h.angles), y.cov), jnp.where(row.observed, v, jnp.nan)
-        return Rows(state, step.predicted, y, v, z, signal), failed
-
-    def run(series: Series) -> tuple[Rows, Array, Array]:
-        series = with_linearization(system, problem.rule, series, predict_tail=True)
-        total, _, (rows, failed) = sweep(system, problem.rule, series, keep, predict_tail=True)
-        return rows, total, first(failed)
-
-    return problem.series.each(fuse(run))
+def _filter(engine: Engine, system: System, series: Series) -> Found:
+    total, rows, _ = engine.filter(system, series)
+    return Found(total, rows, first(rows.failed))
 
 
-@compiled
-def row_terms(problem: Problem, params: Any) -> tuple[Array, Array]:
-    """The log-likelihood of each series, and each row's term of it."""
-    system = problem.system(params)
+def filtered(problem: Problem, params: Any) -> Found:
+    """The filter's `Rows`, and the first of them that failed."""
+    return problem.each(_filter, params)
 
-    def run(series: Series) -> tuple[Array, Array]:
-        if problem.model.diffuse:
-            regression = regress_on_start(system, problem.rule, series)
-            terms = diffuse_terms(regression, *beliefs(regression.design))
-            return terms.sum(), terms
-        total, terms, _ = linearize_and_sweep(
-            system, problem.rule, series, lambda _, step: step.log_likelihood
-        )
-        return total, minus_infinity_if_failed(terms)
 
-    return problem.series.each(fuse(run))
+def _terms(engine: Engine, system: System, series: Series) -> Found:
+    return Found(*engine.terms(system, series)[:2])
+
+
+def row_terms(problem: Problem, params: Any) -> Found:
+    """Each row's term of the log-likelihood."""
+    return problem.each(_terms, params)
 
 
 @compiled
@@ -117,10 +77,18 @@ def total_log_likelihood(problem: Problem, params: Any) -> Array:
 
     def one(series: Series) -> Array:
         # The model is built inside, so that `fuse` sees how few the parameters are.
-        system = problem.system(params)
-        if problem.model.diffuse:
-            return integrate_start(regress_on_start(system, problem.rule, series))[1]
-        return linearize_and_sweep(system, problem.rule, series)[0]
+        return problem.engine.sweep(problem.system(params), series).log_likelihood
 
-    total = problem.series.total(fuse(one, scalar=True, in_turn=runs_in_turn(problem)))
+    in_turn = problem.engine.runs_in_turn(problem.series)
+    total = problem.series.total(fuse(one, scalar=True, in_turn=in_turn))
     return minus_infinity_if_failed(total)  # One failed series leaves a pool no gradient.
+
+
+@compiled
+def standardized(problem: Problem, params: Any, surprises: Any) -> Array:
+    """`Measurement.standardized` for each series."""
+    measurement, keys = (
+        problem.system(params).measurement,
+        problem.series.keys(jax.random.key(SEED)),
+    )
+    return problem.series.each(measurement.standardized, surprises, keys)

@@ -1,16 +1,19 @@
 """Random paths: from the model, and from the smoother's posterior."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sigmajax._engines.deviations import Chain, chain, deviations
+from sigmajax._engines.engine import Engine
+from sigmajax._engines.results import first
 from sigmajax._linalg import cholesky, wrap
 from sigmajax._model.checks import as_array, check_count, check_size, warn
 from sigmajax._model.state_space import Model
-from sigmajax._problem.move import Move
 from sigmajax._problem.padding import trim
 from sigmajax._problem.problem import (
     DEFAULT_RULE,
@@ -18,13 +21,10 @@ from sigmajax._problem.problem import (
     build_problem,
     build_problem_without_data,
 )
-from sigmajax._problem.series import Series
+from sigmajax._system.series import Series
+from sigmajax._system.system import System
 from sigmajax._xla import compiled, fuse, known, to_host, with_own_settings
-from sigmajax.inference.filtering._failure import explain_failure, first
-from sigmajax.inference.smoothing._backward import smooth_series
-from sigmajax.inference.smoothing._deviations import Chain, chain, deviations
-from sigmajax.inference.smoothing._iterating import linearize_if_iterated, with_linearization
-from sigmajax.noise._density import Density
+from sigmajax.inference._runs import Found, run
 from sigmajax.rules._base import Rule
 
 _START_STREAM = 2**32 - 1
@@ -45,39 +45,29 @@ def _for_drawing(key: Array, problem: Problem) -> Problem:
     return problem if default else problem.unpadded()
 
 
-def _draw(model: Density, key: Array, signal: Array) -> Array:
-    return jnp.where(model.is_valid() & ~jnp.isnan(signal), model.draw(key, signal), jnp.nan)
-
-
 @compiled
 def run_model(
     key: Array, problem: Problem, params: Any, start: Array | None, *, noisy: bool
 ) -> tuple[Simulation, Array]:
-    system, (blank, inputs) = problem.system(params), problem.series[:2]
+    """One path from `start` or from the prior, and its first row that is not finite."""
+    system, blank, inputs = problem.system(params), problem.series.ys, problem.series.inputs
     (m0, P0), keys = system.prior, jax.random.split(key, 3)
-    shapes = m0.shape, (len(blank), problem.model.noises or len(m0)), blank.shape
+    shapes = m0.shape, (len(blank), system.transition.Q.size), blank.shape
     z0, *noise = (jax.random.normal(k, s, m0.dtype) for k, s in zip(keys, shapes, strict=True))
 
     def step(x: Array, row: Any) -> tuple[Array, tuple[Array, Array]]:
         u, (q, r), k = row
-        move = Move.of(*system.transition(u), x)
-        x = wrap(move.end(q) if noisy else move.mean, system.state_angles)
-        signal, R, densities = system.h(x, u), system.R(u).at(x), system.densities(u)
-        if not noisy:
-            y = (
-                signal
-                if densities is None
-                else densities.with_variances(R).map(lambda m, s: m.centre(s), signal)
-            )
-        elif densities:
-            own = jax.random.split(jax.random.fold_in(keys[2], k), system.d)
-            y = densities.with_variances(R).map(_draw, own, signal)
-        else:
-            y = signal + cholesky(R) @ r
-        return x, (x, wrap(y, system.observation_angles))
+        move, measurement = system.transition.at(u).move(x), system.measurement.at(u)
+        x = wrap(move.end(q) if noisy else move.mean, system.angles)
+        y = (
+            measurement.draw(x, r, jax.random.fold_in(keys[2], k))
+            if noisy
+            else measurement.centre(x)
+        )
+        return x, (x, wrap(y, measurement.h.angles))
 
     x0 = (m0 + cholesky(P0) @ z0 if noisy else m0) if start is None else start.astype(m0.dtype)
-    x0 = wrap(x0, system.state_angles)
+    x0 = wrap(x0, system.angles)
     xs, ys = lax.scan(step, x0, (inputs, noise, jnp.arange(len(blank))))[1]
     failed = ~jnp.isfinite(jnp.hstack([xs, ys])).all(1) & (
         jnp.arange(len(xs)) < problem.series.rows()
@@ -135,20 +125,20 @@ def simulate(
     return Simulation(*trim(problem.series, path[:2]), path.initial_state)
 
 
+def _posterior(engine: Engine, system: System, series: Series) -> tuple[Array, Chain, Any, Array]:
+    smoothing = engine.smooth(system, series)
+    backward = chain(series, system.prior.cov, smoothing.links)
+    return smoothing.pairs.later.mean, backward, smoothing.from_start, smoothing.log_likelihood
+
+
 @compiled
-def _sample_states(
-    key: Array, problem: Problem, params: Any, *, samples: int
-) -> tuple[Array, Array]:
+def _sample_states(key: Array, problem: Problem, params: Any, *, samples: int) -> Found:
     system = problem.system(params)
 
-    def posterior(series: Series) -> tuple[Array, Chain, Any, Array]:
-        series = with_linearization(system, problem.rule, series, predict_tail=True)
-        smoothing = smooth_series(system, problem.rule, series, predict_tail=True)
-        backward = chain(series, system.prior.cov, smoothing.links)
-        return smoothing.pairs.later.mean, backward, smoothing.from_start, smoothing.log_likelihood
-
-    def draw(series: Series, key: Array) -> tuple[Array, Array]:
-        means, backward, from_start, total = fuse(posterior)(series)
+    def draw(series: Series, key: Array) -> Found:
+        means, backward, from_start, total = fuse(partial(_posterior, problem.engine, system))(
+            series
+        )
         T, n = means.shape
         noise = jax.random.normal(key, (T + 1, samples, n), total.dtype)
         paths = means + deviations(series, backward, noise).swapaxes(0, 1)
@@ -156,7 +146,7 @@ def _sample_states(
             shape = samples, from_start.shape[2]
             starts = jax.random.normal(jax.random.fold_in(key, _START_STREAM), shape, total.dtype)
             paths += jnp.einsum("kiq,sq->ski", from_start, starts)
-        return wrap(paths, system.state_angles), total
+        return Found(total, wrap(paths, system.angles))
 
     return problem.series.each(draw, problem.series.keys(key))
 
@@ -193,7 +183,5 @@ def sample_states(
     problem, params = build_problem(model, params, ys, inputs, rule)
     samples, rows = check_count("samples", samples), math.prod(problem.series.ys.shape[:-1])
     check_size("samples", samples, rows * problem.model.n)
-    problem = linearize_if_iterated(_for_drawing(key, problem), params, predict_tail=True)
-    paths, total = _sample_states(key, problem, params, samples=samples)
-    explain_failure(problem, params, total)
-    return trim(problem.series, paths, axis=1)
+    draw = partial(_sample_states, key, samples=samples)
+    return run(draw, _for_drawing(key, problem).with_tail(), params, axis=1).rows

@@ -6,17 +6,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sigmajax._linalg import Gaussian, wrap
+from sigmajax._engines.engine import Engine
+from sigmajax._engines.results import first
+from sigmajax._linalg import Gaussian
 from sigmajax._model.state_space import Model
-from sigmajax._problem.padding import trim
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, build_problem
-from sigmajax._problem.series import Datum, Series
-from sigmajax._xla import compiled, fuse, with_own_settings
-from sigmajax.inference.filtering._failure import first
-from sigmajax.inference.smoothing._backward import smooth_series
-from sigmajax.inference.smoothing._iterating import linearize_if_iterated, with_linearization
-from sigmajax.inference.smoothing._precision import Losses, losses, warn_of_failure
-from sigmajax.noise._counts import LOG_OF_ZERO
+from sigmajax._system.series import Datum, Series
+from sigmajax._system.system import System
+from sigmajax._xla import with_own_settings
+from sigmajax.inference._runs import Found, run
+from sigmajax.inference.failures._precision import losses
 from sigmajax.rules._base import Rule
 
 
@@ -39,25 +38,15 @@ class SmoothedSignal(NamedTuple):
     covs: Array
 
 
-@compiled
-def _smooth(problem: Problem, params: Any) -> tuple[Smoothed, Losses]:
-    system = problem.system(params)
-
-    def run(series: Series) -> tuple[Smoothed, Losses]:
-        series = with_linearization(system, problem.rule, series, predict_tail=True)
-        smoothing = smooth_series(system, problem.rule, series, predict_tail=True)
-        (earlier, later, cross, *_), total, failed, *_ = smoothing
-        initial = earlier.mean[0], jnp.where(np.diag(system.is_diffuse), jnp.inf, earlier.cov[0])
-        return Smoothed(*later, cross, *initial, total, first(failed)), losses(smoothing)
-
-    return problem.series.each(fuse(run))
+def _smooth(engine: Engine, system: System, series: Series) -> Found:
+    smoothing = engine.smooth(system, series)
+    (earlier, later, cross, *_), total, failed, *_ = smoothing
+    initial = earlier.mean[0], jnp.where(np.diag(system.is_diffuse), jnp.inf, earlier.cov[0])
+    return Found(total, (*later, cross), (initial, first(failed)), losses(smoothing))
 
 
-def _smooth_and_warn(problem: Problem, params: Any) -> Smoothed:
-    problem = linearize_if_iterated(problem, params, predict_tail=True)
-    result, lost = _smooth(problem, params)
-    warn_of_failure(problem, params, result.log_likelihood, lost)
-    return result
+def _smoothed(problem: Problem, params: Any) -> Found:
+    return problem.each(_smooth, params)
 
 
 @with_own_settings
@@ -85,25 +74,21 @@ def smooth(
     1111.7
     """
     problem, params = build_problem(model, params, ys, inputs, rule)
-    result = _smooth_and_warn(problem, params)
-    return Smoothed(*trim(problem.series, result[:3]), *result[3:])
+    total, rows, (initial, failed), _ = run(_smoothed, problem.with_tail(), params)
+    return Smoothed._make((*rows, *initial, total, failed))
 
 
-@compiled
-def _signal(problem: Problem, params: Any, states: Gaussian) -> SmoothedSignal:
-    system = problem.system(params)
-
+def _signal(engine: Engine, system: System, series: Series, states: Gaussian) -> SmoothedSignal:
     def at(_: None, datum: Datum, state: Gaussian) -> tuple[None, SmoothedSignal]:
-        h = system.measurement(datum.u)[0]
-        mean, cov = problem.rule._moments(h, state)[:2]
-        mean = jnp.where(mean <= LOG_OF_ZERO, -np.inf, mean) if system.models else mean
-        known = (jnp.where(datum.active, x, jnp.nan) for x in (wrap(mean, h.angles), cov))
-        return None, SmoothedSignal(*known)
+        signal = system.measurement.at(datum.u).signal(engine.rule, state)
+        return None, SmoothedSignal(*(jnp.where(datum.active, x, jnp.nan) for x in signal))
 
-    def run(series: Series, states: Gaussian) -> SmoothedSignal:
-        return series.scan(at, None, states, predict_tail=True)[1]
+    return series.scan(at, None, states)[1]
 
-    return problem.series.each(fuse(run), states)
+
+def _smoothed_signal(problem: Problem, params: Any) -> Found:
+    found = _smoothed(problem, params)
+    return found._replace(rows=problem.each(_signal, params, Gaussian(*found.rows[:2])))
 
 
 @with_own_settings
@@ -133,5 +118,4 @@ def smooth_signal(
     841 +- 52
     """
     problem, params = build_problem(model, params, ys, inputs, rule)
-    states = Gaussian(*_smooth_and_warn(problem, params)[:2])
-    return trim(problem.series, _signal(problem, params, states))
+    return run(_smoothed_signal, problem.with_tail(), params).rows

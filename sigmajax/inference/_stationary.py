@@ -11,12 +11,11 @@ from jax import Array, lax
 from sigmajax._linalg import HALF_THE_DIGITS, Gaussian, precision, symmetrize
 from sigmajax._model.checks import as_array, float_type
 from sigmajax._model.state_space import Function, StateSpace
-from sigmajax._problem.arguments import shape_of
 from sigmajax._problem.data import as_inputs
 from sigmajax._problem.model import CheckedModel
 from sigmajax._problem.problem import DEFAULT_RULE
-from sigmajax._problem.system import System
-from sigmajax._xla import compiled, is_eager, with_own_settings
+from sigmajax._xla import compiled, is_eager, shape_of, with_own_settings
+from sigmajax.rules._taylor import taylor
 
 _DOUBLINGS = 64
 """Of the number of terms. The powers of any stable F underflow to zero within so many."""
@@ -52,19 +51,16 @@ def _fixed_point(f: Callable[[Array], Array], guess: Array) -> Array:
 
 @compiled
 def _stationary(model: CheckedModel, u: Any) -> tuple[Gaussian, Array]:
-    system = System.of(model, None, DEFAULT_RULE)
-    f, Q = system.transition(u)
-    mean = _fixed_point(f, system.prior.mean)
+    system = model.system(None, DEFAULT_RULE)
+    transition = system.transition.at(u)
+    mean = _fixed_point(transition.f, system.prior.mean)
 
     def double(both: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         F, P = both  # Smith's method: from the sum of k terms F^i Q F^i' to that of 2k.
         return (F @ F, P + F @ P @ F.T), None
 
-    F = jax.jacfwd(f)(mean)
-    noise = Q.at(mean)
-    if f.noise is not None:
-        G = jax.jacfwd(f.function)(jnp.pad(mean, (0, f.noises)))[:, len(mean) :]
-        noise = G @ f.noise.cov @ G.T
+    F, known = jax.jacfwd(transition.f)(mean), Gaussian(mean, jnp.zeros_like(system.prior.cov))
+    noise = transition.predict(taylor(), known).Q
     power, cov = lax.scan(double, (F, noise), length=_DOUBLINGS)[0]
     return Gaussian(mean, jnp.where((power == 0).all(), symmetrize(cov), jnp.nan)), F
 

@@ -1,6 +1,5 @@
 """The axes of a plot, and their times and names, as far as the data bring any."""
 
-import sys
 import warnings
 from typing import Any, NamedTuple
 
@@ -59,7 +58,9 @@ def _index_of(ys: Any) -> Any:
 
 def _as_array(times: Any) -> np.ndarray:
     """Dates become NumPy's, as the clock on the wall shows them."""
-    times = getattr(times, "array", times)  # That of a pandas Series or index knows its time zone.
+    if getattr(getattr(times, "dtype", None), "time_zone", None):  # As polars has it.
+        times = times.dt.replace_time_zone(None)
+    times = getattr(times, "array", times)  # In pandas this knows its time zone.
     times = (
         times.to_timestamp()
         if hasattr(times, "freqstr") and hasattr(times, "start_time")
@@ -71,11 +72,14 @@ def _as_array(times: Any) -> np.ndarray:
 
 
 def _by_frequency(times: Any, steps: int) -> Any:
-    """Further times by the frequency that pandas knows or can infer, or None."""
-    pandas = sys.modules.get("pandas")  # If these times are its own, it has been imported.
-    if pandas is None or not isinstance(times, pandas.Index | pandas.Series):
+    """Further times by the frequency that pandas, if it is there, knows or can infer, or None."""
+    try:
+        import pandas
+    except ImportError:
         return None
-    index = pandas.Index(times)
+    index = pandas.Index(
+        times if isinstance(times, pandas.Index | pandas.Series) else _as_array(times)
+    )
     if isinstance(index, pandas.PeriodIndex):
         return pandas.Index([index[-1] + (index[-1] - index[-2]) * (k + 1) for k in range(steps)])
     with warnings.catch_warnings(action="ignore"):  # Its type is to change, and either serves.

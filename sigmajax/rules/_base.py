@@ -11,7 +11,7 @@ from jax import Array
 
 from sigmajax._linalg import Gaussian, diagonal, precision, symmetrize, with_value, without
 from sigmajax._xla import vary_together
-from sigmajax.rules._integrand import Integrand, augmented
+from sigmajax.rules._integrand import Integrand
 
 
 class Moments(NamedTuple):
@@ -29,13 +29,12 @@ class Moments(NamedTuple):
     root: Any = None  # (n, k)
     slope: Any = None  # (d, k)
     A: Any = None  # (d, k)
-    from_noise: Any = 0  # (d, d), the part of `scatter` that is linear in a noise that g takes
 
 
 def affine_moments(
     mean: Array, A: Array, scatter: Any, P: Array, times_A: Callable[[Array], Array] | None = None
 ) -> Moments:
-    """Those of A (d, k) times the first k states, plus independent noise, given their `mean`.
+    """The moments of A (d, k) times the first k states, plus independent noise, given their `mean`.
 
     `times_A` may be a cheaper way to A M than the product.
     """
@@ -52,7 +51,7 @@ def affine_moments(
 
 
 def exact_moments(g: Integrand, x: Gaussian) -> Moments:
-    """Those of an affine g. It is applied to the columns of P, so a sparse one stays cheap."""
+    """The moments of an affine g. It acts on the columns of P, so a sparse one stays cheap."""
     leading, closure = g.trace(x.mean)
     m = vary_together((x, closure))[0].mean[: leading.k]
     mean, linear = jax.linearize(partial(leading, closure), m)
@@ -63,30 +62,16 @@ def exact_moments(g: Integrand, x: Gaussian) -> Moments:
     return affine_moments(mean, times_A(jnp.eye(leading.k, dtype=mean.dtype)), 0, x.cov, times_A)
 
 
-def _on_state_alone(y: Moments, W: Array) -> Moments:
-    """From a regression on x and w to one on x, which leaves the part of w over as well."""
-    n = len(y.cross) - len(W)
-    if y.A is not None:
-        y, from_noise = y._replace(A=y.A[:, :n]), y.A[:, n:] @ W @ y.A[:, n:].T
-    else:
-        from_noise = y.slope[:, n:] @ y.slope[:, n:].T
-        y = y._replace(root=y.root[:n, :n], slope=y.slope[:, :n])
-    return y._replace(cross=y.cross[:n], scatter=y.scatter + from_noise, from_noise=from_noise)
-
-
 class Rule(abc.ABC):
     """A way to approximate Gaussian integrals."""
 
     def _moments(self, g: Integrand, x: Gaussian) -> Moments:
-        """The moments of g(x), or of g(x, w) by the same rule for x and w together."""
-        if g.noise is not None:
-            both = self._moments(g.of_state_and_noise(), augmented(x, g.noise.cov))
-            return _on_state_alone(both, g.noise.cov)
+        """The moments of g(x)."""
         return exact_moments(g, x) if g.affine else self._approximate(g, x)
 
     @abc.abstractmethod
     def _approximate(self, g: Integrand, x: Gaussian) -> Moments:
-        """The same, for any g."""
+        """The moments of any g, affine or not."""
 
     def _mean(self, g: Integrand, x: Gaussian) -> Array:
         """The mean alone."""
@@ -109,10 +94,6 @@ class Rule(abc.ABC):
     def _centre(self, x: Gaussian) -> Gaussian:
         """The Gaussian at which a function is looked at, for the belief x."""
         return x
-
-    def _at(self, about: Any, angles: tuple[int, ...]) -> tuple["Rule", "Rule"]:
-        """The rules for f and for h, at a row whose smoothed states may be known."""
-        return self, self
 
     def _expectations(self) -> "Rule":
         """The rule whose covariances are plain expectations, made with the weights of the mean."""

@@ -36,7 +36,8 @@ class EdgeTerms(NamedTuple):
 
 def flat_below(g: Integrand, m: Array) -> Array:
     """For each state, the spread within which it counts as having none."""
-    return lax.stop_gradient(precision(m.dtype, _FLAT_DIGITS) * (jnp.abs(m) + g.initial_sds))
+    size = jnp.abs(m) if g.initial_sds is None else jnp.abs(m) + g.initial_sds
+    return lax.stop_gradient(precision(m.dtype, _FLAT_DIGITS) * size)
 
 
 def _or_zero(derivative: Array) -> Array:

@@ -2,15 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from sigmajax._linalg import Gaussian, as_matrix, cholesky, diagonal, wrap
-from sigmajax._xla import Traced, by_jacobian, without_derivative
+from sigmajax._linalg import Gaussian, cholesky, wrap
+from sigmajax._xla import Traced, by_jacobian, static, tree_class, without_derivative
 
 _NO_SECOND_DERIVATIVE = (
     "a gradient under rules.taylor() needs second derivatives of f and h, and JAX has none for a "
@@ -18,64 +18,36 @@ _NO_SECOND_DERIVATIVE = (
 )
 
 
-class Disturbance(NamedTuple):
-    """The covariance (q, q) of a noise w that a function takes as an argument, and its factor."""
-
-    cov: Array
-    root: Array
-
-    @classmethod
-    def of(cls, cov: Array) -> "Disturbance":
-        """From a scalar, a diagonal or a matrix. It is NaN if that is not a covariance."""
-        W = as_matrix(cov, len(cov) if cov.ndim else 1)
-        if cov.ndim == 2:
-            return cls(W, cholesky(W))
-        return cls(W, jnp.diag(jax.vmap(cholesky)(diagonal(W)[:, None, None]).ravel()))
-
-
 def augmented(x: Gaussian, cov: Array) -> Gaussian:
     """The Gaussian of x followed by an independent noise with this covariance."""
     return Gaussian(jnp.pad(x.mean, (0, len(cov))), block_diag(x.cov, cov))
 
 
-@dataclass(frozen=True, eq=False)
+@tree_class
 class Integrand:
-    """A function from a state (n,) to a vector (d,), with what a rule must know of it."""
+    """A function of a state (n,) at the inputs u, with what a rule must know of it."""
 
-    function: Callable[[Array], Array]
-    angles: tuple[int, ...] = ()
+    function: Callable[[Array, Any], Array]
+    angles: tuple[int, ...] = static(default=())
     """The results that are angles."""
-    persistent: bool = False
+    persistent: bool = static(default=False)
     """The function is a transition, so an angle comes out near where it went in."""
-    interior: bool = False
+    interior: bool = static(default=False)
     """No derivative will be taken in a direction that raises the rank of the covariance."""
-    initial_sds: Array | float = 0.0
-    """Those of the states, by which to tell that a variance has died out."""
-    affine: bool = False
+    affine: bool = static(default=False)
     """Its moments are to be exact, and need no rule."""
-    noise: Disturbance | None = None
-    """If `function` takes x followed by a noise w. Calling the integrand then sets w to zero."""
+    initial_sds: Any = None
+    """The states' standard deviations in the prior, by which to tell that one has died out."""
     noise_root: Array | None = None
-    """If the last of the states are such a noise, their own block of the covariance's factor."""
+    """If the last of the states are independent noise, their block of the covariance's factor."""
+    u: Any = None
 
     def __call__(self, x: Array) -> Array:
-        return self.function(jnp.pad(x, (0, self.noises)) if self.noises else x)
+        return self.function(x, self.u)
 
-    @property
-    def noises(self) -> int:
-        """The size of w."""
-        return 0 if self.noise is None else len(self.noise.cov)
-
-    def driven(self, x: Array, e: Array) -> Array:
-        """The value at x, and at the w that the unit noise e gives."""
-        assert self.noise is not None
-        return self.function(jnp.concatenate([x, self.noise.root @ e]))
-
-    def of_state_and_noise(self) -> "Integrand":
-        """The same function, with w as further states."""
-        assert self.noise is not None
-        sds = jnp.pad(self.initial_sds, (0, self.noises))
-        return replace(self, initial_sds=sds, noise=None, noise_root=self.noise.root)
+    def at(self, u: Any) -> "Integrand":
+        """The function at these inputs."""
+        return replace(self, u=u)
 
     def factor(self, P: Array, columns: int, floor: Array | None) -> Array:
         """`cholesky`, which need not look at the states that are noise."""

@@ -1,7 +1,7 @@
 """Posterior linearisation: regress f and h on the state where the smoother says that it is."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,14 +19,8 @@ _LOST_DIGITS = 0.25
 """The share of its digits that a regression may lose, by being used far beyond its spread."""
 
 
-class About(NamedTuple):
-    """The Gaussians of x_{k-1} and x_k, at which a row's f and h are linearised."""
-
-    earlier: Gaussian
-    later: Gaussian
-    known: Array | None = None
-    """False in the first pass, when the filter's own beliefs stand in for them. A regression under
-    the belief itself has the plain rule's moments, so all passes share one compiled smoother."""
+ITERATIONS = 10
+"""The default. Most problems settle in half as many."""
 
 
 class Affine(NamedTuple):
@@ -44,6 +38,8 @@ class Linearised(Rule):
     rule: Rule
     about: Gaussian
     known: Array | None
+    """False in the first pass, when the belief itself stands in for `about`. That regression has
+    the plain rule's moments, so all passes share one compiled smoother."""
     angles: tuple[int, ...]
 
     def _centre(self, x: Gaussian) -> Gaussian:
@@ -81,7 +77,7 @@ class Linearised(Rule):
 
 @dataclass(frozen=True)
 class Iterated(Rule):
-    """The result of `iterated`. Until there are smoothed states, it is its `rule`."""
+    """The result of `iterated`. It asks for an engine that iterates with its `rule`."""
 
     rule: Rule
     iterations: int
@@ -89,29 +85,11 @@ class Iterated(Rule):
     def __repr__(self) -> str:
         return f"iterated({self.rule!r}, {self.iterations})"
 
-    def _at(self, about: Any, angles: tuple[int, ...]) -> tuple[Rule, Rule]:
-        if about is None:
-            return self.rule, self.rule
-        for_f, for_h = (Linearised(self.rule, x, about.known, angles) for x in about[:2])
-        return for_f, for_h
-
     def _approximate(self, g: Integrand, x: Gaussian) -> Moments:
         return self.rule._moments(g, x)
 
-    def _is_exact_if_affine(self, n: int) -> bool:
-        return self.rule._is_exact_if_affine(n)
 
-    def _for_noise_in_f(self) -> Rule:
-        return replace(self, rule=self.rule._for_noise_in_f())
-
-    def _expectations(self) -> Rule:
-        return self.rule._expectations()
-
-    def _has_negative_weights(self, n: int) -> bool:
-        return self.rule._has_negative_weights(n)
-
-
-def iterated(rule: Rule = symmetric(3), iterations: int = 10) -> Rule:  # noqa: B008
+def iterated(rule: Rule = symmetric(3), iterations: int = ITERATIONS) -> Rule:  # noqa: B008
     """Smooth with `rule`, regress f and h on the smoothed states, and repeat with that model.
 
     It helps where the measurements are far more precise than the prior, as with random effects. The

@@ -115,7 +115,7 @@ class SigmaPointRule(Rule):
         edge = EdgeTerms(0, 0, 0)
         if floor is not None:
             if other is not None:
-                both = replace(g, function=lambda x: jnp.append(g(x), other(x)))
+                both = replace(g, function=lambda x, _: jnp.append(g(x), other(x)))
                 leading, closure = both.trace(x.mean)
             flat = diagonal(L) <= floor
             edge = edge_terms(leading, closure, X, xi, wc, L, x.cov[:, :k], flat, len(Y))

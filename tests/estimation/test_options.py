@@ -11,7 +11,7 @@ from numpyro.distributions import constraints as theirs
 from reference import close
 
 import sigmajax as sj
-from sigmajax.estimation.convergence import _verdict
+from sigmajax.estimation.convergence import _site
 from sigmajax.estimation.objective import _options
 
 KEY, RNG = jax.random.key(0), np.random.default_rng(0)
@@ -139,7 +139,7 @@ def test_errors_can_be_asked_for_and_lack_of_memory_loses_no_estimate(monkeypatc
     monkeypatch.setattr(_options, "_MOST_UNASKED", 2)
     close(fit_levels(3, information="observed")[0].standard_errors, np.full(3, 0.5**0.5), 1e-6)
 
-    monkeypatch.setattr(_verdict, "measure_shape", lambda *_, **__: np.empty(2**55))
+    monkeypatch.setattr(_site, "measure_shape", lambda *_, **__: np.empty(2**55))
     with pytest.warns(RuntimeWarning, match="more memory than there is"):
         fit, means = fit_levels(3, information="observed")
     close(fit.params, means, 1e-4)

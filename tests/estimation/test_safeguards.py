@@ -7,9 +7,9 @@ import scipy.optimize
 from reference import NILE, close, fit_nile, random_cov
 
 import sigmajax as sj
-from sigmajax.estimation.convergence._verdict import unjudged
+from sigmajax.estimation.convergence._verdict import Verdict
 from sigmajax.estimation.fit._restarts import Outcome, Plan
-from sigmajax.estimation.objective._objective import Objective
+from sigmajax.estimation.objective._objective import build_objective
 from sigmajax.estimation.optimizers._loop import Point, Run, run_optimizer
 from sigmajax.estimation.optimizers._newton_step import _maximize_in_box
 from sigmajax.estimation.optimizers._scoring import Scoring
@@ -209,10 +209,14 @@ def test_a_step_onto_a_plateau_is_taken_back():
 
 def test_a_retry_holds_the_measurements_noise_if_there_is_no_other():
     model, start, ys, inputs, constraints = staircase(np.random.default_rng(0)).values()
-    objective = Objective.of(model, start, ys, inputs, sj.rules.taylor(), constraints, None, None)
+    objective = build_objective(
+        model, start, ys, inputs, sj.rules.taylor(), None, constraints=constraints
+    )[0]
     with np.errstate(all="ignore"):
         z = objective.layout.to_free(objective.given)
-        stalled = Outcome(z + 1, 0.0, unjudged(objective, z + 1, np.int32(sj.Status.STALLED)))
+        stalled = Outcome(
+            z + 1, 0.0, Verdict.unchecked(objective.layout, z + 1, np.int32(sj.Status.STALLED))
+        )
         plan = Plan.first(z).after(objective, stalled, stalled, can_hold=True)
     assert dict(zip(sorted(start), plan.held, strict=True)) == {"sd": True, "slope": False}
 

@@ -8,7 +8,7 @@ from jax import lax
 from reference import close
 
 import sigmajax as sj
-from sigmajax._xla import Traced, fuse, fusion
+from sigmajax._xla import Traced, derivatives, effort, fuse
 from sigmajax._xla.fast import kernel, medium, programs, rewrites, trigonometry
 from sigmajax._xla.fast.lanes.arrays import written_out
 from sigmajax._xla.fast.unrolled import unroll
@@ -56,7 +56,7 @@ def test_fusing_changes_no_result(transform):
 @pytest.mark.parametrize("name", ["jacfwd", "hessian", "reverse twice", "checkpoint", "in a scan"])
 def test_a_gradient_in_forward_mode_changes_no_result(name):
     rng, transform = np.random.default_rng(0), TRANSFORMATIONS[name]
-    args = rng.normal(size=fusion.FORWARD_LIMIT), rng.normal(size=(6, 3))
+    args = rng.normal(size=derivatives.FORWARD_LIMIT), rng.normal(size=(6, 3))
 
     def few(a, xs):
         return loop(jnp.outer(a, jnp.cos(a)), xs)
@@ -328,7 +328,7 @@ def test_a_short_sum_over_large_arrays_is_written_out():
         return lax.scan(step, B, length=3)[0]
 
     A, B = (np.random.default_rng(0).normal(size=(9, columns)) for columns in (9, 300))
-    with fusion.lowered_with(fusion.Effort.KERNELS):
+    with effort.lowered_with(effort.Effort.KERNELS):
         assert marked(fuse(run), A, B)
         close(jax.jit(fuse(run))(A, B), run(A, B), 1e-12)
 

@@ -18,6 +18,7 @@ from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import func, stablehlo
 from jax.interpreters import mlir
 
+from sigmajax._xla.effort import EFFORT, Effort
 from sigmajax._xla.fast import medium
 from sigmajax._xla.fast.extrema import with_extrema_stored
 from sigmajax._xla.fast.operations import CONTROL, LOOPS, SUMS, VIEWS
@@ -26,7 +27,6 @@ from sigmajax._xla.fast.rewrites import expand_product, store
 from sigmajax._xla.fast.sines import with_sines_grouped
 from sigmajax._xla.fast.stages import in_stages
 from sigmajax._xla.fast.unrolled import unroll
-from sigmajax._xla.fusion import EFFORT, Effort
 from sigmajax._xla.tracing import SMALL, Traced, equations, merge, pick, size
 
 # The type stubs of these two lack their usual constructors.

@@ -17,13 +17,14 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn, Primitive, unmapped_aval
 from jax.interpreters import ad, batching, mlir
 
+from sigmajax._xla.derivatives import has_gradient, jvp_by_gradient, jvp_of
+from sigmajax._xla.effort import EFFORT, Effort
 from sigmajax._xla.fast import lanes
 from sigmajax._xla.fast.extrema import with_extrema_stored
 from sigmajax._xla.fast.kernel import as_kernels
 from sigmajax._xla.fast.programs import edit, low, split
-from sigmajax._xla.fusion import EFFORT, Effort, has_gradient, jvp_by_gradient, jvp_of
 from sigmajax._xla.settings import with_own_settings
-from sigmajax._xla.tracing import Traced, batch_sizes, merge, pick
+from sigmajax._xla.tracing import Traced, as_one_operation, batch_sizes, merge, pick
 
 _Flat = Callable[..., list[Array]]
 _Levels = tuple[tuple[bool, ...], ...]
@@ -129,8 +130,11 @@ def _jvp(
         # Batched first: a batched branch holds `stop_gradient`, which no tangent may pass through.
         return jvp_of(vectorized(traced.flat, levels), primals, moving, pick(tangents, moving))
 
+    def fuse(gradient: Callable[..., Any]) -> Callable[..., Any]:
+        return partial(as_one_operation, partial(bind, scalar=False, in_turn=in_turn), gradient)
+
     def single(*both: Array) -> Any:
-        return jvp_by_gradient(traced, both[: len(primals)], moving, both[len(primals) :], in_turn)
+        return jvp_by_gradient(traced, both[: len(primals)], moving, both[len(primals) :], fuse)
 
     widened = tuple((*mapped, *pick(mapped, moving)) for mapped in levels)
     return vectorized(single, widened)(*primals, *pick(tangents, moving))

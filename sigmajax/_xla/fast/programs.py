@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax._src.interpreters.partial_eval import lower_jaxpr2
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
 
-from sigmajax._xla.control import SELDOM
+from sigmajax._xla.effort import SELDOM
 from sigmajax._xla.fast.parameters import is_plain_control
-from sigmajax._xla.tracing import Traced, pick
+from sigmajax._xla.tracing import WITH_RULES, Traced, pick
 
 
 def _map_jaxprs(item: Any, change: Callable[[Jaxpr], Jaxpr]) -> Any:
@@ -108,6 +108,16 @@ def hoist(traced: Traced, count: int) -> tuple[Traced, Traced]:
     common, rest = split(traced, [i >= count for i in range(len(inputs))])
     order = [*inputs[:count], *rest.jaxpr.invars[len(inputs) :], *inputs[count:]]
     return common, replace(rest, jaxpr=rest.jaxpr.replace(invars=order))
+
+
+def bodies_with_rule(equation: JaxprEqn) -> list[Any] | None:
+    """The jaxprs of an equation that also has a custom rule, or None if it has no such rule."""
+    params = equation.params
+    if type(params.get("_prim")).__name__ == "CustomRoot":  # As JAX 0.12 writes one.
+        params = params["_prim"].params
+    elif equation.primitive.name not in WITH_RULES:
+        return None
+    return [value for value in params.values() if hasattr(value, "eqns")]
 
 
 def custom_rule(jaxpr: Jaxpr, equation: JaxprEqn) -> list[Any] | None:

@@ -16,11 +16,11 @@ from sigmajax._problem.problem import DEFAULT_RULE, Problem, build_problem
 from sigmajax._xla import namespace, narrated, to_host, with_own_settings
 from sigmajax.estimation.checking._correction import Correction, correct
 from sigmajax.estimation.checking._result import LikelihoodCheck
-from sigmajax.estimation.objective._objective import Objective
+from sigmajax.estimation.objective._objective import Objective, build_objective
 from sigmajax.estimation.results._fit import Fit
 from sigmajax.estimation.results._reuse import check_same_problem, require_fit
 from sigmajax.inference._runs import total_log_likelihood
-from sigmajax.inference.filtering._failure import explain_failure
+from sigmajax.inference.failures._causes import explain_failure
 from sigmajax.inference.particles._comparison import RUNS, Comparison, compare
 from sigmajax.rules._base import Rule
 
@@ -47,7 +47,7 @@ def _of_values(problem: Problem, found: Comparison) -> LikelihoodCheck:
         *values,
         by_series,
         found.by_row,
-        problem.rule,
+        problem.engine.as_rule(),
         _singular=found.singular,
         _outliers=trim(problem.series, outliers, False),
     )
@@ -74,8 +74,8 @@ def _of_estimates(
     )
 
 
-def _check_fit(key: Array, objective: Objective, fit: Fit) -> LikelihoodCheck:
-    problem, params = objective.problem, jax.tree.leaves(objective.start)
+def _check_fit(key: Array, objective: Objective, problem: Problem, fit: Fit) -> LikelihoodCheck:
+    params = jax.tree.leaves(objective.start)
     if problem.is_exact():
         check = _exact(problem, params)
         check_same_problem("check_likelihood", objective, fit, check.log_likelihood)
@@ -83,7 +83,7 @@ def _check_fit(key: Array, objective: Objective, fit: Fit) -> LikelihoodCheck:
         return _of_estimates(check, objective, fit, same)
     found = compare(key, problem, params)
     check_same_problem("check_likelihood", objective, fit, found.terms.sum())
-    correction = correct(key, objective, fit, found.outliers)
+    correction = correct(key, problem, objective, fit, found.outliers)
     # The gradient is the guide's, which must not have missed what other particles found.
     missed = (found.believed.at_least() - found.guided.value > _TOLERANCE).any()
     sound = correction.arrived & found.is_diverse() & ~missed
@@ -136,9 +136,8 @@ def check_likelihood(
     with narrated("check_likelihood", progress), np.errstate(all="ignore"):
         if isinstance(fit := params, Fit):
             require_fit("check_likelihood", fit, log_prior, "to check the likelihood alone")
-            shared = model, fit.params, ys, inputs, rule, None, None, log_prior
-            objective = Objective.of(*shared, layout=fit._layout)
-            check = _check_fit(key, objective, fit)
+            shared = model, fit.params, ys, inputs, rule, log_prior
+            check = _check_fit(key, *build_objective(*shared, layout=fit._layout), fit)
         elif log_prior is not None:
             raise ValueError("log_prior only goes with a Fit in place of params.")
         else:

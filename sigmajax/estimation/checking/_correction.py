@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sigmajax._problem.problem import Problem
 from sigmajax._xla import compiled, doing, each, namespace, to_host, while_loop
 from sigmajax.estimation.objective._objective import Objective
 from sigmajax.estimation.results._fit import Fit
@@ -36,7 +37,13 @@ class Correction(NamedTuple):
 
 @compiled
 def _slopes(
-    key: Array, objective: Objective, z: Array, axes: Array, psi: Guide, nudged: Guide
+    key: Array,
+    problem: Problem,
+    objective: Objective,
+    z: Array,
+    axes: Array,
+    psi: Guide,
+    nudged: Guide,
 ) -> Array:
     """(runs, p), along the axes. The guide follows the parameters, which removes most of the noise.
 
@@ -46,17 +53,17 @@ def _slopes(
     def value(key: Array, step: Array) -> Array:
         params = objective.params(z + axes @ step)
         moved = jax.tree.map(lambda a, b: a + jnp.tensordot(step, b - a, 1) / _NUDGE, psi, nudged)
-        run = estimates(
-            key[None], objective.problem, params, moved, particles=PARTICLES, proposal="guided"
-        )
+        run = estimates(key[None], problem, params, moved, particles=PARTICLES, proposal="guided")
         return run.terms.sum() + objective.prior_of(params)
 
-    slope = jax.grad if objective.problem.model.reverse else jax.jacfwd
+    slope = jax.grad if problem.model.reverse else jax.jacfwd
     keys = jax.random.split(key, (3, RUNS))[2]  # The comparison has used the others.
     return lax.map(lambda key: slope(partial(value, key))(jnp.zeros_like(z)), keys)
 
 
-def correct(key: Array, objective: Objective, fit: Fit, outliers: Array) -> Correction:
+def correct(
+    key: Array, problem: Problem, objective: Objective, fit: Fit, outliers: Array
+) -> Correction:
     """From the fit's estimate. The guide leaves out the rows that are `outliers`."""
     assert fit._verdict is not None
     start, root = to_host((fit._z, fit._verdict.root))
@@ -65,13 +72,13 @@ def correct(key: Array, objective: Objective, fit: Fit, outliers: Array) -> Corr
 
     def guide_at(z: Array) -> Guide:
         params = jax.tree.leaves(objective.params(z))
-        return to_host(guides_without(objective.problem, params, outliers))
+        return to_host(guides_without(problem, params, outliers))
 
     def newton_step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, z, *_ = state
         found = each(guide_at, z + xp.vstack([0 * z, _NUDGE * axes.T]))
         psi, nudged = (jax.tree.map(lambda x, i=i: x[i], found) for i in (0, slice(1, None)))
-        slopes = to_host(_slopes(key, objective, z, axes, psi, nudged))
+        slopes = to_host(_slopes(key, problem, objective, z, axes, psi, nudged))
         step = slopes.mean(0)
         noise, length = (slopes - step).T / (RUNS * (RUNS - 1)) ** 0.5, xp.linalg.norm(step)
         arrived = length < _SHORT_STEP + 2 * xp.linalg.norm(noise)

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from sigmajax._problem.series import row_name
 from sigmajax._report import Report, report
+from sigmajax._system.series import row_name
 from sigmajax._xla import is_traced
 from sigmajax.estimation.results._table import entries
 from sigmajax.rules._base import Rule

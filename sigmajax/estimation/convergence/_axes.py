@@ -51,11 +51,11 @@ class PrincipalAxes(NamedTuple):
         """
         assert point.information is not None
         errors, own = unit_scale(point.information), point.information.diagonal()
-        toward_bound = path.toward_bound(objective.layout.toward_bound(point.z))
+        toward_bound = path.toward_bound(objective.layout.bounds.toward_bound(point.z))
         size, push = objective.size(point.z), point.gradient * toward_bound
 
         near_bound = errors > NEAR_BOUND
-        at_bound = objective.layout.with_columns(near_bound & (push > LONGEST_LOG_STEP * own))
+        at_bound = objective.layout.held_with(near_bound & (push > LONGEST_LOG_STEP * own))
         trapped = (near_bound & (push * errors < -1)).any()
         lost = ~at_bound & (own < SIGHT_LOST * path.peak_information)
         run_off = lost & (toward_bound == 0) & (errors > _RUN_OFF * size)

@@ -1,4 +1,4 @@
-"""Look along each parameter alone, to name those that keep an eager fit from converging."""
+"""The checks of an eager fit that name what keeps it from converging, or makes it inaccurate."""
 
 from functools import partial
 from typing import Any
@@ -8,11 +8,11 @@ from jax import Array
 
 from sigmajax._xla import doing
 from sigmajax.estimation._status import Status, is_optimum
-from sigmajax.estimation.convergence._axes import PrincipalAxes, is_unidentified
-from sigmajax.estimation.convergence._verdict import Flag, Verdict, entries_of
+from sigmajax.estimation.convergence._axes import is_unidentified
+from sigmajax.estimation.convergence._site import Halving, Site
+from sigmajax.estimation.convergence._verdict import Flag, Verdict
 from sigmajax.estimation.gradients._jumps import REACH, has_jump
 from sigmajax.estimation.objective._objective import Objective
-from sigmajax.estimation.optimizers._path import PathSummary
 
 _SCAN = np.linspace(-1, 1, 9)
 """Standard errors, at which the slope is taken."""
@@ -22,7 +22,7 @@ _RIPPLES = 0.4
 is taken anywhere near is mostly chance."""
 
 _NAMED = 0.75
-"""The same, from which an entry is named and has no error. So is any with half of the most."""
+"""Such a zigzag, from which an entry is named and has no error. So is any with half of the most."""
 
 
 def _along(objective: Objective, z: Array, step: np.ndarray, t: Any) -> tuple[Array, Array]:
@@ -30,7 +30,7 @@ def _along(objective: Objective, z: Array, step: np.ndarray, t: Any) -> tuple[Ar
     return point.value, point.gradient @ step
 
 
-def _ripples(objective: Objective, z: Array, step: np.ndarray) -> float:
+def _zigzag(objective: Objective, z: Array, step: np.ndarray) -> float:
     """The second largest zigzag of the slope. A smooth curve has none, and one kink has one."""
     falls = np.diff([_along(objective, z, step, t)[1] for t in _SCAN])
     before, after = np.diff(falls)[:-1], np.diff(falls)[1:]
@@ -39,41 +39,56 @@ def _ripples(objective: Objective, z: Array, step: np.ndarray) -> float:
     return float(np.nan_to_num(np.sort(zigzags)[-2] / usual))
 
 
-def _with_ripples_named(objective: Objective, z: Array, verdict: Verdict) -> Verdict:
-    """Ripples spoil the observed information. The expected one still serves the other entries."""
-    point, jacobian = objective.value_gradient_and_information(z), objective.layout.jacobian(z)
-    axes = PrincipalAxes.at(objective, point, PathSummary.empty(z))
-    steps = np.diag(np.minimum(axes.errors, axes.size) * ~axes.at_bound)
-    ripples = np.array([_ripples(objective, z, step) for step in steps])
-    if ripples.max() < _RIPPLES:
+def jumps(site: Site, verdict: Verdict) -> Verdict:
+    """Look along each parameter that has stalled or seems not to matter, for a jump."""
+    objective, z = site.objective, site.z
+    if not (site.stop.exact and objective.suits_scoring()):
         return verdict
-    flags = {
-        Flag.ROUGH: entries_of(jacobian, ripples >= min(_NAMED, ripples.max() / 2)),
-        Flag.BOUNDARY: entries_of(jacobian, axes.at_bound),
-        Flag.UNIDENTIFIED: is_unidentified(jacobian, axes, 0 * axes.flat, axes.curved),
-    }
-    return verdict._replace(
-        status=np.int32(Status.ROUGH),  # type: ignore[arg-type]
-        flags=np.select(list(flags.values()), [flag.value for flag in flags]),  # type: ignore[arg-type]
-        root=jacobian @ axes.curved,
+    stalled, flags = verdict.status in (Status.STALLED, Status.ROUGH), verdict.flags
+    unseen = is_optimum(verdict.status) & (flags[objective.layout.free] == Flag.UNIDENTIFIED)
+    steps, rounding = np.diag(REACH * objective.size(z)), objective.likelihood.rounding()
+    with doing("looking for the cause"):
+        found = [
+            suspect and has_jump(partial(_along, objective, z, step), rounding)
+            for suspect, step in zip(unseen | stalled, steps, strict=True)
+        ]
+    if not any(found):
+        return verdict
+    verdict = verdict.flagged(Flag.NONE, True).flagged(Flag.JUMPS, site.entries_of(np.array(found)))
+    return verdict.becomes({Status.STALLED: not stalled})
+
+
+def ripples(site: Site, verdict: Verdict) -> Verdict:
+    """Ripples spoil the observed information. The expected one still serves the other entries."""
+    suspect = verdict.may_ripple and Flag.JUMPS not in verdict.flags
+    if not (suspect and site.stop.exact and site.objective.suits_scoring()):
+        return verdict
+    with doing("looking for the cause"):
+        axes = site.axes
+        steps = np.diag(np.minimum(axes.errors, axes.size) * ~axes.at_bound)
+        found = np.array([_zigzag(site.objective, site.z, step) for step in steps])
+    if found.max() < _RIPPLES:
+        return verdict
+    return (
+        verdict._replace(root=site.jacobian @ axes.curved)
+        .flagged(Flag.NONE, True)
+        .flagged(
+            Flag.UNIDENTIFIED, is_unidentified(site.jacobian, axes, 0 * axes.flat, axes.curved)
+        )
+        .flagged(Flag.BOUNDARY, site.entries_of(axes.at_bound))
+        .flagged(Flag.ROUGH, site.entries_of(found >= min(_NAMED, found.max() / 2)))
+        .becomes({Status.ROUGH: True})
     )
 
 
-def with_faults_named(objective: Objective, z: Array, verdict: Verdict) -> Verdict:
-    """The verdict with flags on the entries in which the likelihood jumps, or else is rough."""
-    if not objective.suits_scoring():
-        return verdict
-    stalled, layout = verdict.status in (Status.STALLED, Status.ROUGH), objective.layout
-    unseen = is_optimum(verdict.status) & (verdict.flags[layout.free] == Flag.UNIDENTIFIED)
-    with doing("looking for the cause"), np.errstate(all="ignore"):
-        jumps = [
-            suspect and has_jump(partial(_along, objective, z, step), objective.rounding())
-            for suspect, step in zip(
-                unseen | stalled, np.diag(REACH * objective.size(z)), strict=True
-            )
-        ]
-        if any(jumps):
-            flags = np.where(entries_of(layout.jacobian(z), np.array(jumps)), Flag.JUMPS, 0)
-            status = verdict.status if stalled else np.int32(Status.STALLED)
-            return verdict._replace(status=status, flags=flags)  # type: ignore[arg-type]
-        return _with_ripples_named(objective, z, verdict) if verdict.may_ripple else verdict
+def halving_of(site: Site, verdict: Verdict) -> Halving | None:
+    """What half the step would do, unless a jump would pass for that."""
+    return None if Flag.JUMPS in verdict.flags else site.halving
+
+
+def coarse_step(site: Site, verdict: Verdict) -> Verdict:
+    """Overrule an estimate that owes more than a standard error to the step of `discretize`."""
+    ended = is_optimum(verdict.status) or verdict.status == Status.STALLED
+    if ended and (halving := halving_of(site, verdict)) and halving.too_far:
+        return verdict.flagged(Flag.NONE, True).becomes({Status.INACCURATE: True})
+    return verdict

@@ -8,22 +8,19 @@ right, and that stands in wherever too few of the data tell of B.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from sigmajax._linalg import positive_part, precision
-from sigmajax._xla import assign, compiled, each, is_traced, namespace, or_nan, to_host
+from sigmajax._xla import assign, each, is_traced, namespace, or_nan, to_host
 from sigmajax.estimation.convergence._leverage import Leverage
-from sigmajax.estimation.objective._objective import Objective
-from sigmajax.inference._runs import row_terms
+from sigmajax.estimation.objective._objective import Objective, prior_along
 
 _STEP_DIGITS = 1 / 7
 """A share of the digits, in standard errors: 0.006 in float64, and 0.1 in float32. Second
 differences of single rows' terms need so long a step."""
 
-_MANY_SERIES, _SERIES_PER_PARAMETER = 30, 3
+_MANY_SERIES, _SERIES_PER_PARAMETER = 10, 3
 """With fewer, the series' own scores give too noisy a variance."""
 
 _ANDREWS = 1.1447
@@ -131,18 +128,14 @@ def _curvatures(
     return assign(assign(parts, np.s_[:, i, j], between), np.s_[:, j, i], between)
 
 
-@compiled
-def _prior_information(objective: Objective, z: Array, axes: Array) -> Array:
-    def prior(step: Array) -> Array:
-        vector, directions = objective.vector(z), objective.layout.jacobian(z) @ axes
-        return objective.prior_of(objective.layout.unflatten(vector + directions @ step))
-
-    return positive_part(-jax.hessian(prior)(jnp.zeros_like(z)))
+def series_needed(parameters: int) -> int:
+    """How many a pool must have, for any dependence within a series to be allowed for."""
+    return max(_MANY_SERIES, _SERIES_PER_PARAMETER * parameters)
 
 
 def sandwich(objective: Objective, z: Array, root: Array) -> Sandwich:
     """The sandwich at z, by differences, which need no autodiff. A prior counts as right."""
-    (z, root), ys = to_host((z, root)), to_host(objective.problem.series.ys)
+    (z, root), ys = to_host((z, root)), objective.likelihood.ys
     xp, axes = namespace(z, root, ys), objective.layout.to_free_directions(z, root)
     rows, step, steps = (
         _Rows.of(ys),
@@ -151,14 +144,13 @@ def sandwich(objective: Objective, z: Array, root: Array) -> Sandwich:
     )
 
     def terms(along: Array) -> Array:
-        params = jax.tree.leaves(objective.params(z + step * axes @ along))
-        return rows.packed(to_host(row_terms(objective.problem, params)[1]))
+        return rows.packed(objective.likelihood.terms(objective.params(z + step * axes @ along)))
 
     found = each(terms, xp.vstack([0 * z, steps, -steps]))
     centre, (up, down) = found[0], xp.split(found[1:] - found[0], 2)
     scores = xp.moveaxis(up - down, 0, -1) / (2 * step)
     series, T = centre.shape
-    if series >= max(_MANY_SERIES, _SERIES_PER_PARAMETER * len(z)):
+    if series >= series_needed(len(z)):
         B, window = _between_series(scores), T
     else:
         B, window = _newey_west(scores, rows.measured)
@@ -166,7 +158,8 @@ def sandwich(objective: Objective, z: Array, root: Array) -> Sandwich:
 
     known = xp.diag(~axes.any(0)).astype(z.dtype)  # No axis is there, for what has no error.
     if objective.log_prior is not None:
-        known = known + to_host(_prior_information(objective, z, axes))
+        line = objective.line(z, objective.layout.jacobian(z) @ axes)
+        known = known + positive_part(-to_host(prior_along(objective.log_prior, line))[2])
     inflation, scarce, borrowed = Leverage.of(parts / step**2, known)
     values, vectors = or_nan("eigh", inflation @ (B + known) @ inflation.T + borrowed @ borrowed.T)
     factor = vectors * xp.sqrt(xp.maximum(values, 0)) @ vectors.T

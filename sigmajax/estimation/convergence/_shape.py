@@ -175,12 +175,12 @@ def measure_shape(
     probed, smooth = about.axes.any(0), found.smooth().all()
     level = probed & _level_axes(found.falls)
     steep = probed & ~level & _steep_axes(found.falls)
-    H = observed_information(found, about, objective.layout.transform_curvature(z))
+    H = observed_information(found, about, objective.layout.bounds.curvature(z))
     hessian = _Hessian.of(H, level, smooth, observed)
     at_top = _is_at_top(about, found, level, hessian)
 
     best = xp.argmax(found.best_value)
-    real = xp.maximum(REAL_GAIN, objective.rounding())
+    real = xp.maximum(REAL_GAIN, objective.likelihood.rounding())
     gains = found.best_value[best] > point.value + real
     like_a_peak = (found.falls > _PLATEAU_FALL) & (found.falls < _STEEP_ON_BOTH_SIDES)
     return Shape(

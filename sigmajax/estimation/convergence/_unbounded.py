@@ -8,18 +8,20 @@ import numpy as np
 from jax import Array
 
 from sigmajax._linalg import precision
-from sigmajax._xla import namespace, to_host
+from sigmajax._xla import namespace
+from sigmajax.estimation._status import Status
+from sigmajax.estimation.convergence._site import Site
+from sigmajax.estimation.convergence._verdict import Flag, Verdict
 from sigmajax.estimation.objective._objective import Objective
-from sigmajax.estimation.optimizers._loop import Point
 
 _SHRUNK = 0.5
 """A share of the digits, 8 decades in float64. A start is seldom that far off."""
 
 _SHRUNK_IF_UNFINISHED = 2
-"""The same for a run that is out of iterations, and may be on its way from a wild start."""
+"""The share for a run that is out of iterations, and may be on its way from a wild start."""
 
 _SHRUNK_TO_ROUNDING = 0.7
-"""The same, from where rounding error can pass for the noise of the measurements."""
+"""The share from which rounding error can pass for the noise of the measurements."""
 
 _STILL_GAINING = 0.2
 """Nats for a factor of e. One exact measurement gives 1/2, and a mere boundary next to nothing."""
@@ -33,19 +35,22 @@ _PREDICTED_DIGITS = 0.9
 
 def _predicts_every_digit(objective: Objective, value: Array) -> Array:
     """Whether the log-likelihood is as high as errors in the last digits of the data allow."""
-    xp, ys = namespace(value), to_host(objective.problem.series.ys)
+    xp, ys = namespace(value), objective.likelihood.ys
     size = xp.nanmean(xp.abs(ys), tuple(range(ys.ndim - 1)))
     log_error = xp.log(size) + _PREDICTED_DIGITS * float(np.log(precision(ys.dtype)))
-    return value > -xp.nanmean(log_error) * objective.count()
+    return value > -xp.nanmean(log_error) * objective.likelihood.count()
 
 
-def shrinking_without_end(
-    objective: Objective, point: Point, unfinished: Array, smooth: Array
-) -> Array:
-    """Which entries of z have shrunk by many orders of magnitude, with no end to the gain."""
+def unbounded(site: Site, verdict: Verdict) -> Verdict:
+    """Flag the entries that have shrunk by many orders of magnitude, with no end to the gain."""
+    objective, point, z = site.objective, site.point, site.z
     assert point.information is not None
-    xp, z, layout = namespace(point.z), point.z, objective.layout
-    toward_bound, start = layout.toward_bound(z), layout.to_free(objective.given)
+    xp, layout, unfinished = (
+        namespace(z),
+        objective.layout,
+        site.stop.status == Status.MAX_ITERATIONS,
+    )
+    toward_bound, start = layout.bounds.toward_bound(z), layout.to_free(objective.given)
     bounded = toward_bound != 0
 
     # All three are for the logarithm of the distance from the bound or, without one, from zero.
@@ -58,7 +63,8 @@ def shrinking_without_end(
     stopped_by_rounding = (
         (shrunk > _SHRUNK_TO_ROUNDING)
         & (information > _STILL_MATTERS)
-        & (_predicts_every_digit(objective, point.value) | ~smooth)
+        & (_predicts_every_digit(objective, point.value) | ~site.shape.smooth)
     )
     no_maximum = (far & ((gain_rate > _STILL_GAINING) | stopped_by_rounding)).any()
-    return no_maximum & (shrunk > _SHRUNK)
+    shrinking = site.entries_of(no_maximum & (shrunk > _SHRUNK))
+    return verdict.flagged(Flag.UNBOUNDED, shrinking).becomes({Status.UNBOUNDED: shrinking.any()})

@@ -11,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sigmajax._engines.results import Pairs
 from sigmajax._linalg import Gaussian, as_matrix, cholesky, precision, symmetrize, unit_scale
 from sigmajax._model.state_space import Function, LinearInParameters
 from sigmajax._problem.problem import Problem
 from sigmajax._problem.readings import reading_rows
-from sigmajax._problem.series import Datum, Series
+from sigmajax._system.conditioning import Factored, observed_block
+from sigmajax._system.series import Datum, Series
 from sigmajax._xla import fuse, snapshot, while_loop
 from sigmajax.estimation.gradients._em_bound import (
     initial_residual,
@@ -23,8 +25,7 @@ from sigmajax.estimation.gradients._em_bound import (
     transition_residual,
 )
 from sigmajax.estimation.objective._objective import Objective
-from sigmajax.inference.filtering._conditioning import Factored, observed_block
-from sigmajax.inference.smoothing._backward import Pairs
+from sigmajax.estimation.parameters._layout import Layout
 
 _SETTLED_DIGITS = 0.75
 """A share of the digits: far more than EM's tolerance asks, and within reach of rounding."""
@@ -60,7 +61,7 @@ def has_closed_form(model: Any, objective: Objective) -> bool:
         visible = not isinstance(value, jax.core.Tracer)
         return bool(visible and held[~variances].all() and not np.asarray(value)[~variances].any())
 
-    return all(map(suits, objective.start))
+    return all(map(suits, objective.start)) and all(own.definite for own, _ in layout.blocks)
 
 
 def trace_bases(model: Any, problem: Problem) -> tuple[Any, ...]:
@@ -158,10 +159,10 @@ def _regress(
 
 
 def closed_form_step(
-    objective: Objective, bases: Any, params: Any, pairs: Pairs, pairwise: str
+    problem: Problem, layout: Layout, bases: Any, params: Any, pairs: Pairs, pairwise: str
 ) -> Any:
     """The parameters that maximise Q(., params), for `pairs` smoothed at `params`."""
-    problem, fixed = objective.problem, objective.layout.unflatten(objective.layout.fixed)
+    fixed = layout.unflatten(layout.fixed)
     (f_basis, h_basis), system, rule = bases, problem.system(params), problem.rule
     states = jnp.ones(len(system.prior.mean), bool)
 
@@ -170,7 +171,10 @@ def closed_form_step(
             row = system.row(datum)
             moved = transition_residual(rule, row, pair, pairwise, f_basis)
             seen = measurement_residual(rule, row, pair, h_basis)
-            return None, (_Rows(moved, states & datum.active), _Rows(seen, row.observed))
+            return None, (
+                _Rows(moved, states & datum.active),
+                _Rows(seen, row.measurement.observed),
+            )
 
         mean, cov = initial_residual(system, pairs)  # m0 is the coefficient of a constant.
         initial = _Rows(Gaussian(jnp.append(mean, 1), jnp.pad(cov, (0, 1))), states)

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from sigmajax._engines.results import Pairs
 from sigmajax._linalg import positive_part, precision
 from sigmajax._model.state_space import Model
-from sigmajax._problem.problem import DEFAULT_RULE
+from sigmajax._problem.problem import DEFAULT_RULE, Problem
 from sigmajax._xla import (
     choose,
     compiled,
@@ -23,30 +25,30 @@ from sigmajax._xla import (
     with_own_settings,
 )
 from sigmajax.estimation._status import Status, first_that_holds
-from sigmajax.estimation.convergence._verdict import Stop, judge
+from sigmajax.estimation.convergence._checks import judge
+from sigmajax.estimation.convergence._site import Site, Stop
 from sigmajax.estimation.em._closed_form import closed_form_step, has_closed_form, trace_bases
 from sigmajax.estimation.gradients._em_bound import Pairwise, bound, check_pairwise, posterior
 from sigmajax.estimation.gradients._singular import warn_of_singular
-from sigmajax.estimation.objective._objective import FEW_PARAMETERS, Objective, blocked_at
+from sigmajax.estimation.objective._objective import (
+    FEW_PARAMETERS,
+    Objective,
+    blocked_at,
+    build_objective,
+)
 from sigmajax.estimation.objective._options import (
     AskedInformation,
     DefaultTolerance,
     Errors,
-    Information,
     as_tolerance,
     check_iterations,
 )
 from sigmajax.estimation.optimizers._first_order import LBFGS, FirstOrder
 from sigmajax.estimation.optimizers._loop import Iterate, Point, Run, run_optimizer
-from sigmajax.estimation.optimizers._path import PathSummary
 from sigmajax.estimation.optimizers._scoring import Scoring
 from sigmajax.estimation.parameters._layout import flatten, with_values
-from sigmajax.estimation.results._assembly import (
-    assemble_fit,
-    for_the_user,
-)
+from sigmajax.estimation.results._assembly import assemble_fit, for_the_user
 from sigmajax.estimation.results._fit import Fit
-from sigmajax.inference.smoothing._backward import Pairs
 from sigmajax.rules._base import Rule
 
 _TOLERANCE = DefaultTolerance(float64=1e-6, float32=1e-3)
@@ -77,16 +79,23 @@ class _State(NamedTuple):
     change: Array
 
 
+def _to_free(objective: Objective, vector: Array) -> Array:
+    """The z of entries that rounding may have put on a bound."""
+    z = objective.layout.to_free(vector)
+    xp, last_digit = namespace(z), -float(np.log(precision(z.dtype)))
+    return xp.where(xp.isinf(z), xp.sign(z) * last_digit, z)
+
+
 def _numerical_step(
-    objective: Objective, vector: Array, pairs: Pairs, pairwise: str
+    problem: Problem, objective: Objective, vector: Array, pairs: Pairs, pairwise: str
 ) -> tuple[Array, Array]:
     """Maximise the bound by Newton's method or, for many parameters, by L-BFGS."""
-    layout, model = objective.layout, objective.problem.model
-    z, few = layout.to_free(vector), len(layout.free) <= FEW_PARAMETERS
+    layout, model = objective.layout, problem.model
+    z, few = _to_free(objective, vector), len(layout.free) <= FEW_PARAMETERS
 
     def value(z: Array) -> Array:
         params = objective.params(z)
-        return bound(objective.problem, params, pairs, pairwise) + objective.prior_of(params)
+        return bound(problem, params, pairs, pairwise) + objective.prior_of(params)
 
     def evaluate(z: Array) -> Point:
         point = Point(z, *jax.value_and_grad(value)(z))
@@ -96,9 +105,13 @@ def _numerical_step(
         return point._replace(information=positive_part(-H, flip=True))
 
     tight = precision(z.dtype, _M_STEP_DIGITS)
-    method: Any = FirstOrder(LBFGS, evaluate, layout.toward_bound, tight, objective.count() + 1)
+    method: Any = FirstOrder(
+        LBFGS, evaluate, layout.bounds.toward_bound, tight, objective.likelihood.count() + 1
+    )
     if few:
-        method = Scoring(evaluate, layout.toward_bound, tight, objective.rounding())
+        method = Scoring(
+            evaluate, layout.bounds.toward_bound, tight, objective.likelihood.rounding()
+        )
     run = run_optimizer(
         method.step, method.init(z), Run.begin(z, _NEWTON_ITERATIONS if few else _LBFGS_ITERATIONS)
     )[1]
@@ -108,6 +121,7 @@ def _numerical_step(
 
 @partial(compiled, repeats=5)
 def _step(
+    problem: Problem,
     objective: Objective,
     bases: Any,
     tolerance: Array,
@@ -120,11 +134,11 @@ def _step(
 
     def iterate(state: _State) -> tuple[Array, Array, Array]:
         params = with_values(state.trial, objective.start, objective.layout.held())
-        pairs, value = posterior(objective.problem, params)
+        pairs, value = posterior(problem, params)
         value += objective.prior_of(params)
         if bases is None:
-            return value, *_numerical_step(objective, state.trial, pairs, pairwise)
-        new = closed_form_step(objective, bases, params, pairs, pairwise)
+            return value, *_numerical_step(problem, objective, state.trial, pairs, pairwise)
+        new = closed_form_step(problem, objective.layout, bases, params, pairs, pairwise)
         return value, flatten(new), jnp.bool(True)
 
     value, new, climbed = fuse(iterate)(state)
@@ -151,28 +165,27 @@ def _step(
 
 
 def _em(
+    problem: Problem,
     objective: Objective,
     bases: Any,
     tolerance: Array,
     *,
     pairwise: str,
-    information: Information,
+    errors: Errors,
     max_iterations: int,
     progress: bool,
 ) -> tuple[Fit, Array]:
     layout, given, xp = objective.layout, objective.given, namespace(objective.given)
     flags = to_host(blocked_at(objective, layout.to_free(given)))
     zero, yes = xp.zeros_like(given[0]), xp.ones_like(given[0], bool)
-    step = partial(_step, objective, bases, tolerance, flags.any(), pairwise=pairwise)
+    step = partial(_step, problem, objective, bases, tolerance, flags.any(), pairwise=pairwise)
     first = _State(~yes, given, zero, given, yes, zero)
     run = run_optimizer(step, first, Run.begin(given, max_iterations), progress)[1]
 
-    z = layout.to_free(run.last())
-    point = Point(z, run.values[run.iterations], xp.zeros_like(z))
-    verdict = judge(
-        objective, Stop(point, run.status, PathSummary.empty(z), exact=False), information
-    )
-    return assemble_fit(objective, z, run, verdict, information), flags
+    z = _to_free(objective, run.last())
+    stop = Stop.at(z, run.values[run.iterations], run.status, exact=False)
+    verdict = judge(Site(objective, stop, errors.curvature))
+    return assemble_fit(objective, z, run, verdict, errors), flags
 
 
 @with_own_settings
@@ -226,18 +239,19 @@ def em(
     converged 1469
     """
     check_pairwise(pairwise)
-    objective = Objective.of(model, params, ys, inputs, rule, constraints, fixed, log_prior)
-    errors = Errors.of(information, objective)
+    options = {"constraints": constraints, "fixed": fixed}
+    objective, problem = build_objective(model, params, ys, inputs, rule, log_prior, **options)
     with narrated("em", progress):
         result, flags = run_on_host_or_compiled(
             _em,
+            problem,
             objective,
-            trace_bases(model, objective.problem) if has_closed_form(model, objective) else None,
-            as_tolerance(tolerance, _TOLERANCE, objective.problem.series.ys.dtype),
+            trace_bases(model, problem) if has_closed_form(model, objective) else None,
+            as_tolerance(tolerance, _TOLERANCE, problem.series.ys.dtype),
             pairwise=pairwise,
-            information=errors.curvature,
+            errors=Errors.of(information, objective),
             max_iterations=check_iterations(max_iterations, objective.layout),
             progress=bool(progress),
         )
         warn_of_singular("em", flags, "it stays at its start. Use fit")
-        return for_the_user(objective, result, errors)
+        return for_the_user(objective, result)

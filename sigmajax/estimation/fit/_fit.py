@@ -1,18 +1,16 @@
 """Direct maximisation of the likelihood."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from sigmajax._model.checks import check_count, check_option, check_size, warn
+from sigmajax._model.checks import check_count, check_option, check_size
 from sigmajax._model.state_space import Model
 from sigmajax._problem.problem import DEFAULT_RULE
 from sigmajax._xla import (
-    doing,
     each,
     is_eager,
     namespace,
@@ -21,16 +19,15 @@ from sigmajax._xla import (
     to_host,
     with_own_settings,
 )
-from sigmajax.estimation._status import Status, is_optimum
-from sigmajax.estimation.convergence._faults import with_faults_named
-from sigmajax.estimation.convergence._halving import halving, integration_caveat
-from sigmajax.estimation.convergence._verdict import Flag
+from sigmajax.estimation.convergence._checks import AT_AN_EAGER_END, checked
+from sigmajax.estimation.convergence._faults import halving_of
+from sigmajax.estimation.convergence._site import Site, Stop
 from sigmajax.estimation.fit._search import TOLERANCE, Search, Settings, merit
 from sigmajax.estimation.fit._starts import scattered
 from sigmajax.estimation.gradients._score import METHODS, Method
 from sigmajax.estimation.gradients._singular import warn_of_singular
 from sigmajax.estimation.objective._economy import compiling_ahead
-from sigmajax.estimation.objective._objective import Objective, blocked_at
+from sigmajax.estimation.objective._objective import Objective, blocked_at, build_objective
 from sigmajax.estimation.objective._options import (
     AskedInformation,
     Errors,
@@ -38,11 +35,7 @@ from sigmajax.estimation.objective._options import (
     check_iterations,
 )
 from sigmajax.estimation.optimizers._first_order import LBFGS, Optax
-from sigmajax.estimation.results._assembly import (
-    assemble_fit,
-    for_the_user,
-    with_verdict,
-)
+from sigmajax.estimation.results._assembly import assemble_fit, for_the_user
 from sigmajax.estimation.results._fit import Ends, Fit
 from sigmajax.rules._base import Rule
 
@@ -51,7 +44,13 @@ _SCORING_ITERATIONS, _FIRST_ORDER_ITERATIONS = 200, 2000
 
 
 def _fit(
-    objective: Objective, tolerance: Array, *, settings: Settings, starts: int
+    objective: Objective,
+    tolerance: Array,
+    *,
+    settings: Settings,
+    errors: Errors,
+    starts: int,
+    eager: bool,
 ) -> tuple[Fit, Array]:
     """The result, and which of P0, Q and R lack an inverse that the gradient needs."""
     layout, given = objective.layout, objective.given
@@ -62,7 +61,7 @@ def _fit(
     if starts == 1:
         best, run = search.run(z)
     else:
-        outcomes, runs = each(search.run, scattered(z, layout.toward_bound(z), starts))
+        outcomes, runs = each(search.run, scattered(z, layout.bounds.toward_bound(z), starts))
         winner = xp.argmax(merit(outcomes))
         best, run = jax.tree.map(lambda x: x[winner], (outcomes, runs))
         vectors = layout.to_vectors(outcomes.z, starts, given)
@@ -70,27 +69,18 @@ def _fit(
 
     path = layout.to_vectors(run.path, run.iterations + 1, given)
     path = xp.where((run.path == z).all(1)[:, None], given, path)  # The start, to the last bit.
-    run = run._replace(path=path)
-    return assemble_fit(objective, best.z, run, best.verdict, settings.information, ends), singular
 
-
-def _examined(objective: Objective, result: Fit, settings: Settings) -> Fit:
-    """In an eager call, name what makes the likelihood jump or ripple, and halve any step."""
-    if not (is_eager(result) and np.isfinite(result.log_likelihood)):
-        return result
-    assert result._z is not None
-    assert result._verdict is not None
-    z, verdict = to_host((result._z, result._verdict))
-    named = with_faults_named(objective, z, verdict) if settings.exact else verdict
-    if objective.problem.model.source.integration.used and Flag.JUMPS not in named.flags:
-        with doing("halving the step"):
-            changes, too_far = halving(objective, z, with_errors=bool(settings.information))
-        for caveat in integration_caveat(changes):
-            warn(caveat)
-        result = replace(result, _halving=changes)
-        if too_far and (is_optimum(named.status) or named.status == Status.STALLED):
-            named = named._replace(status=np.int32(Status.INACCURATE), flags=0 * named.flags)  # type: ignore[arg-type]
-    return result if named is verdict else with_verdict(result, named)
+    verdict, halving = best.verdict, None
+    if eager and np.isfinite(best.value):
+        stop = Stop.at(best.z, best.value, verdict.status, settings.exact)
+        verdict = checked(
+            AT_AN_EAGER_END, site := Site(objective, stop, settings.information), verdict
+        )
+        halving = halving_of(site, verdict)
+    more = {"_ends": ends, "_halving": halving and halving.changes}
+    return assemble_fit(
+        objective, best.z, run._replace(path=path), verdict, errors, **more
+    ), singular
 
 
 @with_own_settings
@@ -153,9 +143,10 @@ def fit(
         raise TypeError(
             f"optimizer must be an optax optimiser such as optax.lbfgs(), got {optimizer!r}."
         )
-    shared = model, params, ys, inputs, rule, constraints, fixed, log_prior
-    objective = Objective.of(*shared, scoring=optimizer is None and gradient != "fisher")
-    z = jax.ShapeDtypeStruct(objective.layout.free.shape, objective.problem.series.ys.dtype)
+    options = {"constraints": constraints, "fixed": fixed}
+    options["scoring"] = optimizer is None and gradient != "fisher"
+    objective = build_objective(model, params, ys, inputs, rule, log_prior, **options)[0]
+    z = jax.ShapeDtypeStruct(objective.layout.free.shape, objective.given.dtype)
     scoring = optimizer is None and objective.suits_scoring()
     if max_iterations is None:
         max_iterations = _SCORING_ITERATIONS if scoring else _FIRST_ORDER_ITERATIONS
@@ -167,11 +158,11 @@ def fit(
     starts = check_count("starts", starts)
     check_size("starts", starts, (max_iterations + 1) * len(objective.layout.free))
     probing = scoring and gradient == "autodiff" and bool(errors.kind)
+    options = {"settings": settings, "errors": errors, "eager": is_eager((objective, tolerance))}
     with narrated("fit", progress), compiling_ahead(objective, probing):
         result, singular = run_on_host_or_compiled(
-            _fit, objective, tolerance, settings=settings, starts=starts
+            _fit, objective, tolerance, starts=starts, **options
         )
         consequence = "the fit stays at its start. Use another gradient"
         warn_of_singular("Fisher's identity", singular, consequence)
-        result = _examined(objective, result, settings)
-        return for_the_user(objective, result, errors)
+        return for_the_user(objective, result)

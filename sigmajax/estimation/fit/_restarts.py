@@ -25,8 +25,8 @@ class Retry(NamedTuple):
     hold_Q: bool = False
     hold_R: bool = False
     """A noise that is held stays as it is during a warm-up of a few iterations."""
-    plain: bool = False
-    """The warm-up is under the plain rule within `rules.iterated`."""
+    simplified: bool = False
+    """The warm-up climbs `Likelihood.simplified`."""
 
 
 _AT_A_BAD_START = (
@@ -51,13 +51,13 @@ _AFTER_A_STALL = (
 """Noise that shrinks before the dynamics fit makes the likelihood sharp and full of traps. So the
 noise goes back to its start, and is held there for a few iterations."""
 
-_WHEN_UNSETTLED = (
-    Retry(plain=True),
-    Retry(plain=True, scale_Q=1e2, scale_R=1e2),
+_WHEN_INACCURATE = (
+    Retry(simplified=True),
+    Retry(simplified=True, scale_Q=1e2, scale_R=1e2),
     Retry(hold_Q=True, hold_R=True, scale_Q=1e2, scale_R=1e2),
-    Retry(plain=True, keep_others=True),
+    Retry(simplified=True, keep_others=True),
 )
-"""The iterations settle where the prior is near the data. The plain rule can find its way there."""
+"""A likelihood is accurate where the prior is near the data. A simpler one can find the way."""
 
 
 def _look_up(table: tuple[Retry, ...], index: Array, dtype: np.dtype) -> tuple[Retry, Array]:
@@ -83,7 +83,7 @@ class Plan(NamedTuple):
     z: Array
     held: Array
     """The entries that it holds. If there are any, it is a warm-up for the climb after it."""
-    plain: Array
+    simplified: Array
     """As in `Retry`. Such a climb is a warm-up too, and its values are another likelihood's."""
     start: Array
     """The user's start or, once there is one, the variant of it at which the filter ran."""
@@ -100,7 +100,7 @@ class Plan(NamedTuple):
 
     def is_warm_up(self) -> Array:
         """Whether this climb only prepares the next."""
-        return self.held.any() | self.plain
+        return self.held.any() | self.simplified
 
     def after(self, objective: Objective, new: Outcome, best: Outcome, can_hold: bool) -> "Plan":
         """What follows this plan's climb, which ended at `new`: the first remedy that applies."""
@@ -129,7 +129,7 @@ class Plan(NamedTuple):
         return self._replace(
             goes_on=xp.zeros_like(self.goes_on),
             held=xp.zeros_like(self.held),
-            plain=xp.zeros_like(self.plain),
+            simplified=xp.zeros_like(self.simplified),
             start=xp.where(first_to_run, self.z, self.start),
             climbs=self.climbs + (ran & ~self.is_warm_up()),
             retries=self.retries * ~first_to_run,
@@ -150,11 +150,11 @@ class Plan(NamedTuple):
         """The next of the retries, if one is left and it changes anything."""
         xp, lost = namespace(self.z), best.verdict.lost
         noise = NoiseParameters.at(objective, self.start)
-        at_start, at_stall, unsettled = (
+        at_start, at_stall, inaccurate = (
             _look_up(table, self.retries, self.z.dtype)
-            for table in (_AT_A_BAD_START, _AFTER_A_STALL, _WHEN_UNSETTLED)
+            for table in (_AT_A_BAD_START, _AFTER_A_STALL, _WHEN_INACCURATE)
         )
-        after_a_climb = choose(best.verdict.status == Status.INACCURATE, unsettled, at_stall)
+        after_a_climb = choose(best.verdict.status == Status.INACCURATE, inaccurate, at_stall)
         retry, exists = choose(self.climbs == 0, at_start, after_a_climb)
 
         of_Q, of_R = noise.of_state != 0, noise.of_measurement != 0
@@ -162,8 +162,8 @@ class Plan(NamedTuple):
         plan = self._from(noise.scaled(z, retry.scale_Q, retry.scale_R))
         hold_R = retry.hold_R | (retry.hold_Q & ~of_Q.any())  # Then R is the only noise there is.
         return plan._replace(
-            goes_on=plan.goes_on & exists & ((of_Q | of_R).any() | retry.plain),
+            goes_on=plan.goes_on & exists & ((of_Q | of_R).any() | retry.simplified),
             held=(retry.hold_Q & of_Q) | (hold_R & of_R),
-            plain=xp.asarray(retry.plain),
+            simplified=xp.asarray(retry.simplified),
             retries=self.retries + 1,
         )

@@ -1,6 +1,7 @@
 """From one start to a verdict: climb, judge, and climb again where the verdict suggests it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,8 +10,10 @@ from jax import Array
 
 from sigmajax._xla import assign, choose, compiled, namespace, to_host, while_loop
 from sigmajax.estimation._status import RUNNING, Status, first_that_holds, is_optimum
+from sigmajax.estimation.convergence._checks import judge
 from sigmajax.estimation.convergence._shape import REAL_GAIN
-from sigmajax.estimation.convergence._verdict import Stop, judge, unjudged
+from sigmajax.estimation.convergence._site import Site, Stop
+from sigmajax.estimation.convergence._verdict import Verdict
 from sigmajax.estimation.fit._restarts import Outcome, Plan
 from sigmajax.estimation.objective._objective import Objective
 from sigmajax.estimation.objective._options import DefaultTolerance, Information
@@ -26,7 +29,7 @@ _WARM_UP_ITERATIONS, _WARM_UP_TOLERANCE = 12, 1
 """A warm-up has only to bring the dynamics within a standard error or so."""
 
 _LONG_CLIMB = 30
-"""Iterations, more than a usual fit takes. A climb that is still unsettled then starts afresh."""
+"""Iterations, more than a usual fit takes. A climb that is still inaccurate then starts afresh."""
 
 
 class Settings(NamedTuple):
@@ -50,9 +53,9 @@ def _first_order(
     return FirstOrder(
         optimizer.optimizer,
         partial(objective.value_and_gradient, method=gradient),
-        objective.layout.toward_bound,
+        objective.layout.bounds.toward_bound,
         tolerance,
-        measurements=objective.count() + 1,
+        measurements=objective.likelihood.count() + 1,
         exact=gradient != "fisher",
     )
 
@@ -84,7 +87,7 @@ class Search(NamedTuple):
         def attempt(state: tuple[Plan, Outcome, Run]) -> tuple[Plan, Outcome, Run]:
             plan, best, run = state
             new, run = self._climb(plan, best, run)
-            best = choose(_beats(new, best) & ~plan.plain, new, best)
+            best = choose(_beats(new, best) & ~plan.simplified, new, best)
             path = assign(run.path, run.iterations, best.z)
             run = run._replace(path=path, values=assign(run.values, run.iterations, best.value))
             return plan.after(self.objective, new, best, can_hold), best, run
@@ -99,7 +102,7 @@ class Search(NamedTuple):
     def _nowhere(self, start: Array) -> Outcome:
         """The outcome if the filter never runs, with the shapes of any other."""
         xp = namespace(start)
-        verdict = unjudged(self.objective, start, xp.int32(Status.BAD_START))
+        verdict = Verdict.unchecked(self.objective.layout, start, xp.int32(Status.BAD_START))
         if self.settings.information or self.settings.optimizer is None:
             blank = xp.zeros((len(verdict.flags), len(start)), start.dtype)
             verdict = verdict._replace(root=blank, flat=xp.hstack([blank, blank]))
@@ -113,12 +116,15 @@ class Search(NamedTuple):
             step = partial(_first_order_step, objective, tolerance, **options)
             return step, _first_order_init(objective, tolerance, plan.z, **options)
 
-        def evaluate(z: Array) -> Point:
-            point = objective.value_gradient_and_information(z, settings.gradient, plan.plain)
-            return point.without(plan.held)
+        climbed = replace(objective, likelihood=objective.likelihood.simplified(plan.simplified))
 
-        toward_bound = objective.layout.toward_bound
-        method = Scoring(evaluate, toward_bound, tolerance, objective.rounding(), settings.exact)
+        def evaluate(z: Array) -> Point:
+            return climbed.with_information(z, settings.gradient).without(plan.held)
+
+        toward_bound = objective.layout.bounds.toward_bound
+        method = Scoring(
+            evaluate, toward_bound, tolerance, objective.likelihood.rounding(), settings.exact
+        )
         return method.step, method.init(plan.z)
 
     def _climb(self, plan: Plan, best: Outcome, run: Run) -> tuple[Outcome, Run]:
@@ -131,15 +137,15 @@ class Search(NamedTuple):
             steps, (state, new) = counted[0] + 1, step(counted[1])
             new = to_host(new)
             running, long = new.status == RUNNING, steps >= _LONG_CLIMB
-            warm = warming_up & xp.where(plan.plain, long, steps >= _WARM_UP_ITERATIONS)
+            warm = warming_up & xp.where(plan.simplified, long, steps >= _WARM_UP_ITERATIONS)
             stops = {
                 Status.SINGULAR: self.blocked,
                 Status.STALLED: running & warm,
-                Status.INACCURATE: running & long & to_host(state.point.unsettled),
+                Status.INACCURATE: running & long & to_host(state.point.inaccurate),
             }
             new = new._replace(status=first_that_holds(stops, new.status))
             worse = ~(new.value > best.value) & (xp.isfinite(best.value) | ~xp.isfinite(new.value))
-            worse |= plan.plain
+            worse |= plan.simplified
             return (steps, state), choose(worse, Iterate(best.z, best.value, new.status), new)
 
         run = run._replace(status=xp.int32(RUNNING))
@@ -157,7 +163,8 @@ class Search(NamedTuple):
             exact=settings.exact,
             usual_tolerance=(tolerance >= TOLERANCE.float64) & (point.z.dtype == np.float64),
         )
-        return Outcome(point.z, point.value, judge(self.objective, stop, settings.information)), run
+        verdict = judge(Site(self.objective, stop, settings.information))
+        return Outcome(point.z, point.value, verdict), run
 
 
 def merit(outcome: Outcome) -> Array:

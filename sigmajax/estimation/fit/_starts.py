@@ -7,12 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sigmajax._linalg import diagonal
 from sigmajax._xla import compiled, namespace, to_host
+from sigmajax.estimation.objective._likelihood import NUDGE
 from sigmajax.estimation.objective._objective import Objective
-
-_NUDGE = 0.01
-"""A share of a number's size: enough to show what depends on it, and small enough to be linear."""
 
 _ABOVE_FIRST_POWER, _ABOVE_SQUARE = 1.2, 2.1
 """Measured powers of a parameter in a noise. A variance has 1 and a standard deviation 2, and the
@@ -35,24 +32,8 @@ def scattered(z: Array, toward_bound: Array, count: int) -> Array:
 
 @compiled
 def _responses(objective: Objective, z: Array, steps: Array) -> tuple[Array, Array]:
-    series = objective.problem.series
-    u = jax.tree.map(
-        lambda x: jnp.nan_to_num(
-            x[(0,) * (series.ys.ndim - 2)][jnp.min(series.rows()) // 2], nan=1
-        ),
-        series.inputs,
-    )
-
-    def look(z: Array) -> tuple[Array, Array]:
-        system = objective.problem.system(objective.params(z))
-        m0, P0 = system.prior
-        x = m0 + _NUDGE * (jnp.abs(m0) + 1)
-        sizes = [diagonal(cov).sum() for cov in (system.process_noise(x, u), P0)]
-        sizes.append(system.variances(x, u).sum())
-        f = system.transition(u)[0]
-        return jnp.concatenate([x, f(x), system.h(x, u)]), jnp.log(jnp.stack(sizes))
-
-    means, noises = jax.vmap(look)(z + jnp.vstack([0 * z, jnp.diag(steps)]))
+    nudged = z + jnp.vstack([0 * z, jnp.diag(steps)])
+    means, noises = jax.vmap(lambda z: objective.likelihood.responses(objective.params(z)))(nudged)
     alone = ((means[1:] == means[0]) | jnp.isnan(means[0])).all(1)
     Q, P0, R = jnp.nan_to_num(noises[1:] - noises[0]).T / steps * alone
     return Q + P0, R
@@ -68,8 +49,8 @@ class NoiseParameters(NamedTuple):
     @classmethod
     def at(cls, objective: Objective, z: Array) -> "NoiseParameters":
         """Found by trying a small change to each."""
-        responses = to_host(_responses(objective, z, _NUDGE * objective.size(z)))
-        return cls(*responses, objective.layout.toward_bound(z) != 0)
+        responses = to_host(_responses(objective, z, NUDGE * objective.size(z)))
+        return cls(*responses, objective.layout.bounds.toward_bound(z) != 0)
 
     def scaled(self, z: Array, state_factor: Any, measurement_factor: Any) -> Array:
         """z with the two noises changed by about these factors."""

@@ -21,7 +21,7 @@ from sigmajax.estimation.gradients._score import METHODS, build_problem_to_diffe
 from sigmajax.estimation.gradients._sensitivity import has_sensitivity_equations
 from sigmajax.estimation.parameters._layout import Layout, flatten, with_values
 from sigmajax.inference._runs import total_log_likelihood
-from sigmajax.inference.filtering._failure import explain_failure
+from sigmajax.inference.failures._causes import explain_failure
 from sigmajax.rules._base import Rule
 
 _LADDER_DIGITS = 0.7
@@ -126,11 +126,11 @@ def _difference(value: Any, z: Array, direction: Array, centre: Array) -> tuple[
 @compiled
 def _check(problem: Problem, params: Any) -> tuple[list[Any], Array, Array, Array]:
     z, unravel = ravel_pytree(params)
-    forward = problem.model.forward and has_sensitivity_equations(problem.rule)
+    forward = problem.model.forward and has_sensitivity_equations(problem)
     applies = {
         "autodiff": True,
         "sensitivity": forward,
-        "fisher": forward and not problem.model.lack_of_em_bound(),
+        "fisher": forward and not problem.model.lack_for_em,
     }
     gradients = [
         run_score(problem, params, method=method)[0] if applies[method] else unravel(z * jnp.nan)

@@ -14,22 +14,14 @@ from sigmajax._model.state_space import Model
 from sigmajax._model.stepping import Integration
 from sigmajax._problem.arguments import thaw, with_fields
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, build_problem_and_tree
-from sigmajax._problem.series import Series
-from sigmajax._problem.system import Row
+from sigmajax._system.series import Series
 from sigmajax._xla import compiled, fuse, with_own_settings
 from sigmajax.estimation.gradients._em_bound import bound, posterior
 from sigmajax.estimation.gradients._sensitivity import sensitivity
 from sigmajax.estimation.gradients._singular import blocked, warn_of_singular
 from sigmajax.estimation.optimizers._loop import Point
-from sigmajax.inference._runs import total_log_likelihood
-from sigmajax.inference.filtering._diffuse import features_at_start
-from sigmajax.inference.filtering._failure import explain_failure
-from sigmajax.inference.filtering._steps import Step
-from sigmajax.inference.smoothing._iterating import (
-    linearize_and_sweep,
-    linearize_if_iterated,
-    runs_in_turn,
-)
+from sigmajax.inference._runs import settled, total_log_likelihood
+from sigmajax.inference.failures._causes import explain_failure
 from sigmajax.rules._base import Rule
 
 Method = Literal["autodiff", "sensitivity", "fisher"]
@@ -43,32 +35,23 @@ def autodiff(problem: Problem, to_params: ToParams, z: Array) -> Point:
     return Point(z, *jax.value_and_grad(lambda z: total_log_likelihood(problem, to_params(z)))(z))
 
 
-def forward_mode(problem: Problem, to_params: ToParams, z: Array, plain: Any = False) -> Point:
-    """Those, and the expected information. If `plain`, `rules.iterated` acts as its inner rule."""
-
-    def features(row: Row, step: Step) -> Array:
-        return step.features(row.observed)
+def forward_mode(problem: Problem, to_params: ToParams, z: Array) -> Point:
+    """The log-likelihood, its gradient and the expected information."""
 
     def run(series: Series) -> tuple[Array, ...]:
         def filtered(z: Array) -> tuple[Any, Any]:
             system = problem.system(to_params(z))
             # With a derivative from the first row on, JAX transforms the step once and not twice.
             system = replace(system, prior=jax.tree.map(lambda x: x + 0 * z[0], system.prior))
-            if problem.model.diffuse:
-                (value, rows), unsettled = features_at_start(system, problem.rule, series), False
-            else:
-                value, rows, unsettled = linearize_and_sweep(
-                    system, problem.rule, series, features, plain
-                )
-            return (value, rows), (value, jnp.asarray(unsettled))
+            value, features, inaccurate = problem.engine.features(system, series)
+            return (value, features), (value, jnp.asarray(inaccurate))
 
-        (gradient, J), (value, unsettled) = jax.jacfwd(filtered, has_aux=True)(z)
-        return value, gradient, jnp.einsum("tia,tib->ab", J, J), unsettled
+        (gradient, J), (value, inaccurate) = jax.jacfwd(filtered, has_aux=True)(z)
+        return value, gradient, jnp.einsum("tia,tib->ab", J, J), inaccurate
 
-    value, gradient, information, unsettled = problem.series.total(
-        fuse(run, in_turn=runs_in_turn(problem))
-    )
-    return Point(z, value, gradient, information, unsettled > 0)
+    in_turn = problem.engine.runs_in_turn(problem.series)
+    value, gradient, information, inaccurate = problem.series.total(fuse(run, in_turn=in_turn))
+    return Point(z, value, gradient, information, inaccurate > 0)
 
 
 def fishers_identity(problem: Problem, to_params: ToParams, z: Array) -> Point:
@@ -144,7 +127,7 @@ def score(
     """
     check_option("method", method, METHODS)
     problem, params = build_problem_to_differentiate(model, params, ys, inputs, rule)
-    linearize_if_iterated(problem, params)
+    settled(problem, params)  # For its warning. The gradient must pass through that work too.
     gradient, value, flags = run_score(problem, params, method=method)
     explain_failure(problem, params, value)
     warn_of_singular("Fisher's identity", flags, "the gradient is NaN. Use another method")

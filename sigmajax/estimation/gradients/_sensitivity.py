@@ -14,18 +14,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sigmajax._engines.diffuse import Diffuse
+from sigmajax._engines.plain import Plain
+from sigmajax._engines.results import minus_infinity_if_failed
+from sigmajax._engines.start import integrate_start
 from sigmajax._linalg import Gaussian, cholesky, diagonal, whitener
-from sigmajax._problem.covariance import Covariance
 from sigmajax._problem.problem import Problem
-from sigmajax._problem.series import Datum, Series
-from sigmajax._problem.system import Row, System
+from sigmajax._system.covariance import Averaged, Covariance, OfState
+from sigmajax._system.densities import Densities
+from sigmajax._system.entries import EntryUpdate, Priors, joint_of, tilt_entry
+from sigmajax._system.entrywise import EntryWise
+from sigmajax._system.kalman import GaussianMeasurement, KalmanUpdate
+from sigmajax._system.series import Datum, Series
+from sigmajax._system.system import Row, Step, System
+from sigmajax._system.transitions import Additive, ThroughF
 from sigmajax._xla import Traced, choose, fuse, when_any
 from sigmajax.estimation.optimizers._loop import Point
-from sigmajax.inference.filtering._conditioning import observed_moments
-from sigmajax.inference.filtering._diffuse import given_start, integrate_start, regress_on_start
-from sigmajax.inference.filtering._entries import Entries, joint_of, measured, tilt_entry
-from sigmajax.inference.filtering._forward import minus_infinity_if_failed
-from sigmajax.inference.filtering._steps import Step, filter_step
 from sigmajax.noise._quadrature import Tilted
 from sigmajax.rules._base import Rule
 from sigmajax.rules._edge import flat_below, remainder_terms
@@ -33,13 +37,11 @@ from sigmajax.rules._integrand import Integrand, augmented
 from sigmajax.rules._sigma import SigmaPointRule
 from sigmajax.rules._taylor import Taylor
 
-_Tangent = Callable[[Array, Array], Array]
+_Tangent = Callable[[Any, Any], Any]
 """Maps x and dx to G_x(x) dx + dg/dtheta(x), for g one of the user's f and h."""
 
-
-def has_sensitivity_equations(rule: Rule) -> bool:
-    """Whether this rule's moments are among those that are differentiated here."""
-    return isinstance(rule, SigmaPointRule | Taylor)
+_Autodiff = Callable[[Callable[[Any, Any], Any]], _Tangent]
+"""Gives that tangent for a function of a transition or a measurement, and x."""
 
 
 def _plus_transpose(A: Array) -> Array:
@@ -97,22 +99,42 @@ def _d_moments(rule: Rule, g: Integrand, *args: Any) -> tuple[Array, Array, Arra
     return _d_sigma_moments(rule, g, *args)
 
 
-def _d_noise(rule: Rule, noise: Covariance, d: _Tangent, x: Gaussian, dx: Gaussian) -> Array:
-    """The derivative of E[Q(x)] or E[R(x)]. If it varies, that is a dmean like any other."""
-    if noise.varies is None:
-        return d(x.mean, dx.mean)
-    flat = d(x.mean, dx.mean) if noise.at_mean else _d_moments(rule, noise.varies, d, x, dx)[0]
-    return noise.unflatten(flat, x.mean, check=False)
+def _d_noise(rule: Rule, noise: Covariance, d: _Autodiff, x: Gaussian, dx: Gaussian) -> Array:
+    """The derivative of E[Q(x)] or E[R(x)]. If it is averaged, that is a dmean like any other."""
+    if not isinstance(noise, OfState):
+        return d(lambda noise, x: noise.at(x))(x.mean, dx.mean)
+    dflat = d(lambda noise, x: noise.flat(x))
+    if isinstance(noise, Averaged):
+        return noise.unflatten(_d_moments(rule, noise.flat, dflat, x, dx)[0], x.mean, check=False)
+    return noise.unflatten(dflat(x.mean, dx.mean), x.mean, check=False)
 
 
-def _d_update(
-    step: Step, observed: Array, dx: Gaussian, dy: Any, dR: Array
+def _of(d: _Autodiff, name: str) -> _Autodiff:
+    """The derivatives for an attribute of the object that `d` serves."""
+    return lambda function: d(lambda whole, x: function(getattr(whole, name), x))
+
+
+def _d_additive(rule: Rule, own: Additive, d: _Autodiff, x: Gaussian, dx: Gaussian) -> Gaussian:
+    """The derivatives of the prediction."""
+    dm, dP, _ = _d_moments(rule, own.f, d(lambda own, x: own.f(x)), x, dx)
+    return Gaussian(dm, dP + _d_noise(rule, own.Q, _of(d, "Q"), x, dx))
+
+
+def _d_through_f(rule: Rule, own: ThroughF, d: _Autodiff, x: Gaussian, dx: Gaussian) -> Gaussian:
+    """The derivatives of the prediction, with the noise as further states."""
+    both = augmented(x, own.Q.matrix), augmented(dx, _d_noise(rule, own.Q, _of(d, "Q"), x, dx))
+    df = d(lambda own, x: own.function(x))
+    return Gaussian(*_d_moments(rule, own.of_state_and_noise, df, *both)[:2])
+
+
+def _d_kalman(
+    update: KalmanUpdate, d: _Autodiff, dx: Gaussian, dy: Any, dR: Array
 ) -> tuple[Gaussian, Array, Array]:
-    """The derivatives of the new state, of the row's log-likelihood and of `Step.features`."""
-    (dm, dP), (dmu, dS, dC), v, W, K = dx, dy, step.v, step.S.W, step.K
-    dv, dS = -dmu, dS + jnp.where(observed[:, None] & observed, dR, 0)
+    """The derivatives of the new state, of the row's log-likelihood and of its `features`."""
+    (dm, dP), (dmu, dS, dC), v, W, K = dx, dy, update.v, update.S.W, update.K
+    dv, dS = -dmu, dS + jnp.where(update.observed[:, None] & update.observed, dR, 0)
 
-    dK = step.S.divide(dC - K @ dS)
+    dK = update.S.divide(dC - K @ dS)
     dm += dK @ v + K @ dv
     dP += _plus_transpose(K @ dS @ K.T / 2 - dC @ K.T)
 
@@ -124,17 +146,23 @@ def _d_update(
     )
 
 
+def _tilts(own: EntryWise, priors: Priors) -> Tilted:
+    return Densities.of(own.models, priors.R).map(tilt_entry, *own.measured, *priors[:2])
+
+
 def _d_entries(
-    joint: Gaussian, djoint: Gaussian, entries: Entries, dtilt: Any, dR: Array
+    update: EntryUpdate, d: _Autodiff, dx: Gaussian, dy: Any, dR: Array
 ) -> tuple[Gaussian, Array, Array]:
-    """The same for measurements that are not Gaussian, whose products `dtilt` differentiates."""
-    d = len(entries.mu)
-    n, zero, one = len(joint.mean) - d, jnp.zeros_like(entries.mu), jnp.ones_like(entries.mu)
-    at = entries.mu, entries.S, entries.R
-    direct = dtilt(at, (zero, zero, dR))
+    """As `_d_kalman`, for measurements that are not Gaussian."""
+    joint, djoint, n = joint_of(update.prior, *update.h[:3]), joint_of(dx, *dy), len(dx.mean)
+    zero, one = jnp.zeros_like(update.mu), jnp.ones_like(update.mu)
+
+    def dtilt(dmu: Array, dS: Array) -> Tilted:
+        return d(_tilts)(update.priors, Priors(dmu, dS, diagonal(dR)))
+
+    direct = dtilt(zero, zero)
     by_mu, by_S = (
-        jax.tree.map(jnp.subtract, dtilt(at, (*way, dR)), direct)
-        for way in ((one, zero), (zero, one))
+        jax.tree.map(jnp.subtract, dtilt(*x), direct) for x in ((one, zero), (zero, one))
     )
 
     def absorb(carry: Any, entry: Any) -> tuple[Any, Any]:
@@ -147,84 +175,85 @@ def _d_entries(
         )
         return (cov + jnp.outer(C, C) * tilted.curvature, new_dmean, dcov), (dmean[j], dt.log_mass)
 
-    rows = n + jnp.arange(d), entries.tilted, direct, by_mu, by_S
+    rows = n + jnp.arange(len(zero)), update.tilted, direct, by_mu, by_S
     (_, dmean, dcov), (dmu, dlog_mass) = lax.scan(absorb, (joint.cov, *djoint), rows)
-    return Gaussian(dmean[:n], dcov[:n, :n]), dlog_mass.sum(), entries.features(dmu, dlog_mass)
+    return Gaussian(dmean[:n], dcov[:n, :n]), dlog_mass.sum(), update.features_of(dmu, dlog_mass)
+
+
+def _once(engine: Plain, recursion: Callable[..., Any], system: System, series: Series) -> Any:
+    return recursion(system, series)
+
+
+def _over_start(
+    engine: Diffuse, recursion: Callable[..., Any], system: System, series: Series
+) -> Any:
+    """The gradient given the start is quadratic in it, so 2q points give its posterior mean."""
+    start, value = integrate_start(engine.regress(system, series))
+    points = start.mean + len(start.mean) ** 0.5 * jnp.vstack([start.root.T, -start.root.T])
+    model = engine.given_start(system, series)
+    return value, jax.vmap(lambda x: recursion(model(x), series)[1])(points).mean(0), None
+
+
+_BY_HAND: dict[type, Callable[..., Any]] = {
+    Additive: _d_additive,
+    ThroughF: _d_through_f,
+    GaussianMeasurement: _d_kalman,
+    EntryWise: _d_entries,
+    Plain: _once,
+    Diffuse: _over_start,
+}
+"""The kinds whose equations are written here. Any other is refused."""
+
+
+def has_sensitivity_equations(problem: Problem) -> bool:
+    """Whether all parts of a problem are among those that are differentiated here."""
+    parts = problem.engine, problem.model.outline.transition, problem.model.outline.measurement
+    known_rule = isinstance(problem.rule, SigmaPointRule | Taylor)
+    return known_rule and all(type(part) in _BY_HAND for part in parts)
 
 
 def _d_step(
-    rule: Rule, row: Row, drow: Any, state: Gaussian, dstate: Gaussian, step: Step
+    rule: Rule, row: Row, d: _Autodiff, step: Step, dstate: Gaussian
 ) -> tuple[Gaussian, Array, Array]:
     """The derivatives of the prediction and the signal's moments, and then of the update."""
-    (df, dQ, dh, dR, dW, dtilt), x, seen = drow, step.predicted, row.observed
+    (transition, own, datum), x, seen = row, step.update.prior, step.update.observed
+    earlier = step.prediction.earlier, dstate
+    dx = _BY_HAND[type(transition)](rule, transition, _of(d, "transition"), *earlier)
+    dx, d = choose(datum.active, dx, dstate), _of(d, "measurement")
 
-    f, given, dgiven = row.f, state, dstate
-    if f.noise is not None:
-        given, dgiven = augmented(state, f.noise.cov), augmented(dstate, dW(None, None))
-        f = f.of_state_and_noise()
-    dm, dP, _ = _d_moments(rule, f, df, given, dgiven)
-    dP += _d_noise(rule, row.Q, dQ, state, dstate)
-    dx = choose(row.active, Gaussian(dm, dP), dstate)
-
-    dmu, dS, dC = _d_moments(rule, row.h, dh, x, dx)
+    dmu, dS, dC = _d_moments(rule, own.h, d(lambda own, x: own.h(x)), x, dx)
     dy = jnp.where(seen, dmu, 0), jnp.where(seen[:, None] & seen, dS, 0), jnp.where(seen, dC, 0)
-    dR = _d_noise(rule, row.R, dR, x, dx)
-    if step.entries is None:
-        return _d_update(step, seen, dx, dy, dR)
-    y = observed_moments(rule._moments(row.h, x), seen)
-    return _d_entries(joint_of(x, *y[:3]), joint_of(dx, *dy), step.entries, dtilt, dR)
-
-
-def _value_of(name: str, row: Row, x: Array) -> Array:
-    part = getattr(row, name)
-    if isinstance(part, Covariance):
-        return part.value if part.varies is None else part.varies(x)
-    return part.function(x)
-
-
-def _noise_in_f(row: Row, _: None) -> Array:
-    assert row.f.noise is not None
-    return row.f.noise.cov
-
-
-def _tilts(row: Row, priors: Any) -> Tilted:
-    assert row.densities is not None
-    mu, S, R = priors
-    return row.densities.with_variances(R).map(tilt_entry, *measured(row), mu, S)
+    return _BY_HAND[type(own)](step.update, d, dx, dy, _d_noise(rule, own.R, _of(d, "R"), x, dx))
 
 
 def sensitivity(problem: Problem, to_params: Callable[[Array], Any], z: Array) -> Point:
     """The log-likelihood at `to_params(z)`, with its gradient and expected information in z."""
-    if not has_sensitivity_equations(problem.rule):
+    if not has_sensitivity_equations(problem):
         raise ValueError(
-            f'The "sensitivity" equations do not cover the rule {problem.rule!r}, but only '
-            'sigma points and rules.taylor(), and not under rules.iterated. Use "autodiff".'
+            f'The "sensitivity" equations do not cover the rule {problem.engine.as_rule()!r}, but '
+            'only sigma points and rules.taylor(), and not under rules.iterated. Use "autodiff".'
         )
     params, directions = to_params(z), jax.jacfwd(to_params)(z)
     directions = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), directions)
-    system = problem.system(params)
-
-    def along(dparams: Any, datum: Datum) -> list[_Tangent]:
-        def d(part: Callable[..., Array], x: Array, dx: Array) -> Array:
-            def function(params: Any, x: Any) -> Array:
-                return part(problem.system(params).row(datum), x)
-
-            return jax.jvp(function, (params, x), (dparams, dx))[1]
-
-        parts: list[Any] = [*(partial(_value_of, name) for name in "fQhR"), _noise_in_f, _tilts]
-        return [partial(d, part) for part in parts]
 
     def advance(system: System, carry: Any, datum: Datum) -> tuple[Any, None]:
         state, dstates, value, gradient, information = carry
         row = system.row(datum)
-        step = filter_step(problem.rule, row, state)
+        step = system.step(problem.rule, row, state)
 
         def differentiate(dparams: Any, dstate: Gaussian) -> tuple[Gaussian, Array, Array]:
-            return _d_step(problem.rule, row, along(dparams, datum), state, dstate, step)
+            def d(part: Callable[[Row, Any], Any]) -> _Tangent:
+                def function(params: Any, x: Any) -> Array:
+                    return part(problem.system(params).row(datum), x)
+
+                return lambda x, dx: jax.jvp(function, (params, x), (dparams, dx))[1]
+
+            return _d_step(problem.rule, row, d, step, dstate)
 
         dstates, slopes, features = jax.vmap(differentiate)(directions, dstates)
         gradient, information = gradient + slopes, information + features @ features.T
-        return (step.state, dstates, value + step.log_likelihood, gradient, information), None
+        value += step.update.log_likelihood
+        return (step.update.state, dstates, value, gradient, information), None
 
     def dprior(dparams: Any) -> Gaussian:
         return jax.jvp(lambda params: problem.system(params).prior, (params,), (dparams,))[1]
@@ -234,13 +263,6 @@ def sensitivity(problem: Problem, to_params: Callable[[Array], Any], z: Array) -
         start = system.prior, jax.vmap(dprior)(directions), *sums
         return series.scan(partial(advance, system), start)[0][2:]
 
-    def over_diffuse_start(series: Series) -> tuple[Array, Array, None]:
-        """The gradient given the start is quadratic in it, so 2q points give its posterior mean."""
-        start, value = integrate_start(regress_on_start(system, problem.rule, series))
-        points = start.mean + len(start.mean) ** 0.5 * jnp.vstack([start.root.T, -start.root.T])
-        model = given_start(system, problem.rule, series)
-        return value, jax.vmap(lambda x: recursion(model(x), series)[1])(points).mean(0), None
-
-    run = over_diffuse_start if problem.model.diffuse else partial(recursion, system)
+    run = partial(_BY_HAND[type(problem.engine)], problem.engine, recursion, problem.system(params))
     value, gradient, information = problem.series.total(fuse(run))
     return Point(z, minus_infinity_if_failed(value), gradient, information)

@@ -11,10 +11,10 @@ from jax import Array, lax
 from sigmajax._linalg import HALF_THE_DIGITS, diagonal, precision
 from sigmajax._model.checks import warn
 from sigmajax._problem.problem import Problem
-from sigmajax._problem.series import Datum
-from sigmajax._problem.system import System
+from sigmajax._system.conditioning import Factored, observed_block
+from sigmajax._system.series import Datum
+from sigmajax._system.system import System
 from sigmajax._xla import fuse, known, to_host
-from sigmajax.inference.filtering._conditioning import Factored, observed_block
 
 _Term = Callable[[System, Array], tuple[Array, Array]]
 """The mean, given a state, and the covariance of one factor of p(states, ys)."""
@@ -31,15 +31,12 @@ def _anywhere(problem: Problem, test: Callable[[_Term], Array]) -> Array:
 
     def step(found: Array, datum: Datum) -> tuple[Array, None]:
         def transition(system: System, x: Array) -> tuple[Array, Array]:
-            row = system.row(datum)
-            return row.f(x), row.Q.at(x)
+            own = system.transition.at(datum.u)
+            return own.f(x), own.Q.at(x)
 
         def measurement(system: System, x: Array) -> tuple[Array, Array]:
-            row = system.row(datum)
-            gaussian = np.array(
-                [m is None for m in row.densities.models] if row.densities else [True]
-            )
-            return row.h(x), observed_block(row.R.at(x), row.observed & gaussian)
+            own = system.measurement.in_row(datum)
+            return own.h(x), own.gaussian_block(x)
 
         return found | datum.active & jnp.stack([False, test(transition), test(measurement)]), None
 

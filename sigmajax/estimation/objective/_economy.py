@@ -3,21 +3,15 @@
 The choices go by a rough count of the work and never by the clock, so that a fit can be repeated.
 """
 
-import math
 from contextlib import AbstractContextManager
 from functools import partial
 
-import jax
 import numpy as np
 from jax import Array
 
-from sigmajax._xla import is_eager, is_traced, meanwhile, side_by_side, to_host
+from sigmajax._xla import is_eager, is_traced, meanwhile, side_by_side
 from sigmajax.estimation.objective._curvature import Evaluators
 from sigmajax.estimation.objective._objective import Objective
-from sigmajax.inference.filtering._width import start_width
-
-_SECONDS_PER_ROW, _SECONDS_PER_CUBED_STATE = 2e-6, 1e-8
-"""The time of a likelihood, within a factor of three for the models in the benchmarks."""
 
 _VALUES_PER_TANGENT = 1.5
 """What each parameter adds to a pass, in likelihoods."""
@@ -31,24 +25,21 @@ _WORTH_COMPILING = 3.0
 
 def _seconds_for_tangents(objective: Objective) -> float:
     """What a pass takes beyond the likelihood alone."""
-    series, n = objective.problem.series, objective.problem.model.n
-    rows = math.prod(series.ys.shape[:-2]) * int(to_host(series.rows()).max())
-    one_value = rows * (_SECONDS_PER_ROW + _SECONDS_PER_CUBED_STATE * n**3)
-    return one_value * _VALUES_PER_TANGENT * len(objective.layout.free)
+    return objective.likelihood.seconds() * _VALUES_PER_TANGENT * len(objective.layout.free)
 
 
 def _repays_value_alone(objective: Objective) -> bool:
     saved = 2 * len(objective.layout.free) * _seconds_for_tangents(objective)
-    in_threads = not objective.problem.model.calls_back
+    in_threads = objective.likelihood.suits_threads
     return objective.suits_scoring() and in_threads and saved > _WORTH_COMPILING
 
 
 def evaluators_of(objective: Objective, z: Array) -> Evaluators:
-    """Those for probing about z."""
+    """The evaluators for probing about z."""
     evaluators = Evaluators(objective.evaluate_as_in_fit)
     if is_traced(z):
         return evaluators
-    if _seconds_for_tangents(objective) > _WORTH_THREADS and not objective.problem.model.calls_back:
+    if _seconds_for_tangents(objective) > _WORTH_THREADS and objective.likelihood.suits_threads:
         evaluators = evaluators._replace(map=side_by_side)
     if _repays_value_alone(objective):
         evaluators = evaluators._replace(value_alone=objective.value)
@@ -63,9 +54,9 @@ def compiling_ahead(objective: Objective, probing: bool) -> AbstractContextManag
     if not (probing and is_eager(objective) and _repays_value_alone(objective)):
         return meanwhile()
     with np.errstate(all="ignore"):
-        z, start = objective.layout.to_free(objective.given), jax.tree.leaves(objective.start)
+        z, start = objective.layout.to_free(objective.given), objective.start
     return meanwhile(
         partial(objective.evaluate_as_in_fit, z),
         partial(objective.value, z),
-        partial(start_width, objective.problem, start, start),
+        partial(objective.likelihood.has_arbitrary_start, start, start),
     )

@@ -1,97 +1,47 @@
 """What `fit` and `em` maximise: the log-likelihood plus any log-prior, as a function of z."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from sigmajax._linalg import positive_part
 from sigmajax._model.state_space import LinearInParameters, Model
 from sigmajax._model.stepping import Integration
 from sigmajax._problem.arguments import with_fields
-from sigmajax._problem.labels import in_order_of
 from sigmajax._problem.model import trace_prior
 from sigmajax._problem.problem import Problem
-from sigmajax._xla import compiled, is_eager, namespace, to_host
+from sigmajax._xla import compiled, is_eager, namespace, static, to_host, tree_class
 from sigmajax.estimation.gradients._score import (
-    GRADIENTS,
     build_problem_to_differentiate,
-    forward_mode,
 )
-from sigmajax.estimation.gradients._singular import blocked
 from sigmajax.estimation.objective._curvature import information_by_differences
+from sigmajax.estimation.objective._likelihood import Likelihood
 from sigmajax.estimation.optimizers._loop import Point
 from sigmajax.estimation.parameters._constraints import covariance
 from sigmajax.estimation.parameters._layout import Layout, flatten, with_values
-from sigmajax.inference._runs import total_log_likelihood
-from sigmajax.inference.smoothing._iterating import is_unsettled
+from sigmajax.estimation.parameters._matching import by_label
 from sigmajax.rules._base import Rule
-from sigmajax.rules._iterated import Iterated
 
 FEW_PARAMETERS = 40
 """Up to this many, a matrix of curvatures is worth its cost in every iteration."""
 
-_ROUNDING_MARGIN = 10
-"""The factor by which the error of a log-likelihood may exceed its usual size."""
 
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@tree_class
 class Objective:
-    """A problem with a start, constraints and perhaps a prior.
+    """A likelihood with a start, constraints and perhaps a prior.
 
     In an eager call its methods take and give NumPy arrays, and only passes over the data compile.
     """
 
-    problem: Problem
+    likelihood: Likelihood
     start: Any
     layout: Layout
     log_prior: Callable[[Any], Array] | None
-
-    @classmethod
-    def of(
-        cls,
-        model: Model,
-        params: Any,
-        ys: Any,
-        inputs: Any,
-        rule: Rule,
-        constraints: Any,
-        fixed: Any,
-        log_prior: Any,
-        *,
-        scoring: bool = False,
-        layout: Layout | None = None,
-    ) -> "Objective":
-        """Validate the arguments that `fit`, `em` and `profile` share.
-
-        For `scoring` in an eager call, the count of substeps is made an argument of the compiled
-        code, which can then halve them too.
-        """
-        asked = Integration(adjustable=scoring and is_eager((params, ys, inputs)))
-        given = with_fields(params)
-        problem, params = build_problem_to_differentiate(model, params, ys, inputs, rule, asked)
-        implied = None
-        if isinstance(model, LinearInParameters):
-            implied = dict.fromkeys(("Q", "R", "P0"), covariance)
-        if layout is None:
-            layout = Layout(params, [implied, constraints], in_order_of(given, fixed))
-            layout.check_start(params)
-        prior = trace_prior(log_prior, params, given, problem.series.ys.dtype)
-        objective = cls(problem.inside(), params, layout, prior)
-        if asked.used and asked.adjustable and not objective.suits_scoring():
-            return replace(objective, problem=objective.problem.retraced(params, Integration()))
-        return objective
-
-    def halved(self) -> "Objective":
-        """The same with twice the substeps in its differential equations."""
-        asked = Integration(2, self.problem.model.source.integration.adjustable)
-        return replace(self, problem=self.problem.retraced(self.start, asked))
 
     @property
     def given(self) -> Array:
@@ -106,125 +56,100 @@ class Objective:
         """The parameters at z."""
         return with_values(self.vector(z), self.start, self.layout.held())
 
-    def count(self) -> Array:
-        """The number of measurements."""
-        ys = to_host(self.problem.series.ys)
-        return (ys == ys).sum().astype(ys.dtype)
-
-    def rounding(self) -> Array:
-        """A generous bound on the rounding error of the log-likelihood.
-
-        The rows' errors add like a random walk, and a row may lose half its digits.
-        """
-        count = self.count() + 1
-        return _ROUNDING_MARGIN * (np.finfo(count.dtype).eps * count) ** 0.5
-
     def prior_of(self, params: Any) -> Any:
         """The log-prior, or 0. It has no Jacobian term: the mode is that in natural units."""
         return 0 if self.log_prior is None else self.log_prior(params)
 
     def suits_scoring(self) -> bool:
         """Whether the information can be had, at a cost that is worth paying in every pass."""
-        return self.problem.model.forward and len(self.layout.free) <= FEW_PARAMETERS
+        return self.likelihood.has_forward_mode and len(self.layout.free) <= FEW_PARAMETERS
 
     def size(self, z: Array) -> Array:
         """A change in each z that is large: 1 on a log scale, and otherwise its own magnitude."""
         xp = namespace(z)
         size = xp.maximum(xp.abs(z), xp.abs(self.layout.to_free(self.given)))
-        return xp.where((self.layout.toward_bound(z) != 0) | (size == 0), 1, size)
+        return xp.where((self.layout.bounds.toward_bound(z) != 0) | (size == 0), 1, size)
 
     def value(self, z: Array) -> Array:
-        """That at z."""
+        """The objective at z."""
         return to_host(_value(self, z.astype(self.given.dtype)))
 
     def value_and_gradient(self, z: Array, method: str = "autodiff") -> Point:
-        """Those at z, at a cost that does not grow with the number of parameters."""
+        """The value and gradient at z, at a cost that does not grow with the size of z."""
         return to_host(_value_and_gradient(self, z.astype(self.given.dtype), gradient=method))
 
-    def is_unsettled(self, z: Array) -> Any:
-        """As `Point.unsettled`, from a pass of its own."""
-        return is_unsettled(self.problem, jax.tree.leaves(self.params(z)))
-
-    def can_be_plain(self, method: str) -> bool:
-        """Whether the next method can be asked for the plain rule within `rules.iterated`."""
-        return isinstance(self.problem.rule, Iterated) and method == "autodiff"
-
-    def value_gradient_and_information(
-        self, z: Array, method: str = "autodiff", plain: Any = False
-    ) -> Point:
-        """Those at z. Without forward mode, differences of the gradient give the information."""
+    def with_information(self, z: Array, method: str = "autodiff") -> Point:
+        """The point z with its information: without forward mode, from the gradient's changes."""
         z, layout = z.astype(self.given.dtype), self.layout
-        if not self.problem.model.forward:
+        if not self.likelihood.has_forward_mode:
             point = self.value_and_gradient(z, method)
             information = information_by_differences(
-                self.value_and_gradient, point, self.size(z), layout.transform_curvature(z)
+                self.value_and_gradient, point, self.size(z), layout.bounds.curvature(z)
             )
-            return point._replace(information=information, unsettled=self.is_unsettled(z))
+            inaccurate = self.likelihood.is_inaccurate(self.params(z))
+            return point._replace(information=information, inaccurate=inaccurate)
 
-        where = jax.tree.leaves(self.start), self.vector(z), layout.jacobian(z)
-        plain = namespace(plain).asarray(plain) if self.can_be_plain(method) else None
-        (value, gradient, information, unsettled), prior = to_host(
-            _along(self.problem, self.log_prior, *where, plain, held=layout.held(), gradient=method)
+        line = self.line(z, layout.jacobian(z))
+        (value, gradient, information, inaccurate), prior = to_host(
+            _along(self.likelihood, self.log_prior, line, gradient=method)
         )
         if prior is not None:
             log_prior, slope, hessian = prior
-            hessian = hessian + namespace(z).diag(slope * layout.transform_curvature(z))
+            hessian = hessian + namespace(z).diag(slope * layout.bounds.curvature(z))
             value, gradient = value + log_prior, gradient + slope
             information = information + positive_part(-hessian)
-        if layout.covariances():
-            information = information + layout.rank_curvature(z, gradient)
-        return Point(z, value, gradient, information, unsettled)
+        information = information + layout.boundary_curvature(z, gradient)
+        return Point(z, value, gradient, information, inaccurate)
 
     def evaluate_as_in_fit(self, z: Array) -> Point:
         """Whichever of the last two the default fit of this model uses, and so has compiled."""
-        if self.suits_scoring():
-            return self.value_gradient_and_information(z)
-        return self.value_and_gradient(z)
+        return self.with_information(z) if self.suits_scoring() else self.value_and_gradient(z)
+
+    def line(self, z: Array, directions: Array) -> "Line":
+        """The parameters along these directions (entries, k) from z."""
+        return Line(jax.tree.leaves(self.start), self.vector(z), directions, self.layout.held())
+
+
+@tree_class
+class Line:
+    """Parameters that are linear in a step. No constraint comes into that, so one compilation
+    serves a fit and all that follows it."""
+
+    start: Any
+    vector: Array
+    directions: Array
+    held: tuple[bool, ...] = static()
+
+    def __call__(self, step: Array) -> Any:
+        return with_values(self.vector + self.directions @ step, self.start, self.held)
+
+
+@compiled
+def prior_along(log_prior: Any, line: Line) -> tuple[Array, Array, Array]:
+    """A log-prior with its gradient and Hessian, at the origin of a line."""
+    zero = jnp.zeros_like(line.directions[0])
+
+    def prior(step: Array) -> Array:
+        return log_prior(line(step))
+
+    return *jax.value_and_grad(prior)(zero), jax.hessian(prior)(zero)
 
 
 @partial(compiled, repeats=4)
-def _along(
-    problem: Problem,
-    log_prior: Any,
-    start: Any,
-    vector: Array,
-    directions: Array,
-    plain: Any,
-    *,
-    held: tuple[bool, ...],
-    gradient: str,
-) -> tuple[Any, Any]:
-    """The derivatives of the likelihood and of the prior at `vector`, along `directions`.
-
-    Constraints do not come into this, so one compilation serves a fit and all that follows it.
-    """
-    zero = jnp.zeros_like(directions[0])
-
-    def to_params(step: Array) -> Any:
-        return with_values(vector + directions @ step, start, held)
-
-    if gradient == "autodiff":
-        point = forward_mode(problem, to_params, zero, plain is not None and plain)
-    elif (point := GRADIENTS[gradient](problem, to_params, zero)).information is None:
-        point = Point(*point[:3], *forward_mode(problem, to_params, zero)[3:])
-    if log_prior is None:
-        return point[1:], None
-
-    def prior(step: Array) -> Array:
-        return log_prior(to_params(step))
-
-    return point[1:], (*jax.value_and_grad(prior)(zero), jax.hessian(prior)(zero))
+def _along(likelihood: Likelihood, log_prior: Any, line: Line, *, gradient: str) -> tuple[Any, Any]:
+    point = likelihood.with_information(line, jnp.zeros_like(line.directions[0]), gradient)
+    return point[1:], None if log_prior is None else prior_along(log_prior, line)
 
 
 @partial(compiled, repeats=5)
 def _value(objective: Objective, z: Array) -> Array:
     params = objective.params(z)
-    return total_log_likelihood(objective.problem, params) + objective.prior_of(params)
+    return objective.likelihood.value(params) + objective.prior_of(params)
 
 
 @partial(compiled, repeats=5)
 def _value_and_gradient(objective: Objective, z: Array, *, gradient: str) -> Point:
-    point = GRADIENTS[gradient](objective.problem, objective.params, z)
+    point = objective.likelihood.with_gradient(objective.params, z, gradient)
     if objective.log_prior is None:
         return point
     value, slope = jax.value_and_grad(lambda z: objective.prior_of(objective.params(z)))(z)
@@ -239,5 +164,41 @@ def priors_along(log_prior: Callable[[Any], Array], iterates: Any) -> Array:
 
 @compiled
 def blocked_at(objective: Objective, z: Array) -> Array:
-    """Which of P0, Q and R lack an inverse that EM and Fisher's identity need."""
-    return blocked(objective.problem, objective.params, z)
+    """`Likelihood.blocked` at z."""
+    return objective.likelihood.blocked(objective.params, z)
+
+
+def build_objective(
+    model: Model,
+    params: Any,
+    ys: Any,
+    inputs: Any,
+    rule: Rule,
+    log_prior: Any,
+    *,
+    constraints: Any = None,
+    fixed: Any = None,
+    layout: Layout | None = None,
+    scoring: bool = False,
+) -> tuple[Objective, Problem]:
+    """Validate the arguments that `fit`, `em` and `profile` share. A `layout` is an earlier fit's.
+
+    For `scoring` in an eager call, the count of substeps is made an argument of the compiled code,
+    which can then halve them too.
+    """
+    asked, given = (
+        Integration(adjustable=scoring and is_eager((params, ys, inputs))),
+        with_fields(params),
+    )
+    problem, params = build_problem_to_differentiate(model, params, ys, inputs, rule, asked)
+    if layout is None:
+        noises = ("Q", "R", "P0") if isinstance(model, LinearInParameters) else ()
+        implied = dict.fromkeys(noises, covariance)
+        constraints = by_label("constraints", constraints, given, params)
+        layout = Layout(params, [implied, constraints], by_label("fixed", fixed, given, params))
+        layout.check_start(params)
+    prior = trace_prior(log_prior, params, given, problem.series.ys.dtype)
+    objective = Objective(Likelihood(problem := problem.inside()), params, layout, prior)
+    if asked.used and asked.adjustable and not objective.suits_scoring():
+        problem = problem.retraced(params, Integration())
+    return replace(objective, likelihood=Likelihood(problem)), problem

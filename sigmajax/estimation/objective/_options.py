@@ -47,14 +47,15 @@ class Errors(NamedTuple):
 
     @classmethod
     def of(cls, information: Any, objective: Objective) -> "Errors":
-        """Those that were asked for, unless there are so many that the estimate could be lost."""
+        """The errors asked for, unless there are so many that the estimate could be lost."""
         check_option("information", information, ("auto", "observed", "expected", "robust", None))
         entries, free = len(objective.layout.fixed), len(objective.layout.free)
         if information is None:
             return cls(None)
         numbers = _MATRICES_OF_ENTRIES * entries**2 + _MATRICES_OF_FREE * free**2
         if not objective.suits_scoring():  # Or the climb has held the rows' derivatives already.
-            numbers += objective.problem.series.ys.size * (objective.problem.model.d + 1) * free
+            ys = objective.likelihood.ys
+            numbers += ys.size * (ys.shape[-1] + 1) * free
         if numbers >= MOST_NUMBERS:
             return cls(None, f"the matrices for {entries:,} parameters are too large. {_FEWER}")
         if information == "robust" and free > _MOST_ROBUST:

@@ -24,8 +24,8 @@ class Point(NamedTuple):
     gradient: Array
     information: Array | None = None
     """A positive semi-definite stand-in for the negative Hessian."""
-    unsettled: Any = False
-    """Whether `rules.iterated` has not settled here. Only a pass with the information tells."""
+    inaccurate: Any = False
+    """Whether the objective doubts its own value. An optimiser only carries this along."""
 
     def finite(self) -> Array:
         """Whether every part is."""
@@ -33,7 +33,7 @@ class Point(NamedTuple):
         return xp.stack([xp.isfinite(x).all() for x in self if x is not None]).all()
 
     def without(self, held: Array) -> "Point":
-        """The same point of an objective that does not depend on the `held` entries."""
+        """This point of an objective that does not depend on the `held` entries."""
         assert self.information is not None
         free = ~held
         information = self.information * free * free[:, None]

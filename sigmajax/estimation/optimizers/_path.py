@@ -46,5 +46,5 @@ class PathSummary(NamedTuple):
         )
 
     def toward_bound(self, by_constraints: Array) -> Array:
-        """`Layout.toward_bound`, with the fading parameters heading for infinity."""
+        """`Bounds.toward_bound`, with the fading parameters heading for infinity."""
         return namespace(self.fading, by_constraints).where(self.fading, 1, by_constraints)

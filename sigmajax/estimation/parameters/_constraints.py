@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from sigmajax.estimation.parameters._covariance import Factored, Symmetric
+from sigmajax.estimation.parameters._tie import Tie
+
 
 @dataclass(frozen=True, eq=False)
 class Constraint:
@@ -18,6 +21,21 @@ class Constraint:
 
     def __repr__(self) -> str:
         return self.name
+
+    def _blocks(self, name: str, entries: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+        """Of a parameter's entries, each block that it ties together, and those that it bounds."""
+        if not self.definite or entries.ndim < 2:
+            return [], entries
+        if entries.shape[-1] != entries.shape[-2]:
+            raise ValueError(
+                f"constraints: the covariance {name!r} must be square, or a stack of square "
+                f"matrices, got shape {entries.shape}."
+            )
+        return list(entries.reshape(-1, *entries.shape[-2:])), np.diagonal(entries, 0, -2, -1)
+
+    def _tie(self, block: np.ndarray, fixed: np.ndarray) -> Tie:
+        """The map for one of those blocks."""
+        return (Symmetric if fixed.any() else Factored)(block, fixed)
 
 
 positive = Constraint("positive", 0.0, math.inf)

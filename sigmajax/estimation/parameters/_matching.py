@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 
+from sigmajax._model.checks import warn
 from sigmajax._problem.arguments import is_number_list
 
 Path = tuple[Any, ...]
@@ -45,6 +46,39 @@ def _is_value(kind: Any, node: Any) -> bool:
         return is_number_list(node)
     leaves = jax.tree.leaves(node, lambda x: x is None)
     return not any(x is None or isinstance(x, kind) for x in leaves)
+
+
+def _node_at(tree: Any, path: Path) -> Any:
+    """The part of a tree at a path, or None."""
+    for key in path:
+        children = jax.tree.leaves_with_path(tree, lambda node, top=tree: node is not top)  # type: ignore[misc]
+        tree = next((child for own, child in children if _plain(own) == (key,)), None)
+    return tree
+
+
+def by_label(argument: str, spec: Any, given: Any, params: Any) -> Any:
+    """A spec whose pandas objects follow the labels of the parameters, as those were `given`."""
+
+    def matched(path: Any, node: Any) -> Any:
+        if not (hasattr(node, "iloc") and any(isinstance(x, str) for a in node.axes for x in a)):
+            return node
+        own, name = _node_at(given, _plain(path)), label(_plain(path))
+        if node.ndim == 1 and isinstance(_node_at(params, _plain(path)), dict):
+            return dict(node.items())
+        if not hasattr(own, "iloc"):
+            warn(f"{argument} has labels, but {name!r} has none, so they are matched by position.")
+        elif list(map(set, own.axes)) == list(map(set, node.axes)):
+            node = node.reindex_like(own)
+        else:
+            raise ValueError(
+                f"{argument} must have the labels of {name!r}, {list(map(list, own.axes))}, got "
+                f"{list(map(list, node.axes))}."
+            )
+        return values.tolist() if (values := node.to_numpy()).dtype == object else values
+
+    return jax.tree.map_with_path(
+        matched, spec, is_leaf=lambda x: not isinstance(x, dict | list | tuple)
+    )
 
 
 def match(argument: str, spec: Any, params: Any, kind: Any) -> Iterator[tuple[int, Path, Any]]:

@@ -26,7 +26,7 @@ from sigmajax._xla import (
     together,
     with_own_settings,
 )
-from sigmajax.estimation.objective._objective import Objective
+from sigmajax.estimation.objective._objective import Objective, build_objective
 from sigmajax.estimation.profile._walk import Curves, follow_profile
 from sigmajax.estimation.results._fit import Fit
 from sigmajax.estimation.results._reuse import check_same_problem, require_fit
@@ -83,7 +83,7 @@ class Profile:
 
 def _profile(objective: Objective, z: Array, *, level: float) -> tuple[Any, ...]:
     layout, given = objective.layout, objective.given
-    top, p, xp = objective.value_gradient_and_information(to_host(z)), len(z), namespace(given)
+    top, p, xp = objective.with_information(to_host(z)), len(z), namespace(given)
 
     def both_sides(k: Array) -> Curves:
         follow = partial(follow_profile, objective, top, normal_quantile(level), k)
@@ -92,7 +92,7 @@ def _profile(objective: Objective, z: Array, *, level: float) -> tuple[Any, ...]
             return each(follow, xp.array([-1, 1], z.dtype))
 
     curves = each(both_sides, xp.arange(p))
-    natural = partial(layout.from_coordinates, given=given)
+    natural = partial(layout.from_scaled, given=given)
     ends = together(natural, curves.end.T)
     values = together(natural, curves.coordinates.reshape(p, -1).T)[:, layout.free].T
     best = curves.best_z.reshape(-1, p)[curves.best_gain.argmax()]
@@ -117,13 +117,13 @@ def profile(
     They are far more accurate than standard errors on a short series, and exist at a boundary.
 
     Args:
-        model: That of the fit, as are `ys`, `inputs`, `rule` and `log_prior`.
+        model: The fit's model, as are its `ys`, `inputs`, `rule` and `log_prior`.
         fit: A result of `fit` or `em`. Its constraints and fixed entries are kept.
         ys: The measurements, as in `log_likelihood`, with NaN for those that are missing.
         inputs: A row for each row of `ys`, as in `log_likelihood`.
         rule: One of `sj.rules`.
         log_prior: A function from `params` to a scalar.
-        level: That of the intervals.
+        level: The intervals' confidence level.
         progress: By default a call that takes over five seconds says what it is doing, on a
             terminal or in a notebook. True makes it do so anywhere, and False silences it.
 
@@ -139,8 +139,8 @@ def profile(
     """
     require_fit("profile", fit, log_prior)
     normal_quantile(level)
-    shared = model, fit.params, ys, inputs, rule, None, None, log_prior
-    objective = Objective.of(*shared, scoring=True, layout=fit._layout)
+    shared = model, fit.params, ys, inputs, rule, log_prior
+    objective = build_objective(*shared, scoring=True, layout=fit._layout)[0]
     z = _estimate(objective, fit)
     with narrated("profile", progress):
         ends, *rest = run_on_host_or_compiled(_profile, objective, z, level=level)

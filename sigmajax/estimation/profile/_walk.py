@@ -82,7 +82,7 @@ class _State(NamedTuple):
     outside: Array
     """The least distance that is known to be beyond it."""
     force: Array
-    """That of the spring at the last point, to be allowed for at the next."""
+    """The force of the spring at the last point, to be allowed for at the next."""
     done: Array
     curves: Curves
 
@@ -103,11 +103,11 @@ class _Side(NamedTuple):
         """The point of the profile at about the target."""
         xp, top, layout = namespace(self.top.z), self.top, self.objective.layout
         length = xp.where(self.bounded, xp.minimum(state.target, 1), state.target)
-        stiffness = _STIFFNESS / length**2
+        stiffness, given = _STIFFNESS / length**2, self.objective.given
         anchor = self.t0 + self.sign * (state.target + state.force / stiffness)
 
         def stretch(z: Array) -> tuple[Array, Array]:
-            t, gradient = (x[self.k] for x in layout.coordinates(z))
+            t, gradient = (x[self.k] for x in layout.scaled(z, given))
             return t - anchor, gradient
 
         def with_spring(z: Array) -> Point:
@@ -121,7 +121,9 @@ class _Side(NamedTuple):
             )
 
         tolerance = precision(top.z.dtype, _POINT_DIGITS)
-        method = Scoring(with_spring, layout.toward_bound, tolerance, self.objective.rounding())
+        method = Scoring(
+            with_spring, layout.bounds.toward_bound, tolerance, self.objective.likelihood.rounding()
+        )
         record = Run.begin(top.z, _MOST_ITERATIONS)
         end, run = run_optimizer(method.step, method.init(state.inside.z), record)
 
@@ -171,7 +173,9 @@ class _Side(NamedTuple):
     def recorded(self, state: _State, mark: _Mark) -> Curves:
         """The curves with this point, which may be a better optimum than the fit's."""
         xp, curves, gain = namespace(mark.z), state.curves, -mark.fall
-        least = xp.maximum(xp.maximum(_BETTER_OPTIMUM, self.objective.rounding()), curves.best_gain)
+        least = xp.maximum(
+            xp.maximum(_BETTER_OPTIMUM, self.objective.likelihood.rounding()), curves.best_gain
+        )
         t = self.t0 + self.sign * mark.distance
         curves = curves._replace(
             coordinates=assign(curves.coordinates, state.points, t),
@@ -186,8 +190,8 @@ def follow_profile(
     """Walk out along the profile of free entry k until it has fallen by `quantile`^2 / 2."""
     assert top.information is not None
     layout, xp = objective.layout, namespace(top.z)
-    t0, direction = (x[k] for x in layout.coordinates(top.z))
-    bounded = layout.toward_bound(top.z)[k] != 0
+    t0, direction = (x[k] for x in layout.scaled(top.z, objective.given))
+    bounded = layout.bounds.toward_bound(top.z)[k] != 0
     error = xp.abs(direction) @ unit_scale(top.information)  # With the others held.
     unit = xp.where(error > 0, error, xp.where(bounded, 1, objective.size(top.z)[k]))
 

@@ -1,7 +1,7 @@
 """The result of `fit` and `em`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +14,7 @@ from sigmajax._linalg import precision
 from sigmajax._model.checks import call
 from sigmajax._problem.arguments import freeze, thaw, with_fields
 from sigmajax._report import Report
-from sigmajax._xla import is_traced, namespace, to_host, with_own_settings
+from sigmajax._xla import is_traced, namespace, static, to_host, with_own_settings
 from sigmajax.estimation._status import Status
 from sigmajax.estimation.convergence._leverage import rests_on_few
 from sigmajax.estimation.convergence._verdict import Flag, Verdict
@@ -95,9 +95,11 @@ class Fit:
     # Results stored by version 0.2 lack these.
     _scarce: Array | None = None
     """For robust errors, as in `Sandwich`."""
+    _few_series: bool = static(default=False)
+    """Whether robust errors of a pool rest on its rows, for want of enough series."""
     _log_priors: Array | None = None
     """The prior at each iterate, by which to know it again."""
-    _no_errors: str | None = field(default=None, metadata={"static": True})
+    _no_errors: str | None = static(default=None)
     """Why standard errors were not given, though they were not declined."""
 
     @property

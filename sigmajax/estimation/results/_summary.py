@@ -9,7 +9,7 @@ import numpy as np
 from sigmajax._linalg import precision
 from sigmajax._report import Report, report
 from sigmajax.estimation._status import Status, is_optimum
-from sigmajax.estimation.convergence._halving import integration_caveat
+from sigmajax.estimation.convergence._sandwich import series_needed
 from sigmajax.estimation.convergence._verdict import Flag
 from sigmajax.estimation.gradients._jumps import JUMP_ADVICE
 from sigmajax.estimation.results._table import columns, entries
@@ -28,6 +28,10 @@ _MOST_LISTED = 12
 
 _MOST_ROWS, _ROWS_KEPT = 100, 20
 """Of a table. Nobody reads a longer one, so only so many rows at each of its ends are shown."""
+
+_MATERIAL = 0.25, 0.2
+"""A change of the log-likelihood that could tip an AIC, and one of the estimates, in standard
+errors, that would cost a 95% interval half a point of its coverage."""
 
 _SCARCE = (
     "No robust error, since too few rows or series determine them: {}. Their usual errors, from "
@@ -93,7 +97,7 @@ def summarize(fit: Any, level: float) -> Report:
     free, count, value = len(layout.free), int(fit._count), float(fit.log_likelihood)
     diffuse = int(fit._unknowns()) - free
     states = f"{diffuse} diffuse state{'s' * (diffuse > 1)}, " * (diffuse > 0)
-    causes = faults(fit) + [UNSETTLED] * bool(fit._verdict and fit._verdict.unsettled)
+    causes = faults(fit) + [UNSETTLED] * bool(fit._verdict and fit._verdict.inaccurate)
     # A cause that is known replaces the general advice, which follows the semicolon.
     is_known = causes or fit.status == Status.INACCURATE
     heading = [
@@ -112,6 +116,18 @@ def faults(fit: Any) -> list[str]:
     return [text.format(_listed(some.tolist())) for text, some in concerned.items() if len(some)]
 
 
+def integration_caveat(changes: Any) -> list[str]:
+    """`Halving.changes` in words, if it matters."""
+    if changes is None or (np.abs(changes) <= _MATERIAL).all():
+        return []
+    value, shift = np.asarray(changes)
+    moves = f", and the estimates by about {shift:.2g} standard errors" if shift > 0 else ""
+    return [
+        f"The integration is too coarse: half the step changes the log-likelihood by {value:.3g}"
+        f"{moves}. Give discretize more substeps, or a max_step."
+    ]
+
+
 def _caveats(fit: Any, values: np.ndarray, shown: list[int]) -> list[str]:
     names, flags, notes = fit._layout.names(), np.asarray(fit._flags), []
     for flag, caveat in _CAVEATS.items():
@@ -122,10 +138,7 @@ def _caveats(fit: Any, values: np.ndarray, shown: list[int]) -> list[str]:
         if concerned and applies and fit.status != Status.BAD_START:
             notes.append(caveat.format(_listed(concerned)))
     if fit.converged and fit._verdict is not None:
-        for name, places in fit._layout.covariances():
-            lacking = np.asarray(fit._verdict.at_bound)[np.diagonal(places)].sum()
-            if lacking:
-                notes.append(f"{name} has rank {len(places) - lacking} of {len(places)}.")
+        notes += fit._layout.describe(np.asarray(fit._verdict.at_bound))
         loose = [i for i in shown if flags[i] == Flag.UNIDENTIFIED]
         directions = _echelon(np.asarray(fit._verdict.flat)[loose].T, values[loose])
         for direction in directions[:_ROWS_KEPT]:
@@ -147,13 +160,18 @@ def _caveats(fit: Any, values: np.ndarray, shown: list[int]) -> list[str]:
     scarce = fit._rests_on_few() & np.isin(flags, [Flag.NONE, Flag.SKEWED])
     if fit.converged and scarce.any():
         notes.append(_SCARCE.format(_listed([names[i] for i in shown if scarce[i]])))
+    if fit._few_series:
+        notes.append(
+            "The robust errors allow for dependence between nearby rows, but not for a lasting "
+            f"offset of a whole series. That takes {series_needed(len(fit._layout.free))} series."
+        )
     if fit.status == Status.STALLED and values.dtype != np.float64:
         notes.append("Rounding error can do this too: try float64.")
     return notes
 
 
 def _echelon(directions: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
-    """The same flat directions, recombined so that each moves as few parameters as may be."""
+    """The flat directions, recombined so that each moves as few parameters as may be."""
     scale = np.where(values == 0, 1, np.abs(values))
     rows = [row / np.abs(row).max() for row in directions / scale if row.any()]
     for k in range(len(rows)):

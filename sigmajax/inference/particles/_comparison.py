@@ -8,17 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sigmajax._engines.results import minus_infinity_if_failed
 from sigmajax._linalg.factor import UNROLL_LIMIT
 from sigmajax._problem.padding import trim
 from sigmajax._problem.problem import Problem
 from sigmajax._xla import at_once, branch, compiled, doing, is_eager, namespace, to_host
-from sigmajax.inference._runs import row_terms
-from sigmajax.inference.filtering._failure import explain_failure
-from sigmajax.inference.filtering._forward import minus_infinity_if_failed
+from sigmajax.inference._runs import row_terms, settled
+from sigmajax.inference.failures._causes import explain_failure
 from sigmajax.inference.particles._guide import guides_without
 from sigmajax.inference.particles._outliers import suspect_rows
 from sigmajax.inference.particles._particles import estimates
-from sigmajax.inference.smoothing._iterating import linearize_if_iterated
 
 RUNS, PARTICLES = 10, 1000
 
@@ -57,7 +56,7 @@ class Comparison(NamedTuple):
     singular: Array
 
     def spread(self) -> Array:
-        """That of a run's log-likelihood of all the series."""
+        """The spread of a run's log-likelihood of all the series."""
         return (self.believed.spread**2).sum() ** 0.5
 
     def is_sound(self) -> Array:
@@ -93,7 +92,7 @@ def _higher(first: Believed, second: Believed) -> tuple[Believed, Array]:
 
 def compare(key: Array, problem: Problem, params: Any) -> Comparison:
     """The guide shares the rule's faults, so particles that only look backwards run as well."""
-    eager, kinds = is_eager((key, problem, params)), problem.model.kinds
+    eager, measurement = is_eager((key, problem, params)), problem.model.outline.measurement
     none = np.zeros(problem.series.ys.shape[:-1], bool)
 
     def guided_without(rows: Any) -> Believed:
@@ -101,13 +100,13 @@ def compare(key: Array, problem: Problem, params: Any) -> Comparison:
         return to_host(_runs(key, problem, params, psi, proposal="guided")[0])
 
     def by_rule() -> Any:
-        return row_terms(linearize_if_iterated(problem, params), params)
+        return row_terms(settled(problem, params), params)[:2]
 
     def looking_back() -> Any:
-        return _runs(key, problem, params, None, proposal="bootstrap" if kinds else "gaussian")
+        return _runs(key, problem, params, None, proposal=measurement.proposal)
 
     def suspects() -> Any:
-        return suspect_rows(problem, params) if any(k.heavy_tailed for k in kinds) else none
+        return problem.each(suspect_rows, params) if measurement.heavy_tailed else none
 
     jobs: Any = (
         partial(guided_without, none if eager else jnp.asarray(none)),

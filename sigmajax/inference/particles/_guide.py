@@ -6,7 +6,6 @@ a poor guide costs variance and no bias, and on a linear Gaussian model all the 
 """
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,18 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sigmajax._linalg import cholesky, diagonal, log_det, symmetrize, wrap
+from sigmajax._engines.iterated import Iterated
+from sigmajax._engines.links import link_of
+from sigmajax._linalg import cholesky, log_det, symmetrize, wrap
 from sigmajax._problem.problem import Problem
-from sigmajax._problem.series import Datum, Series
-from sigmajax._problem.system import Row, System
-from sigmajax._xla import choose, compiled, fuse, namespace, to_host
-from sigmajax.inference.filtering._conditioning import Factored
-from sigmajax.inference.filtering._forward import sweep
-from sigmajax.inference.filtering._steps import Step
-from sigmajax.inference.smoothing._iterating import linearized, with_linearization
-from sigmajax.inference.smoothing._links import Link, link_of
-from sigmajax.rules._base import Rule
-from sigmajax.rules._iterated import Iterated, iterated
+from sigmajax._system.conditioning import Factored
+from sigmajax._system.series import Datum, Series
+from sigmajax._system.system import Row, Step, System
+from sigmajax._xla import choose, namespace, to_host
 
 
 class Lookahead(NamedTuple):
@@ -47,7 +42,7 @@ class Lookahead(NamedTuple):
     def draw(
         self, mean: Array, root: Array, z: Array, angles: tuple[int, ...]
     ) -> tuple[Array, Array]:
-        """That noise, from the unit draw z, and log p(e) / q(e)."""
+        """The noise e, from the unit draw z, and log p(e) / q(e)."""
         M, pull = (
             self.narrowed(root),
             self.shift - self.precision @ wrap(mean - self.centre, angles),
@@ -64,30 +59,15 @@ class Guide(NamedTuple):
     initial: Lookahead
 
 
-def _evidence(row: Row, step: Step, link: Link) -> tuple[Array, Array]:
-    """The shift and the precision that this row's measurement adds."""
-    H = link.H
-    mean = step.h.mean + H @ wrap(row.about.later.mean - step.predicted.mean, row.f.angles)
-    if step.entries is None:
-        W = Factored.of(link.R).W
-        return (W @ H).T @ (W @ wrap(row.y - mean, row.h.angles)), (W @ H).T @ (W @ H)
-    # Each entry acts as the Gaussian measurement that would have given the same update.
-    mu, S, slope = step.entries.mu, step.entries.S, step.entries.tilted.slope
-    weight = jnp.maximum(step.entries.as_gaussian(mean)[1], 0)
-    weight /= (blur := 1 + weight * diagonal(link.R))
-    return H.T @ (slope / blur + weight * (mu + S * slope - mean)), H.T * weight @ H
-
-
-def _guide(system: System, rule: Rule, series: Series) -> Guide:
-    """That of one series. Where the smoother fails it is flat, which gives the bootstrap filter."""
-    series, angles = with_linearization(system, rule, series), system.state_angles
+def _guide(engine: Iterated, system: System, series: Series) -> Guide:
+    """The guide of one series. Where the smoother fails it is flat, as in the bootstrap filter."""
+    series, angles = engine.placed(system, series), system.angles
 
     def keep(row: Row, step: Step) -> Any:
-        link = link_of(row, step)
-        mean = link.predicted.mean + link.A @ wrap(
-            row.about.earlier.mean - link.filtered.mean, angles
-        )
-        return mean, link.A, cholesky(link.Q), _evidence(row, step, link)
+        link, about, update = link_of(row, step), row.datum.about, step.update
+        mean = link.predicted.mean + link.A @ wrap(about.earlier.mean - link.filtered.mean, angles)
+        signal = update.h.mean + link.H @ wrap(about.later.mean - update.prior.mean, angles)
+        return mean, link.A, cholesky(link.Q), row.measurement.information(update, link.H, signal)
 
     def back(later: Any, datum: Datum, affine: Any) -> tuple[Any, Any]:
         (mean, A, root, own), centre = affine, datum.about.later.mean
@@ -103,27 +83,23 @@ def _guide(system: System, rule: Rule, series: Series) -> Guide:
         )
 
     flat = jax.tree.map(jnp.zeros_like, tuple(system.prior))
-    first, rows = series.scan(back, flat, sweep(system, rule, series, keep).kept, reverse=True)
+    first, rows = series.scan(back, flat, engine.sweep(system, series, keep).kept, reverse=True)
     found = Guide(*rows, Lookahead(series.about.earlier.mean[0], *first))  # type: ignore[call-arg]
     usable = jnp.stack([jnp.isfinite(x).all() for x in jax.tree.leaves(found)]).all()
     return jax.tree.map(lambda x: jnp.where(usable, x, 0), found)
 
 
 def _iterating(problem: Problem) -> Problem:
-    is_iterated = isinstance(problem.rule, Iterated)
-    return problem if is_iterated else replace(problem, rule=iterated(problem.rule))
+    return replace(problem, engine=Iterated.of(problem.engine))
 
 
-@compiled
 def guides(problem: Problem, params: Any) -> Guide:
-    """That of each series."""
-    return problem.series.each(
-        fuse(partial(_guide, problem.system(params), _iterating(problem).rule))
-    )
+    """The guide of each series."""
+    return _iterating(problem).each(_guide, params)
 
 
 def guides_without(problem: Problem, params: Any, rows: Array) -> Guide:
-    """The same as if these rows were missing. It shares the smoother of `rules.iterated`."""
+    """The guides as if these rows were missing. They share the smoother of `rules.iterated`."""
     ys = namespace(rows).where(rows[..., None], np.nan, to_host(problem.series.ys))
-    problem = _iterating(replace(problem, series=problem.series._replace(ys=ys)))
-    return guides(linearized(problem, params)[0], params)
+    problem = _iterating(problem.with_series(ys=ys))
+    return guides(problem.with_series(about=problem.runner(params)(Iterated.survey)[0]), params)

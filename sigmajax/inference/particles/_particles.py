@@ -1,5 +1,6 @@
 """The particle filter's likelihood, which makes no Gaussian approximation."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
@@ -8,55 +9,40 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sigmajax._engines.results import minus_infinity_if_failed
 from sigmajax._linalg import Gaussian, with_value, wrap
 from sigmajax._model.checks import check_count, check_option, check_size, warn
 from sigmajax._model.state_space import Model
-from sigmajax._problem.covariance import Covariance
-from sigmajax._problem.move import Move
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, build_problem
-from sigmajax._problem.series import Datum, Series
-from sigmajax._problem.system import Row, System
+from sigmajax._system.conditioning import Factored
+from sigmajax._system.covariance import Constant
+from sigmajax._system.measurement import Measurement
+from sigmajax._system.series import Datum, Series
+from sigmajax._system.system import Row, System
+from sigmajax._system.transitions import Move
 from sigmajax._xla import branch, choose, compiled, fuse, known, to_host, with_own_settings
 from sigmajax.inference._runs import total_log_likelihood
-from sigmajax.inference.filtering._conditioning import Factored, observed_block
-from sigmajax.inference.filtering._failure import explain_failure
-from sigmajax.inference.filtering._forward import minus_infinity_if_failed
-from sigmajax.inference.filtering._steps import update
+from sigmajax.inference.failures._causes import explain_failure
 from sigmajax.inference.particles._guide import Guide, Lookahead, guides
 from sigmajax.rules._base import Rule
 from sigmajax.rules._integrand import Integrand
 
 
-def _propose(rule: Rule, row: Row, move: Move, z: Array) -> tuple[Array, Array]:
+def _propose(rule: Rule, measurement: Measurement, move: Move, z: Array) -> tuple[Array, Array]:
     """Draw the noise e of a move, given y. Returns e and log p(e) / q(e).
 
     Working with e rather than x needs no inverse of Q. Where the update fails, e is drawn blind,
     which leaves the estimate unbiased.
     """
-    h = Integrand(lambda e: row.h(move.end(e)), row.h.angles, interior=True)
-    R = Covariance(row.R.at(move.mean), row.R.size)
+    h = Integrand(lambda e, _: measurement.h(move.end(e)), measurement.h.angles, interior=True)
+    R = Constant(measurement.R.size, cov := measurement.R.at(move.mean), cov)
     unit = Gaussian(jnp.zeros_like(z), jnp.eye(len(z), dtype=z.dtype))
-    m, P = update(rule, row._replace(f=Integrand(lambda e: e), h=h, R=R), unit).state
+    m, P = replace(measurement, h=h, R=R, state_angles=()).update(rule, unit).state
     q = Factored.of(P)
     e = m + q.L @ z
     log_ratio = Factored(unit.cov, unit.cov).log_density(e, 0) - q.log_density(e - m, 0)
     usable = jnp.isfinite(log_ratio)
     return jnp.where(usable, e, z), jnp.where(usable, log_ratio, 0)
-
-
-def _log_density(row: Row, x: Array) -> tuple[Array, Array]:
-    """log p(y | x), and whether R lacks the inverse that this needs."""
-    signal, R = row.h(x), row.R.at(x)
-    v = jnp.where(row.observed, wrap(row.y - signal, row.h.angles), 0)
-    if row.densities is None:
-        factored = Factored.of(observed_block(R, row.observed))
-        return factored.log_density(v, row.observed.sum()), factored.singular()
-    signal = row.y - v if row.h.angles else signal
-    densities = row.densities.with_variances(R)
-    terms = densities.where_observed(
-        lambda m, y, s: m.log_density(y, s), row.y, row.observed, signal
-    )
-    return terms.sum(), jnp.bool(False)
 
 
 def _resample(key: Array, log_weights: Array) -> Array:
@@ -101,7 +87,7 @@ def _run(
     in_lanes: bool = False,
 ) -> Estimate:
     """With `in_lanes`, the particles' moves are compiled for vector lanes, which takes longer."""
-    (m0, P0), angles = system.prior, system.state_angles
+    (m0, P0), angles = system.prior, system.angles
     even = jnp.full(particles, -np.log(particles), m0.dtype)
 
     def normal(key: Array, size: int) -> Array:
@@ -113,7 +99,7 @@ def _run(
         if towards is not None:
             e, log_ratio = towards.draw(move.mean, move.root, z, angles)
         elif proposal == "gaussian" and row is not None:
-            e, log_ratio = _propose(rule, row, move, z)
+            e, log_ratio = _propose(rule, row.measurement, move, z)
         return wrap(move.end(e), angles), log_ratio
 
     def looking(ahead: Lookahead | None, xs: Array) -> Array:
@@ -125,13 +111,13 @@ def _run(
         row = system.row(datum)
 
         def move(x: Array, z: Array) -> tuple[Array, Array, Array]:
-            x, log_ratio = place(Move.of(row.f, row.Q, x), z, towards, row)
-            log_density, singular = _log_density(row, x)
+            x, log_ratio = place(row.transition.move(x), z, towards, row)
+            log_density, singular = row.measurement.log_density(x)
             return x, log_ratio + log_density, singular
 
-        zs = normal(noise_key, row.f.noises or len(m0))
+        zs = normal(noise_key, row.transition.Q.size)
         moved, gains, exact = jax.vmap(fuse(move) if in_lanes else move)(xs, zs)
-        xs, gains = choose(row.active, (moved, gains), (xs, jnp.zeros_like(gains)))
+        xs, gains = choose(datum.active, (moved, gains), (xs, jnp.zeros_like(gains)))
         foresight = looking(ahead, xs)
         log_weights += gains + foresight
         term = jax.nn.logsumexp(log_weights)

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
 
+from sigmajax._xla.derivatives import FORWARD_LIMIT
 from sigmajax._xla.fast.lanes.arrays import Wide, apply, is_wide, widened
 from sigmajax._xla.fast.parameters import given, is_plain_control
 from sigmajax._xla.fast.programs import callee, is_seldom, low
 from sigmajax._xla.fast.unrolled import unroll
-from sigmajax._xla.fusion import FORWARD_LIMIT
 from sigmajax._xla.tracing import Traced, batch_sizes, merge, pick, scan_layout
 
 

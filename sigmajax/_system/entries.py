@@ -6,27 +6,43 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sigmajax._linalg import Gaussian, symmetrize, with_value
-from sigmajax._problem.system import Row
-from sigmajax._xla import branch
-from sigmajax.inference.filtering._conditioning import Factored, conditional_cov
+from sigmajax._linalg import Gaussian, diagonal, symmetrize, with_value
+from sigmajax._system.conditioning import Factored, conditional_cov
+from sigmajax._system.densities import Densities
+from sigmajax._system.measurement import Evidence, Update
+from sigmajax._xla import branch, tree_class
 from sigmajax.noise._density import Density
 from sigmajax.noise._quadrature import Tilted
 from sigmajax.rules._base import Moments
 
 
-class Entries(NamedTuple):
-    """For each entry (d,), its signal's prior given the entries before it, and the product."""
+class Priors(NamedTuple):
+    """For each entry (d,), its signal's mean and variance, and its own variance if Gaussian."""
+
+    mu: Array
+    S: Array
+    R: Array
+
+
+@tree_class
+class EntryUpdate(Update):
+    """For each entry, its signal's prior given the entries before it, and the product."""
 
     mu: Array
     S: Array
     tilted: Tilted
-    R: Array
-    """(d, d), the variances of the entries that are Gaussian."""
-    signal: Gaussian
-    """Given all the entries."""
+    posterior: Gaussian
+    """The signal given all the entries."""
 
-    def features(self, mu: Array, log_mass: Array) -> Array:
+    @property
+    def priors(self) -> Priors:
+        """Each entry's prior, before it was taken in."""
+        return Priors(self.mu, self.S, diagonal(self.R))
+
+    def features(self) -> Array:
+        return self.features_of(self.mu, self.tilted.log_mass)
+
+    def features_of(self, mu: Array, log_mass: Array) -> Array:
         """Numbers (2d,) whose derivatives' squares estimate the information of this row.
 
         For the signal's mean that is the curvature. For all else it is the square of the score,
@@ -47,11 +63,9 @@ class Entries(NamedTuple):
         precision = -curvature * jnp.where(variance > 0, self.S / variance, 1)
         return slope + precision * (self.mu + self.S * slope - signal), precision
 
-    def evidence(self, S: Array) -> tuple[Array, Array]:
-        """What stands for Kalman's S^-1 v and S^-1, given the signal's prior covariance S.
-
-        The signal's mean has gained S pull, and its covariance has lost S precision S. Summing
-        these over the entries needs no inverse of S, which may be singular.
+    def evidence(self) -> Evidence:
+        """With S the signal's prior covariance, its mean has gained S pull, and S has lost
+        S precision S. Summing these over the entries needs no inverse of S, which may be singular.
         """
 
         def add(sums: tuple[Array, Array], entry: Any) -> tuple[Any, None]:
@@ -59,8 +73,23 @@ class Entries(NamedTuple):
             a = axis - precision @ column
             return (pull + a * tilted.slope, precision - jnp.outer(a, a) * tilted.curvature), None
 
-        nothing = jnp.zeros_like(self.tilted.slope), 0 * self.signal.cov
-        return lax.scan(add, nothing, (np.eye(len(S), dtype=S.dtype), S, self.tilted))[0]
+        S, left = self.h.cov, self.tilted.variance / jnp.where(self.S > 0, self.S, 1)
+        nothing = jnp.zeros_like(self.tilted.slope), 0 * self.posterior.cov
+        pull, precision = lax.scan(add, nothing, (np.eye(len(S), dtype=S.dtype), S, self.tilted))[0]
+        K = self.h.cross @ precision
+        return Evidence(self.h.scatter, K, pull, precision, jnp.where(self.S > 0, left, 1))
+
+    def given_later(self, evidence: Evidence, r: Array, N: Array) -> Priors:
+        """Smooth the signal, and take each entry's own evidence out again."""
+        with_state = self.h.cross.T - self.h.cov @ evidence.K.T
+        mean = self.posterior.mean + with_state @ r
+        variance = diagonal(self.posterior.cov - with_state @ N @ with_state.T)
+        slope, own_precision = self.as_gaussian(mean)
+        variance = jnp.maximum(variance, 0) / (1 - own_precision * variance)
+        return Priors(mean - variance * slope, variance, diagonal(self.R))
+
+    def disbelieves(self) -> Array:
+        return (self.tilted.curvature > 0).any()
 
 
 def tilt_entry(
@@ -76,28 +105,21 @@ def tilt_entry(
     return branch(observed, take_in, lambda: Tilted(*[jnp.zeros_like(S)] * 3, S))  # type: ignore[call-arg]
 
 
-def measured(row: Row) -> tuple[Array, Array, Any]:
-    """The leading arguments of `tilt_entry`, for every entry. An angle's is a full turn."""
-    turns = 2 * np.pi * np.isin(np.arange(len(row.y)), row.h.angles).astype(row.y.dtype)
-    return row.y, row.observed, turns if row.h.angles else None
-
-
 def joint_of(x: Gaussian, mean: Array, cov: Array, cross: Array) -> Gaussian:
     """The Gaussian of the state and the signal together."""
     return Gaussian(jnp.concatenate([x.mean, mean]), jnp.block([[x.cov, cross], [cross.T, cov]]))
 
 
 def take_in(
-    row: Row, x: Gaussian, y: Moments, R: Array
-) -> tuple[Gaussian, Factored, Array, Entries]:
-    """The new state, the signal's covariance S, the regression K of x on it, and the entries.
+    densities: Densities, measured: Any, x: Gaussian, h: Moments
+) -> tuple[Gaussian, tuple[Any, ...]]:
+    """The new state, and the fields of `EntryUpdate`. `measured` holds `tilt_entry`'s first three.
 
     With C the covariance of the joint Gaussian with an entry's signal, its mean gains C slope and
     its covariance C C' curvature. As in Kalman's update those give the derivatives, and the values
     come from a form that does not cancel when the measurement is far more precise than the prior.
     """
-    assert row.densities is not None
-    n, d = y.cross.shape
+    n, d = h.cross.shape
 
     def absorb(
         joint: Gaussian, model: Density, own: Array, y: Array, observed: Array, angle: Any
@@ -110,11 +132,10 @@ def take_in(
         cov = with_value(joint.cov + jnp.outer(C, C) * tilted.curvature, accurate)
         return Gaussian(joint.mean + C * tilted.slope, cov), (mu, S, tilted)
 
-    picks, densities = np.eye(d, n + d, n, dtype=bool), row.densities.with_variances(R)
-    (mean, cov), entries = densities.scan(absorb, joint_of(x, *y[:3]), picks, *measured(row))
+    picks = np.eye(d, n + d, n, dtype=bool)
+    (mean, cov), entries = densities.scan(absorb, joint_of(x, *h[:3]), picks, *measured)
 
-    signal, S = Gaussian(mean[n:], symmetrize(cov[n:, n:])), Factored.of(y.cov)
-    K = S.divide(y.cross)
-    accurate = conditional_cov(x.cov, S, K, y, jnp.zeros_like(R)) + K @ signal.cov @ K.T
-    state = Gaussian(mean[:n], with_value(cov[:n, :n], symmetrize(accurate)))
-    return state, S, K, Entries(*entries, R, signal)  # type: ignore[call-arg]
+    signal, S = Gaussian(mean[n:], symmetrize(cov[n:, n:])), Factored.of(h.cov)
+    K = S.divide(h.cross)
+    accurate = conditional_cov(x.cov, S, K, h, jnp.zeros_like(h.cov)) + K @ signal.cov @ K.T
+    return Gaussian(mean[:n], with_value(cov[:n, :n], symmetrize(accurate))), (*entries, signal)

@@ -23,19 +23,23 @@ class Width(NamedTuple):
     """Whether some variance is `WIDE`, and was chosen by the user and not by the parameters."""
 
 
-@compiled
 def start_width(problem: Problem, params: Any, other_params: Any) -> Width:
-    """That at `params`. A variance that is the same at `other_params` counts as chosen."""
+    """The width at `params`. A variance that is the same at `other_params` counts as chosen."""
+    return _width(problem.with_series(about=None, predicts_tail=False), params, other_params)
+
+
+@compiled
+def _width(problem: Problem, params: Any, other_params: Any) -> Width:
     system, leading = problem.system(params), (0,) * (problem.series.ys.ndim - 1)
     (m0, P0), u = system.prior, jax.tree.map(lambda x: x[leading], problem.series.inputs)
-    variances, Q = diagonal(P0), diagonal(system.process_noise(m0, u))
+    transition, measurement = system.transition.at(u), system.measurement
+    variances, Q = diagonal(P0), diagonal(transition.spread(m0))
 
     offsets = jnp.vstack([0 * m0, *(jnp.diag(jnp.sqrt(x)) for x in (variances, Q))])
-    signals = jax.vmap(system.h, (0, None))(m0 + offsets, u)
+    signals = jax.vmap(measurement.h.at(u))(m0 + offsets)
     from_P0, from_Q = jnp.split((signals[1:] - signals[0]) ** 2, 2)
     # An R that depends on the state may vanish at m0, as it does before a first dose.
-    R = jnp.fmax(system.variances(m0, u), system.variances(system.transition(u)[0](m0), u))
-    R = jnp.where(problem.model.kinds != (), 1, R)
+    R = jnp.fmax(*(measurement.resolution(x, u) for x in (m0, transition.f(m0))))
     noise = R + jnp.nan_to_num(from_Q).max(0)
 
     chosen = variances == diagonal(problem.system(other_params).prior.cov)

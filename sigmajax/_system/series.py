@@ -1,6 +1,7 @@
 """Measurements and inputs, and the walk over their rows."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sigmajax._problem.arguments import shape_of
-from sigmajax._xla import Static, choose, unless_past, vary_together
+from sigmajax._xla import choose, shape_of, static, tree_class, unless_past, vary_together
 
 
 def row_name(index: Any) -> str:
@@ -33,7 +33,8 @@ class Datum(NamedTuple):
     first: Array | bool = False
 
 
-class Series(NamedTuple):
+@tree_class
+class Series:
     """Measurements (T, d) and inputs that lead with T. Pooled series have B in front of both."""
 
     ys: Array
@@ -42,8 +43,11 @@ class Series(NamedTuple):
     """The number of rows before any that the library added: one number, or one for each series."""
     about: Any = None
     """Under `rules.iterated`, an `About` that says where to linearise each row."""
-    markers: Static | None = None
+    markers: tuple[tuple[int, ...], ...] = static(default=())
     """For each leaf of the inputs, the flat positions in a row at which a NaN marks padding."""
+    predicts_tail: bool = static(default=False)
+    """Whether the rows after the last measurement count, unless they are marked. The likelihood has
+    no use for them, and takes them all for padding."""
 
     def rows(self) -> Any:
         """The number of rows that the user gave."""
@@ -56,8 +60,7 @@ class Series(NamedTuple):
     def is_marked(self, inputs: Any, rows: tuple[int, ...] = ()) -> Any:
         """Whether the inputs of one row, or of each of `rows`, hold a NaN that marks padding."""
         marked = np.zeros(rows, bool)
-        markers = self.markers.value if self.markers else ()
-        for x, positions in zip(jax.tree.leaves(inputs), markers, strict=False):
+        for x, positions in zip(jax.tree.leaves(inputs), self.markers, strict=False):
             if positions:
                 missing = (x != x).reshape(*rows, -1)
                 counts = np.isin(np.arange(missing.shape[-1]), positions)
@@ -67,7 +70,8 @@ class Series(NamedTuple):
     def each(self, function: Callable[..., Any], *more: Any) -> Any:
         """Stack `function(series, *more)` over pooled series, or just call it on a single one."""
         if self.ys.ndim == 3:
-            axes = Series._make([0, 0, 0 if np.ndim(self.length) else None, 0, None])
+            axes: Any = {"ys": 0, "inputs": 0, "about": 0}
+            axes = replace(self, length=0 if np.ndim(self.length) else None, **axes)
             function = jax.vmap(function, (axes, *[0] * len(more)))
         return function(self, *more)
 
@@ -81,20 +85,13 @@ class Series(NamedTuple):
         return jax.tree.map(lambda x: x.sum(0), results) if self.ys.ndim == 3 else results
 
     def scan(
-        self,
-        step: Callable[..., tuple[Any, Any]],
-        carry: Any,
-        *more: Any,
-        predict_tail: bool = False,
-        reverse: bool = False,
+        self, step: Callable[..., tuple[Any, Any]], carry: Any, *more: Any, reverse: bool = False
     ) -> tuple[Any, Any]:
         """Scan `step(carry, datum, *rows of more)` over one series.
 
-        The rows after the last measurement are padding. With `predict_tail`, only those whose
-        inputs mark them are. Rows past `length` are skipped, and their outputs are zero.
+        Rows past `length` are skipped, and their outputs are zero.
         """
-        T = len(self.ys)
-        end = self._end(predict_tail)
+        T, end = len(self.ys), self._end()
         last = jax.tree.map(lambda x: x[jnp.maximum(end - 1, 0)], self.inputs)
         spare = jax.tree.map(lambda x: jnp.where(jnp.isnan(x), jnp.ones_like(x), x), last)
 
@@ -115,14 +112,14 @@ class Series(NamedTuple):
         (_, carry), outputs = lax.scan(body, start, rows, reverse=reverse)
         return carry, outputs
 
-    def _end(self, predict_tail: bool) -> Array:
+    def _end(self) -> Array:
         """The number of rows before the padding, found without an array of length T."""
         series = lax.stop_gradient((self.ys, self.inputs))
 
         def is_padding(end: Array) -> Array:
             y, u = jax.tree.map(lambda x: x[jnp.maximum(end - 1, 0)], series)
             padding = (end > 0) & jnp.isnan(y).all()
-            if predict_tail:
+            if self.predicts_tail:
                 padding &= self.is_marked(u)
             return padding
 

@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from sigmajax._linalg import (
+    Gaussian,
+    checked,
     cholesky,
     diagonal,
     flatness,
@@ -17,7 +19,8 @@ from sigmajax._linalg import (
     with_value,
     without,
 )
-from sigmajax.rules._base import Moments
+from sigmajax.rules._base import Moments, Rule
+from sigmajax.rules._integrand import Integrand
 
 
 class Factored(NamedTuple):
@@ -34,7 +37,7 @@ class Factored(NamedTuple):
 
     @classmethod
     def of_noise(cls, S: Array) -> "Factored":
-        """The same with a wider margin for rounding, for a density that counts S's directions."""
+        """Factor S with a wider margin for rounding, for a density that counts S's directions."""
         floor = lax.stop_gradient(jnp.sqrt(flatness(S.dtype) * jnp.abs(diagonal(S))))
         L = cholesky(S, floor=floor)
         L = jnp.where(diagonal(L) <= floor, 0, L)
@@ -59,6 +62,20 @@ class Factored(NamedTuple):
 def observed_block(S: Array, observed: Array) -> Array:
     """S with its missing entries made independent unit noise, which then drops out of all sums."""
     return jnp.where(observed[:, None] & observed, S, np.eye(len(S), dtype=S.dtype))
+
+
+def expected_log_density(residual: Gaussian, noise: Array, counted: Array) -> Array:
+    """E log N(residual | 0, noise), over the `counted` entries and the directions with variance."""
+    S = Factored.of_noise(observed_block(noise, counted))
+    W = jnp.where(counted, S.W, 0)
+    squares = ((W @ residual.mean) ** 2).sum() + (W @ residual.cov * W).sum()
+    constant = counted.sum().astype(W.dtype) * float(np.log(2 * np.pi))
+    return -(constant + log_det(S.L) + squares) / 2
+
+
+def guarded(rule: Rule, g: Integrand, cov: Array, dimension: int) -> Array:
+    """NaN for an indefinite covariance. With positive weights only rounding could make one."""
+    return checked(cov) if not g.affine and rule._has_negative_weights(dimension) else cov
 
 
 def observed_moments(y: Moments, observed: Array) -> Moments:
@@ -86,7 +103,7 @@ def _by_points(P: Array, K: Array, y: Moments, noise: Array) -> tuple[Array, Arr
 
 
 def _by_matrix(difference: Array, K: Array, A: Array, noise: Array) -> tuple[Array, Array]:
-    """The same as a correction: the exact result times A' is K times the noise."""
+    """Joseph's form as a correction: the exact result times A' is K times the noise."""
     error = difference[:, : A.shape[1]] @ A.T - K @ noise
     return difference - (error @ K.T + K @ error.T) / 2, diagonal(difference) - (error * K).sum(1)
 

@@ -11,15 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sigmajax._engines.engine import Engine
+from sigmajax._engines.results import Smoothing
 from sigmajax._linalg import diagonal, precision
 from sigmajax._model.checks import warn
 from sigmajax._problem.problem import Problem
-from sigmajax._problem.series import Series
-from sigmajax._xla import compiled, fuse, is_eager
-from sigmajax.inference.filtering._failure import explain_failure
-from sigmajax.inference.filtering._width import start_width
-from sigmajax.inference.smoothing._backward import Smoothing, smooth_series
-from sigmajax.inference.smoothing._iterating import with_linearization
+from sigmajax._system.series import Series
+from sigmajax._system.system import System
+from sigmajax._xla import is_eager
+from sigmajax.inference.failures._causes import explain_failure
+from sigmajax.inference.failures._width import start_width
 
 _KEPT_DIGITS = 0.3
 """The share of its digits that a result must keep: nearly five in float64, and two in float32."""
@@ -39,7 +40,7 @@ class Losses(NamedTuple):
 
 
 def losses(smoothing: Smoothing) -> Losses:
-    """Those of one series. The adjoint N is how much the results change with a predicted P."""
+    """The losses of one series. The adjoint N is how much the results change with a predicted P."""
     diagonals = lambda matrices: jnp.abs(jax.vmap(diagonal)(lax.stop_gradient(matrices)))  # noqa: E731
     N, predicted = diagonals(smoothing.N), diagonals(smoothing.links.predicted.cov)
     # A smoothed variance may be zero. An error then matters if it is as large as the data resolve.
@@ -48,16 +49,8 @@ def losses(smoothing: Smoothing) -> Losses:
     return Losses(jnp.finfo(N.dtype).eps * (N * predicted).max(), smoothed)
 
 
-@compiled
-def _filter_loss(problem: Problem, params: Any) -> Array:
-    system, rule = problem.system(params), problem.rule
-
-    def run(series: Series) -> Array:
-        return losses(
-            smooth_series(system, rule, with_linearization(system, rule, series))
-        ).filtered
-
-    return problem.series.each(fuse(run))
+def _filter_loss(engine: Engine, system: System, series: Series) -> Array:
+    return losses(engine.smooth(system, series)).filtered
 
 
 def warn_of_failure(
@@ -79,7 +72,7 @@ def warn_of_failure(
         ):
             return
     elif _ROUGHNESS * eps * float(start_width(problem, params, params).greatest) > allowed:
-        loss = float(np.max(np.asarray(_filter_loss(problem, params))))
+        loss = float(np.max(np.asarray(problem.each(_filter_loss, params))))
     else:
         return
     if loss > allowed:

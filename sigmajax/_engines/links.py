@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from sigmajax._linalg import Gaussian, diagonal
-from sigmajax._problem.system import Row
-from sigmajax.inference.filtering._conditioning import Factored, conditional_cov
-from sigmajax.inference.filtering._steps import Step
+from sigmajax._system.conditioning import Factored, conditional_cov
+from sigmajax._system.measurement import Evidence
+from sigmajax._system.system import Row, Step
 from sigmajax.rules._regression import implied_matrix
 
 
@@ -32,34 +32,19 @@ class Link(NamedTuple):
     inflation: Array
     """For each predicted state, its variance over what is left of that given the others."""
     H: Array
-    R: Array
-    K: Array
-    pull: Array
-    """S^-1 v, and `precision` is S^-1."""
-    precision: Array
-    unknown: Array
-    """The share of each entry's variance that the row leaves. A Gaussian measurement leaves none.
-    Otherwise the entries are signals, and R holds only what the regression leaves unexplained."""
+    evidence: Evidence
 
 
 def link_of(row: Row, step: Step) -> Link:
-    """That of one step of the filter."""
-    assert step.transition is not None
-    (filtered, f, Q, predicted), h = step.transition, step.h
-    A = implied_matrix(row.f, filtered.mean, f)
-    H = jnp.where(row.observed[:, None], implied_matrix(row.h, step.predicted.mean, h), 0)
+    """The link that one step of the filter implies."""
+    (filtered, f, Q, predicted), update = step
+    A = implied_matrix(row.transition.f, filtered.mean, f)
+    H = implied_matrix(row.measurement.h, update.prior.mean, update.h)
+    H = jnp.where(update.observed[:, None], H, 0)
 
     factored = Factored.of(predicted.cov)
     G = factored.divide(f.cross)
     spread = conditional_cov(filtered.cov, factored, G, f, Q)
     inflation = (factored.W**2).sum(0) * diagonal(predicted.cov)
-
-    if step.entries is None:
-        K, pull, precision = step.K, step.S.divide(step.v), step.S.W.T @ step.S.W
-        R, unknown = h.scatter + step.R, jnp.zeros_like(pull)
-    else:
-        (pull, precision), S = step.entries.evidence(h.cov), step.entries.S
-        K, R = h.cross @ precision, h.scatter
-        unknown = jnp.where(S > 0, step.entries.tilted.variance / jnp.where(S > 0, S, 1), 1)
     moved = filtered, A, f.scatter + Q, predicted, f.cross, G, spread, inflation
-    return Link(*moved, H, R, K, pull, precision, unknown)
+    return Link(*moved, H, update.evidence())

@@ -7,8 +7,6 @@ diffuse prior, which is where the equal form of Rauch, Tung and Striebel is accu
 therefore bound their own rounding errors, and each state of each row takes the better.
 """
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,15 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sigmajax._engines.links import Link
+from sigmajax._engines.results import Pairs
 from sigmajax._linalg import Gaussian, diagonal, symmetrize, with_value, wrap
-from sigmajax._problem.series import Datum, Series
-from sigmajax._problem.system import Row, System
+from sigmajax._system.series import Datum, Series
 from sigmajax._xla import choose
-from sigmajax.inference.filtering._diffuse import about_best_start
-from sigmajax.inference.filtering._forward import Keep, keep_nothing, sweep
-from sigmajax.inference.filtering._steps import Step
-from sigmajax.inference.smoothing._links import Link, link_of
-from sigmajax.rules._base import Rule
 
 _HARMLESS = 1e3
 """Roundings of a filtered variance by which the adjoints may be off, and be used all the same.
@@ -39,6 +33,11 @@ class Adjoint(NamedTuple):
     error: Array
     """A matrix that bounds the rounding error of N, from above and from below."""
 
+    @classmethod
+    def none(cls, last: Gaussian) -> "Adjoint":
+        """The adjoint of the last state, which has no later data."""
+        return cls(*map(jnp.zeros_like, (last.mean, last.cov, last.cov)))
+
 
 class _Estimate(NamedTuple):
     """A smoothed state, by one form or the other."""
@@ -47,19 +46,7 @@ class _Estimate(NamedTuple):
     cross: Array
     """The covariance of the next state with it."""
     error: Array
-    """That of its covariance, as in `Adjoint`."""
-
-
-class Pairs(NamedTuple):
-    """The joint distribution of x_{k-1} and x_k given all the data, for every row k."""
-
-    earlier: Gaussian
-    later: Gaussian
-    cross: Array
-    """Cov[x_k, x_{k-1}]."""
-    filtered: Gaussian
-    """The filter's x_{k-1} and its prediction of x_k, under which it averaged Q and R."""
-    predicted: Gaussian
+    """The error of its covariance, as in `Adjoint`."""
 
 
 def _rounding(variances: Array) -> Array:
@@ -74,17 +61,18 @@ def _terms(M: Array, X: Array) -> Array:
 
 
 def _error_of_product(M: Array, X: Array, error: Array) -> Array:
-    """That of M X M', given that of X."""
+    """The error of M X M', given that of X."""
     M, X = lax.stop_gradient((M, X))
     return M @ error @ M.T + _rounding(_terms(M, X))
 
 
 def before_update(link: Link, after: Adjoint) -> Adjoint:
     """With J = I - K H, r becomes H' S^-1 v + J' r, and N becomes H' S^-1 H + J' N J."""
-    H, J = link.H, np.eye(len(link.K), dtype=link.K.dtype) - link.K @ link.H
-    r = H.T @ link.pull + J.T @ after.r
-    N = H.T @ link.precision @ H + J.T @ after.N @ J
-    own = _terms(H.T, link.precision) + jnp.abs(diagonal(after.N))  # J may cancel too.
+    H, (_, K, pull, precision, _) = link.H, link.evidence
+    J = np.eye(len(K), dtype=K.dtype) - K @ H
+    r = H.T @ pull + J.T @ after.r
+    N = H.T @ precision @ H + J.T @ after.N @ J
+    own = _terms(H.T, precision) + jnp.abs(diagonal(after.N))  # J may cancel too.
     return Adjoint(r, symmetrize(N), _error_of_product(J.T, after.N, after.error) + _rounding(own))
 
 
@@ -92,7 +80,7 @@ def before_prediction(link: Link, after: Adjoint) -> Adjoint:
     """r becomes A' r, and N becomes A' N A."""
     A = link.A
     r, N, error = A.T @ after.r, A.T @ after.N @ A, _error_of_product(A.T, after.N, after.error)
-    # That of a known state with unstable dynamics grows without bound, and only ever meets zeros.
+    # For a known state with unstable dynamics it grows without bound, and only ever meets zeros.
     idle = (diagonal(link.filtered.cov) == 0) & (diagonal(N) > jnp.finfo(N.dtype).max ** 0.5)
     N, error = (jnp.where(idle[:, None] | idle, 0, X) for X in (N, error))
     return Adjoint(jnp.where(idle, 0, r), N, error)
@@ -133,69 +121,10 @@ def _more_accurate(by_adjoint: _Estimate, by_gain: _Estimate, P: Array) -> _Esti
     return _Estimate(Gaussian(mean, cov), jnp.where(gain, by_gain.cross, by_adjoint.cross), error)
 
 
-class Smoothing(NamedTuple):
-    """All that the two passes give. If a row `failed`, the pairs are NaN."""
-
-    pairs: Pairs
-    log_likelihood: Array
-    failed: Array
-    links: Link
-    N: Array
-    """The adjoint of each prediction."""
-    errors: Array
-    """(T, n), bounds on the rounding errors of the variances in `pairs.earlier`."""
-    kept: Any
-    """What the caller asked to keep of the filter's rows."""
-    from_start: Array | None = None
-    """(T, n, q), a root of what a diffuse start adds to the covariance of the whole path."""
-
-
-def smooth_series(
-    system: System,
-    rule: Rule,
-    series: Series,
-    predict_tail: bool = False,
-    keep: Keep = keep_nothing,
-) -> Smoothing:
-    """Filter one series, and go back over it."""
-    smooth = partial(
-        _forward_and_back, rule=rule, series=series, predict_tail=predict_tail, keep=keep
-    )
-    if system.is_diffuse.any():
-        return _from_flat_prior(smooth, *about_best_start(system, rule, series))
-    return smooth(system)
-
-
-def _from_flat_prior(
-    smooth: Callable[[System], Smoothing],
-    model: Callable[[Array], System],
-    zero: Array,
-    total: Array,
-) -> Smoothing:
-    """Smooth from the best start, and add the spread that is left of that."""
-
-    def means(z: Array) -> Any:
-        given = smooth(model(z))
-        return (given.pairs.earlier.mean, given.pairs.later.mean), given
-
-    (before, after), given = jax.jacfwd(means, has_aux=True)(zero)
-    earlier, later, cross, *_ = given.pairs
-    pairs = given.pairs._replace(
-        earlier=earlier._replace(cov=earlier.cov + before @ before.mT),
-        later=later._replace(cov=later.cov + after @ after.mT),
-        cross=cross + after @ before.mT,
-    )
-    pairs = jax.tree.map(lambda x: jnp.where(jnp.isfinite(total), x, jnp.nan), pairs)
-    return given._replace(pairs=pairs, log_likelihood=total, from_start=after)
-
-
-def _forward_and_back(
-    system: System, rule: Rule, series: Series, predict_tail: bool, keep: Keep
-) -> Smoothing:
-    angles = system.state_angles
-
-    def of_row(row: Row, step: Step) -> tuple[Link, Array, Any]:
-        return link_of(row, step), ~jnp.isfinite(step.log_likelihood), keep(row, step)
+def smooth_back(
+    series: Series, links: Link, last: Gaussian, failed: Array, angles: tuple[int, ...]
+) -> tuple[Pairs, Array, Array]:
+    """From the filter's `last` state, the `pairs`, `N` and `errors` of a `Smoothing`."""
 
     def back(carry: Any, datum: Datum, link: Link) -> tuple[Any, Any]:
         later, error, adjoint = carry
@@ -205,18 +134,13 @@ def _forward_and_back(
             _by_gain(link, later, error, angles),
             link.filtered.cov,
         )
-        pair = Pairs(earlier, later, cross, *(datum.about or (link.filtered, link.predicted))[:2])
+        pair = Pairs(earlier, later, cross, link.filtered, link.predicted)
         moved = (earlier, error, before_prediction(link, adjoint)), pair
         carry, pair = choose(
             datum.active, moved, (carry, Pairs(later, later, later.cov, later, later))
         )
         return carry, (pair, adjoint.N, diagonal(carry[1]))
 
-    total, last, (links, failed, kept) = sweep(
-        system, rule, series, of_row, predict_tail=predict_tail
-    )
-    nothing = Adjoint(*map(jnp.zeros_like, (last.mean, last.cov, last.cov)))
-    start = last, _rounding(diagonal(last.cov)), nothing
-    _, (pairs, N, errors) = series.scan(back, start, links, predict_tail=predict_tail, reverse=True)
-    pairs = jax.tree.map(lambda x: jnp.where(failed.any(), jnp.nan, x), pairs)
-    return Smoothing(pairs, total, failed, links, N, errors, kept)
+    start = last, _rounding(diagonal(last.cov)), Adjoint.none(last)
+    _, (pairs, N, errors) = series.scan(back, start, links, reverse=True)
+    return jax.tree.map(lambda x: jnp.where(failed, jnp.nan, x), pairs), N, errors

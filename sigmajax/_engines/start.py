@@ -1,5 +1,6 @@
-"""What is known of a diffuse start after each row, and so of all that depends on it."""
+"""The posterior of a diffuse start, by least squares: given all the rows, and after each one."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,10 +8,59 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sigmajax._linalg import Gaussian, diagonal, flatness, whitener, with_value, without
+from sigmajax._engines.results import minus_infinity_if_failed
+from sigmajax._linalg import Gaussian, diagonal, flatness, log_det, whitener, with_value, without
+from sigmajax._system.conditioning import Factored
 from sigmajax._xla import vary_together
-from sigmajax.inference.filtering._diffuse import Regression, Start, solve_for_start
-from sigmajax.inference.filtering._forward import minus_infinity_if_failed
+
+
+class Start(NamedTuple):
+    """The posterior of the q diffuse states at the first row."""
+
+    mean: Array
+    root: Array
+    """Of its covariance, in the directions that the data determine."""
+    log_mass: Array
+    """What the squared innovations add to the log-likelihood, once the start is integrated out."""
+
+
+class Regression(NamedTuple):
+    """One pass of the filter from a start of zero."""
+
+    design: Array
+    """(T, d, q + 1), the columns of Z and then z."""
+    log_norms: Array
+    """(T,), each row's log density at an innovation of zero. It is NaN if the row failed."""
+    kept: Any
+    slopes: Any
+    """The derivatives of `kept` in the start, along a last axis."""
+
+
+def solve_for_start(U: Array, gram: Callable[[Array], Array]) -> Start:
+    """The posterior, given the triangular factor U of the design X and `gram(M)` = M X' X M'.
+
+    U has no derivative, and a row of zeros for each direction that is not determined. It gives
+    coordinates in which the normal equations are the identity, and so lose no digits.
+    """
+    L, q = U[:-1, :-1].T, len(U) - 1
+    W = whitener(L)
+    guess = -U[:-1, -1] @ W
+    G = gram(jnp.vstack([jnp.pad(W, ((0, 0), (0, 1))), jnp.append(guess, 1)]))
+    normal = Factored.of(G[:q, :q])
+    root, pull = (normal.W @ W).T, normal.W @ G[:q, q]
+    log_mass = -(G[q, q] - pull @ pull + log_det(normal.L) + log_det(jnp.abs(L))) / 2
+    return Start(guess - root @ pull, root, log_mass)
+
+
+def integrate_start(regression: Regression) -> tuple[Start, Array]:
+    """The posterior given all the data, and the log-likelihood: -inf if they leave it flat."""
+    X = regression.design.reshape(-1, size := regression.design.shape[-1])
+    values = lax.stop_gradient(jnp.pad(X, ((0, max(size - len(X), 0)), (0, 0))))
+    U = jnp.linalg.qr(values, mode="r")
+    determined = jnp.abs(diagonal(U)) > flatness(U.dtype) * jnp.linalg.norm(values, axis=0)
+    start = solve_for_start(U * determined[:, None], lambda M: (X @ M.T).T @ (X @ M.T))
+    total = jnp.where(determined[:-1].all(), regression.log_norms.sum() + start.log_mass, jnp.nan)
+    return start, minus_infinity_if_failed(total)
 
 
 class Belief(NamedTuple):
@@ -20,7 +70,7 @@ class Belief(NamedTuple):
     flat: Array
     """(q, q), those directions and zeros, as rows."""
     lengths: Array
-    """Those of the design's columns, by which to compare entries that have different units."""
+    """The lengths of the design's columns, by which to compare entries of different units."""
 
     def leaves_open(self, slopes: Array, sizes: Array) -> Array:
         """Which rows of slopes (k, q) change along a flat direction by more than rounding.
@@ -62,7 +112,7 @@ def _belief(U: Array, gram: Array) -> Belief:
 
 
 def beliefs(design: Array) -> tuple[Belief, Belief]:
-    """Those before and after each row."""
+    """The beliefs before and after each row."""
 
     def take_in(carry: tuple[Array, Array], x: Array) -> tuple[Any, None]:
         gram = carry[1] + jnp.outer(x, x)

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sigmajax._engines.links import Link
 from sigmajax._linalg import cholesky
-from sigmajax._problem.series import Datum, Series
+from sigmajax._system.series import Datum, Series
 from sigmajax._xla import choose
-from sigmajax.inference.smoothing._links import Link
 
 _ROUNDINGS = 16
 """Units in the last place of a row's length, below which what is left of it is only rounding."""
@@ -56,22 +56,22 @@ def _condition(rows: Array, unknown: Array) -> tuple[Array, Array]:
 
 
 def chain(series: Series, P0: Array, links: Link) -> Chain:
-    """That of one series."""
+    """The chain of one series."""
     d, n = links.H.shape[1:]
     same, zero = jnp.eye(n, dtype=P0.dtype), jnp.zeros_like(P0)
 
     def step(L: Array, datum: Datum, link: Link) -> tuple[Array, Chain]:
         x = jnp.hstack([link.A @ L, cholesky(link.Q)])
-        y = jnp.hstack([link.H @ x, cholesky(link.R)])
+        y = jnp.hstack([link.H @ x, cholesky(link.evidence.R)])
         rows = jnp.vstack([y, jnp.pad(x, ((0, 0), (0, d))), jnp.eye(n, 2 * n + d, dtype=L.dtype)])
-        rows, coefficients = _condition(rows, jnp.pad(link.unknown, (0, n)))
+        rows, coefficients = _condition(rows, jnp.pad(link.evidence.unknown, (0, n)))
 
         rest, on_x = rows[d + n :], coefficients[d:, d:]
         moved = Chain(jnp.tril(on_x[:n]), on_x[n:], cholesky(rest @ rest.T))
         result = choose(datum.active, moved, Chain(L, same, zero))
         return result.L, result
 
-    return series.scan(step, cholesky(P0), links, predict_tail=True)[1]
+    return series.scan(step, cholesky(P0), links)[1]
 
 
 def deviations(series: Series, chain: Chain, noise: Array) -> Array:

@@ -1,0 +1,1 @@
+"""The passes over a whole series: plain, from a diffuse start, and iterated."""

@@ -1,0 +1,114 @@
+"""A measurement with Gaussian noise, and Kalman's update."""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sigmajax._linalg import Gaussian, cholesky, diagonal, wrap
+from sigmajax._system.conditioning import (
+    Factored,
+    conditional_cov,
+    expected_log_density,
+    guarded,
+    observed_block,
+    observed_moments,
+)
+from sigmajax._system.measurement import Evidence, Measurement, Outlook, Update
+from sigmajax._system.series import Series
+from sigmajax._xla import tree_class
+from sigmajax.rules._base import Rule
+
+
+class Estimate(NamedTuple):
+    """An estimate of a noise, and the variance that it has from one data set to another."""
+
+    mean: Array
+    variance: Array
+
+    def standardized(self) -> Array:
+        """NaN where the data say nothing of the noise, or there is none."""
+        exists = self.variance > 0
+        return jnp.where(exists, self.mean / jnp.sqrt(jnp.where(exists, self.variance, 1)), jnp.nan)
+
+
+@tree_class
+class KalmanUpdate(Update):
+    """With the innovation v, its covariance S and the gain K. Missing entries have 0, 1 and 0."""
+
+    v: Array
+    S: Factored
+    K: Array
+
+    @property
+    def y(self) -> Gaussian:
+        """The prediction of the measurement, missing entries included."""
+        return Gaussian(self.signal.mean, self.signal.cov + self.R)
+
+    def features(self) -> Array:
+        """The information is dv' S^-1 dv + tr(S^-1 dS S^-1 dS) / 2."""
+        W = lax.stop_gradient(self.S.W)
+        S = jnp.where(self.observed[:, None] & self.observed, self.y.cov, 0)
+        return jnp.concatenate([W @ self.v, (W @ S @ W.T).ravel() * 0.5**0.5])
+
+    def evidence(self) -> Evidence:
+        R, W = self.h.scatter + observed_block(self.R, self.observed), self.S.W
+        return Evidence(R, self.K, self.S.divide(self.v), W.T @ W, jnp.zeros_like(self.v))
+
+    def given_later(self, evidence: Evidence, r: Array, N: Array) -> Estimate:
+        """The noise is R u with variance R D R, for u = S^-1 v - K' r and D = S^-1 + K' N K."""
+        _, K, pull, precision, _ = evidence
+        R = jnp.where(self.observed[:, None] & self.observed, self.R, 0)
+        return Estimate(R @ (pull - K.T @ r), diagonal(R @ (precision + K.T @ N @ K) @ R.T))
+
+
+@tree_class
+class GaussianMeasurement(Measurement):
+    """y = h(x) + N(0, R)."""
+
+    proposal: ClassVar[str] = "gaussian"
+
+    def update(self, rule: Rule, x: Gaussian) -> KalmanUpdate:
+        """For S = Cov[h(x)] + E[R(x)] and K = Cov[x, h(x)] S^-1, m gains K v and P loses K S K'."""
+        signal, noise = self.R.beside(rule, self.h, x)
+        h, R = observed_moments(signal, self.observed), observed_block(noise, self.observed)
+
+        v = wrap(self.y - h.mean, self.h.angles)
+        S = Factored.of(h.cov + R)
+        K = S.divide(h.cross)
+        m = wrap(x.mean + K @ v, self.state_angles)
+        P = guarded(rule, self.h, conditional_cov(x.cov, S, K, h, R), len(m))
+
+        finite = jnp.isfinite((m + diagonal(P)).sum())
+        term = jnp.where(finite, S.log_density(v, self.observed.sum()), jnp.nan)
+        given = x, Gaussian(*signal[:2]), noise, self.observed, h
+        return KalmanUpdate(*given, Gaussian(m, P), term, v, S, K)
+
+    def outlook(self, update: KalmanUpdate) -> Outlook:
+        (mean, cov), v = update.y, update.v
+        y, innovation = (
+            Gaussian(wrap(mean, self.h.angles), cov),
+            jnp.where(self.observed, v, jnp.nan),
+        )
+        surprise = Estimate(update.S.W @ v, self.observed.astype(v.dtype))
+        return Outlook(y, innovation, diagonal(cov), surprise)
+
+    def standardized(self, series: Series, surprises: Estimate, key: Array) -> Array:
+        return surprises.standardized()
+
+    def suspects(self, update: KalmanUpdate) -> dict[str, Array]:
+        return {"S": jnp.where(update.S.singular(), jnp.nan, 0)}
+
+    def information(self, update: KalmanUpdate, H: Array, signal: Array) -> tuple[Array, Array]:
+        W = Factored.of(update.evidence().R).W
+        return (W @ H).T @ (W @ self.residual(signal)), (W @ H).T @ (W @ H)
+
+    def log_density(self, x: Array) -> tuple[Array, Array]:
+        R = Factored.of(self.gaussian_block(x))
+        return R.log_density(self.residual(self.h(x)), self.observed.sum()), R.singular()
+
+    def expected_log_density(self, residual: Gaussian, R: Array) -> Array:
+        return expected_log_density(residual, R, self.observed)
+
+    def draw(self, x: Array, unit: Array, key: Array) -> Array:
+        return self.h(x) + cholesky(self.R.at(x)) @ unit

@@ -1,0 +1,220 @@
+"""What the library asks of a kind of measurement, and of its update of a belief."""
+
+import abc
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from sigmajax._linalg import Gaussian, as_matrix, diagonal, wrap
+from sigmajax._system.conditioning import observed_block
+from sigmajax._system.covariance import Covariance
+from sigmajax._system.series import Datum, Series
+from sigmajax._xla import static, tree_class
+from sigmajax.rules._base import Moments, Rule
+from sigmajax.rules._integrand import Integrand
+
+
+class Evidence(NamedTuple):
+    """An update as that by y = H x + N(0, R), with innovation v of covariance S, and gain K."""
+
+    R: Array
+    K: Array
+    pull: Array
+    """S^-1 v, and `precision` is S^-1."""
+    precision: Array
+    unknown: Array
+    """The share of each entry's variance that the row leaves. A Gaussian measurement leaves none.
+    Otherwise the entries are signals, and R holds only what the regression leaves unexplained."""
+
+
+@tree_class
+class Update(abc.ABC):
+    """The second step of the filter. It holds only arrays, so a pass can keep it."""
+
+    prior: Gaussian
+    signal: Gaussian
+    """The prediction of h(x), missing entries included, as they are in the mean noise R."""
+    R: Array
+    observed: Array
+    h: Moments
+    """The moments of h(x), zero where y is missing."""
+    state: Gaussian
+    log_likelihood: Array
+    """This row's term. It is not finite if anything failed."""
+
+    @abc.abstractmethod
+    def features(self) -> Array:
+        """Numbers whose derivatives' products sum to the expected information of this row."""
+
+    @abc.abstractmethod
+    def evidence(self) -> Evidence:
+        """What the smoother needs."""
+
+    @abc.abstractmethod
+    def given_later(self, evidence: Evidence, r: Array, N: Array) -> Any:
+        """The surprise of y given all other rows, from the smoother's adjoints of `state`."""
+
+    def disbelieves(self) -> Array:
+        """Whether some entry was taken for an outlier."""
+        return jnp.bool(False)
+
+
+class Outlook(NamedTuple):
+    """What the filter expected of a row's measurement."""
+
+    y: Gaussian
+    innovation: Array
+    variances: Array
+    """The diagonal of the Gaussian that the filter itself predicts, which may be the signal's."""
+    surprise: Any
+    """What `Measurement.standardized` takes."""
+    basis: Any = None
+    """What `Measurement.forecast` takes, unless `y` is the whole of a forecast."""
+
+
+class Advice(NamedTuple):
+    """What a kind of measurement adds to the explanation of a failure."""
+
+    needs: str = ""
+    """What it asks of y, and of its own numbers."""
+    on_signal: str = ""
+    on_input: str = "Fill it, or mark y as missing"
+
+
+@tree_class
+class Measurement(abc.ABC):
+    """The user's h and R. In a row it also has y, which is zero where it is not `observed`."""
+
+    h: Integrand
+    R: Covariance
+    state_angles: tuple[int, ...] = static()
+    m0: Any = None
+    y: Any = None
+    observed: Any = None
+
+    proposal: ClassVar[str] = "bootstrap"
+    """The best for particles that do not look ahead."""
+
+    # What can be told without a row.
+
+    @property
+    def nonlinearity(self) -> str | None:
+        """In words, what keeps Kalman's update from being exact for an affine h."""
+        return "R depends on the state" if self.R.follows_state else None
+
+    @property
+    def lack_for_em(self) -> str | None:
+        """In words, what it lacks for the expectation on which EM and Fisher's identity rest."""
+        return None
+
+    @property
+    def heavy_tailed(self) -> bool:
+        """Whether an update may disbelieve an entry."""
+        return False
+
+    def samplers(self) -> list[Callable[..., Array] | None]:
+        """The user's functions that draw y, with None for each that is needed and was not given."""
+        return []
+
+    def advice(self) -> Advice:
+        """For the explanation of a failure."""
+        return Advice()
+
+    def prepared(self, m0: Array, interior: bool, **traits: Any) -> Self:
+        """The measurement with all that the rows share computed, and with an integrand's traits."""
+        h = replace(self.h, interior=interior, **traits)
+        return replace(self, h=h, R=self.R.prepared(interior), m0=m0)
+
+    def variances(self, x: Array, u: Any) -> Array:
+        """The diagonal of R, unchecked."""
+        return diagonal(as_matrix(self.R.written(x, u), self.R.size, check=False))
+
+    def resolution(self, x: Array, u: Any) -> Array:
+        """A rough variance, within which a measurement tells each signal."""
+        return self.variances(x, u)
+
+    @abc.abstractmethod
+    def standardized(self, series: Series, surprises: Any, key: Array) -> Array:
+        """(T, d), numbers that are unit Gaussians if the model is right, or NaN."""
+
+    def forecast(self, u: Any, basis: Any, keys: Array) -> tuple[Gaussian, Any]:
+        """The moments of a future y, and an object whose `quantile` gives its intervals."""
+        raise NotImplementedError
+
+    # At a row's inputs.
+
+    def at(self, u: Any) -> Self:
+        """The measurement at these inputs."""
+        return replace(self, h=self.h.at(u), R=self.R.in_row(u))
+
+    def signal(self, rule: Rule, x: Gaussian) -> Gaussian:
+        """The moments of h(x)."""
+        mean, cov = rule._moments(self.h, x)[:2]
+        return Gaussian(wrap(mean, self.h.angles), cov)
+
+    @abc.abstractmethod
+    def draw(self, x: Array, unit: Array, key: Array) -> Array:
+        """A random y, made from either the `unit` Gaussians (d,) or the key."""
+
+    def centre(self, x: Array) -> Array:
+        """What y would be without noise."""
+        return self.h(x)
+
+    # In a row, with its y.
+
+    def in_row(self, datum: Datum) -> Self:
+        """The measurement of this row."""
+        observed = ~jnp.isnan(datum.y)
+        own = self.at(self._usable_inputs(datum, observed))
+        return replace(own, y=jnp.where(observed, datum.y, 0), observed=observed)
+
+    def _usable_inputs(self, datum: Datum, observed: Array) -> Any:
+        """The inputs, with NaN replaced if it only reaches entries that are missing."""
+        if not any(jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(datum.spare)):
+            return datum.u
+        signal, variances = self.h.function(self.m0, datum.u), self.variances(self.m0, datum.u)
+        probe = lax.stop_gradient(self._reads(datum, signal, variances))
+        harmless = ~jnp.any(observed & jnp.isnan(probe))
+        return jax.tree.map(
+            lambda u, s: jnp.where(harmless & jnp.isnan(u), s, u), datum.u, datum.spare
+        )
+
+    def _reads(self, datum: Datum, signal: Array, variances: Array) -> Array:
+        """For each entry, a number that is NaN if an input that it reads is."""
+        return signal + variances
+
+    def residual(self, signal: Array) -> Array:
+        """y less a signal, the short way round, and zero where y is missing."""
+        return jnp.where(self.observed, wrap(self.y - signal, self.h.angles), 0)
+
+    def gaussian_block(self, x: Array) -> Array:
+        """The part of R that a density needs the inverse of, and the identity elsewhere."""
+        return observed_block(self.R.at(x), self.observed)
+
+    @abc.abstractmethod
+    def update(self, rule: Rule, x: Gaussian) -> Update:
+        """The second step of the filter."""
+
+    @abc.abstractmethod
+    def outlook(self, update: Any) -> Outlook:
+        """What `filter`, `forecast` and `diagnose` report of an update."""
+
+    @abc.abstractmethod
+    def suspects(self, update: Any) -> dict[str, Array]:
+        """By the names of the causes of failure, numbers that are not finite if that one holds."""
+
+    @abc.abstractmethod
+    def information(self, update: Any, H: Array, signal: Array) -> tuple[Array, Array]:
+        """The slope and the negative curvature of log p(y | x), where h is `signal` + H dx."""
+
+    @abc.abstractmethod
+    def log_density(self, x: Array) -> tuple[Array, Array]:
+        """log p(y | x), and whether R lacks the inverse that this needs."""
+
+    @abc.abstractmethod
+    def expected_log_density(self, residual: Gaussian, R: Array) -> Array:
+        """The mean of log p(y | x), given the moments of the `residual` of h(x)."""

@@ -1,0 +1,1 @@
+"""What an eager call says of a pass that failed, or that lost its digits."""

@@ -1,1 +1,0 @@
-"""The Gaussian filter: its two steps, its pass over a series, and the causes of its failures."""
