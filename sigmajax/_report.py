@@ -2,8 +2,12 @@
 
 import html
 from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
 from scipy.special import ndtri
+
+from sigmajax._xla import is_traced
 
 
 class Report(str):
@@ -16,6 +20,24 @@ class Report(str):
 
     def _repr_html_(self) -> str:
         return self._html
+
+
+class Judged:
+    """A result that is true if it is `ok`, and prints as its `_report` unless it is a batch."""
+
+    ok: Any
+    _report: Any
+
+    def __bool__(self) -> bool:
+        return bool(self.ok)
+
+    def __repr__(self) -> str:
+        if is_traced(self.ok) or np.ndim(self.ok):
+            return f"{type(self).__name__}(ok={self.ok!r})"
+        return str(self._report())
+
+    def _repr_html_(self) -> str | None:
+        return None if np.ndim(self.ok) else self._report()._repr_html_()
 
 
 def report(

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from sigmajax._engines.links import Link
-from sigmajax._linalg import cholesky
+from sigmajax._linalg import cholesky, root_or_zero
 from sigmajax._system.series import Datum, Series
 from sigmajax._xla import choose
 
@@ -27,11 +27,6 @@ class Chain(NamedTuple):
     L: Array
     back: Array
     fresh: Array
-
-
-def _square_root(x: Array) -> Array:
-    """With a derivative of zero at zero."""
-    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1)), 0)
 
 
 def _condition(rows: Array, unknown: Array) -> tuple[Array, Array]:
@@ -48,7 +43,7 @@ def _condition(rows: Array, unknown: Array) -> tuple[Array, Array]:
         direction = rows[j] * lax.rsqrt(jnp.where(variance > negligible, variance, np.inf))
         coefficients = rows @ direction
         known = jnp.outer(coefficients, direction)
-        return rows - known + _square_root(unknown) * known, coefficients
+        return rows - known + root_or_zero(unknown) * known, coefficients
 
     order = np.arange(len(unknown), dtype=np.uint32)
     rows, coefficients = lax.scan(take_in, rows, (order, unknown, negligible))

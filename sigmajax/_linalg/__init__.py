@@ -7,6 +7,7 @@ from sigmajax._linalg.factor import (
     diagonal,
     log_det,
     product,
+    root_or_zero,
     symmetrize,
     whitener,
     with_value,
@@ -15,23 +16,3 @@ from sigmajax._linalg.factor import (
 from sigmajax._linalg.gaussian import Gaussian, wrap
 from sigmajax._linalg.precision import HALF_THE_DIGITS, precision
 from sigmajax._linalg.scaling import flatness, positive_part, unit_scale
-
-__all__ = [
-    "HALF_THE_DIGITS",
-    "Gaussian",
-    "as_matrix",
-    "checked",
-    "cholesky",
-    "diagonal",
-    "flatness",
-    "log_det",
-    "positive_part",
-    "precision",
-    "product",
-    "symmetrize",
-    "unit_scale",
-    "whitener",
-    "with_value",
-    "without",
-    "wrap",
-]

@@ -58,6 +58,11 @@ def _unless(flat: Array, function: Callable[[Array], Array], x: Array) -> Array:
     return jnp.where(flat, 0, function(jnp.where(flat, 1, x)))
 
 
+def root_or_zero(x: Array) -> Array:
+    """The square root of a variance, with a derivative of zero at zero."""
+    return _unless(x <= 0, jnp.sqrt, x)
+
+
 def _negligible(pivot: Array, variance: Array) -> Array:
     """Whether a pivot is within rounding error, which earlier small pivots amplify, of zero."""
     return pivot <= precision(pivot.dtype, _PIVOT_DIGITS) * jnp.abs(variance)

@@ -1,24 +1,20 @@
 """From a stochastic differential equation to the f and Q of a `StateSpace`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from jax import Array
 
-from sigmajax._model.checks import (
-    check_count,
-    refuse_nonadditive,
-)
+from sigmajax._model.checks import refuse_nonadditive
 from sigmajax._model.equation import Equation
 from sigmajax._model.state_space import Function
 from sigmajax._model.stepping import fault_of
+from sigmajax._options import check_count
 from sigmajax._xla import is_traced
 from sigmajax.noise._gaussian import AtMean, StateDependent
 
 
-@dataclass(frozen=True, eq=False)
 class _PathNoise(StateDependent):
     """Called as `Q(u)`, it is the noise of the equation linearised at the origin."""
 
@@ -28,9 +24,8 @@ class _PathNoise(StateDependent):
         return self.at_reference(u)
 
 
-@dataclass(frozen=True, eq=False)
 class _NoiseFromMean(_PathNoise, AtMean):
-    """The same, along the one path from the mean."""
+    """The noise along the one path from the mean."""
 
 
 def discretize(

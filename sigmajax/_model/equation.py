@@ -75,7 +75,7 @@ class Equation:
         return Steps.of(self.length(u, dtype), self.substeps, self.max_step)
 
     def inputs_at(self, u: Any, share: Array) -> Any:
-        """Those that the equation sees when this share of the row has passed."""
+        """The inputs that the equation sees when this share of the row has passed."""
         if self.interpolate is None:
             return u
         return call("interpolate", "(u, s)", self.interpolate, u, share)
@@ -107,7 +107,7 @@ class Equation:
         return vector_valued("drift", self.drift, x.dtype, len(x))(x, u)
 
     def jacobian(self, x: Array, u: Any) -> Array:
-        """That of the drift, at `reference` if there is one."""
+        """The Jacobian of the drift, at `reference` if there is one."""
         if self.reference is not None:
             x = jnp.atleast_1d(jnp.asarray(as_array("reference", self.reference), x.dtype))
         return jax.jacfwd(self.rate)(x, u)
@@ -151,7 +151,7 @@ class Equation:
         )
 
     def exact_path(self, x: Array, u: Any) -> Array:
-        """The same for a linear equation."""
+        """The path's end for a linear equation."""
         origin, zero = jnp.zeros(x.shape, x.dtype), jnp.zeros((), x.dtype)
         b, change = jax.jvp(lambda s: self.rate(origin, self.inputs_at(u, s)), (zero,), (zero + 1,))
         # Unlike `jacfwd`, this keeps A apart from b, so it can be seen not to change with u.

@@ -2,7 +2,7 @@
 
 import contextlib
 import contextvars
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sigmajax._xla import by_jacobian, is_traced, vary_together
+from sigmajax._xla import by_jacobian, holding, is_traced, vary_together
 
 _T = TypeVar("_T")
 
@@ -37,14 +37,9 @@ class Integration:
         self.faults += filter(None, [fault_of(dt, max_step)])
         return (dt >= 0) & (dt < np.inf)
 
-    @contextlib.contextmanager
-    def applied(self) -> Iterator["Integration"]:
-        """In this context."""
-        token = _CURRENT.set(self)
-        try:
-            yield self
-        finally:
-            _CURRENT.reset(token)
+    def applied(self) -> contextlib.AbstractContextManager["Integration"]:
+        """A context in which every `discretize` is asked this."""
+        return holding(_CURRENT, self)
 
 
 _CURRENT: contextvars.ContextVar[Integration | None] = contextvars.ContextVar(

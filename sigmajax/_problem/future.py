@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from sigmajax._model.checks import check_count, check_size
 from sigmajax._model.state_space import Model
+from sigmajax._options import check_count, check_size
 from sigmajax._problem.data import as_inputs, check_rows, pooled_inputs
 from sigmajax._problem.frames import is_unusable
 from sigmajax._problem.labels import laid_out_as, warn_of_order

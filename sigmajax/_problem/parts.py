@@ -77,11 +77,9 @@ class _Parts(NamedTuple):
     def transition(self) -> Transition:
         space, x, n, kind = self.space, self.x, len(self.x), kind_of_transition(self.space.Q)
         if kind is ThroughF:
-            Q, size, f = (
-                space.Q.cov,
-                self.count_of_noises(),
-                vector_valued("f", space.f, x.dtype, n),
-            )
+            Q = space.Q.cov
+            size = self.count_of_noises()
+            f = vector_valued("f", space.f, x.dtype, n)
             step = self.held(
                 lambda z, u: f(z[:n], u, z[n:]), jnp.pad(x, (0, size)), moves_state=True
             )

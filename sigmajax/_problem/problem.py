@@ -13,9 +13,9 @@ from sigmajax._engines.diffuse import Diffuse
 from sigmajax._engines.engine import Each, Engine, Job
 from sigmajax._engines.iterated import Iterated
 from sigmajax._engines.plain import Plain
-from sigmajax._model.checks import check_size
 from sigmajax._model.state_space import Model
 from sigmajax._model.stepping import Integration
+from sigmajax._options import check_size
 from sigmajax._problem.arguments import as_params, by_label, cast
 from sigmajax._problem.data import (
     as_equal_series,

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sigmajax._linalg import Gaussian, diagonal, wrap
+from sigmajax._linalg import Gaussian, diagonal, root_or_zero, wrap
 from sigmajax._system.conditioning import guarded, observed_block, observed_moments
 from sigmajax._system.densities import Densities
 from sigmajax._system.entries import EntryUpdate, Priors, take_in
@@ -166,7 +166,7 @@ class EntryWise(Measurement):
         nodes, weights = (x.astype(R.dtype) for x in np.polynomial.hermite_e.hermegauss(32))
 
         def expected(model: Density, y: Array, mu: Array, S: Array) -> Array:
-            signals = mu + jnp.where(S > 0, jnp.sqrt(jnp.where(S > 0, S, 1)), 0) * nodes
+            signals = mu + root_or_zero(S) * nodes
             return jax.vmap(partial(model.log_density, y))(signals) @ (weights / weights.sum())
 
         signal = self.y - residual.mean, diagonal(residual.cov)

@@ -86,10 +86,8 @@ class GaussianMeasurement(Measurement):
 
     def outlook(self, update: KalmanUpdate) -> Outlook:
         (mean, cov), v = update.y, update.v
-        y, innovation = (
-            Gaussian(wrap(mean, self.h.angles), cov),
-            jnp.where(self.observed, v, jnp.nan),
-        )
+        y = Gaussian(wrap(mean, self.h.angles), cov)
+        innovation = jnp.where(self.observed, v, jnp.nan)
         surprise = Estimate(update.S.W @ v, self.observed.astype(v.dtype))
         return Outlook(y, innovation, diagonal(cov), surprise)
 

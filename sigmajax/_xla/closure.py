@@ -57,7 +57,7 @@ class Closure:
         return self.traced(self.values, *args)
 
     def hoisted(self) -> "Closure":
-        """The same function, with all that needs none of its arguments computed now."""
+        """This closure, with all that needs none of its arguments computed now."""
         if not fast() or self.traced.jaxpr.effects:
             return self
         common, rest = fast().hoist(self.traced, len(self.values))

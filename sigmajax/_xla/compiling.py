@@ -13,9 +13,10 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from sigmajax._xla.effort import Effort, lowered_with
+from sigmajax._xla.effort import EFFORT, Effort
 from sigmajax._xla.host import is_traced, staging
 from sigmajax._xla.narration import doing
+from sigmajax._xla.settings import holding
 from sigmajax._xla.sharding import call_sharded
 from sigmajax._xla.switch import fast
 from sigmajax._xla.tracing import Jaxpr, batch_sizes, inner_jaxprs, size
@@ -91,7 +92,7 @@ def _first_call(body: Any, leaves: list[Any], eager: bool, repeats: int) -> tupl
     work = repeats * done if jax.default_backend() == "cpu" else np.inf
     passes = _options(work, optimise=work > _REPAYS_OPTIMISING * written)
     function = jax.jit(body, compiler_options=passes)
-    with lowered_with(Effort(sum(work > least * written for least in _REPAYS_REWRITING))):
+    with holding(EFFORT, Effort(sum(work > least * written for least in _REPAYS_REWRITING))):
         return function, function(*leaves)
 
 

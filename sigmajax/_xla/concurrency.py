@@ -9,9 +9,8 @@ from functools import partial
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 
-from sigmajax._xla.host import each, namespace
+from sigmajax._xla.host import each
 
 _T = TypeVar("_T")
 
@@ -65,9 +64,4 @@ def at_once(*jobs: Callable[[], _T]) -> list[_T]:
 
 def side_by_side(function: Callable[[Any], _T], rows: Any) -> _T:
     """`each`, in threads if it is on the host."""
-    if namespace(rows) is not np:
-        return each(function, rows)
-    leaves, structure = jax.tree.flatten(rows)
-    each_row = (jax.tree.unflatten(structure, row) for row in zip(*leaves, strict=True))
-    results = at_once(*(partial(function, row) for row in each_row))
-    return jax.tree.map(lambda *parts: np.stack(parts), *results)
+    return each(function, rows, lambda _, own: at_once(*(partial(function, row) for row in own)))

@@ -1,17 +1,16 @@
 """Branches and checkpoints that keep a scan cheap."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
-from sigmajax._xla.derivatives import jvp_of
-from sigmajax._xla.settings import with_own_settings
+from sigmajax._xla.derivatives import jvp_of, with_rule
 from sigmajax._xla.switch import fast
-from sigmajax._xla.tracing import Traced, pick
+from sigmajax._xla.tracing import Traced
 
 
 def _zeros(like: Any) -> Array:
@@ -32,14 +31,7 @@ def sealed(function: Callable[..., Any], *args: Any) -> Any:
     """
     traced, closure = Traced.of(function, *args)
     inner = jax.jit(traced.flat)
-    outer = jax.custom_jvp(lambda *operands: inner(*operands))
-
-    @with_own_settings
-    def derivative(operands: Any, tangents: Any) -> Any:
-        moving = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
-        return jvp_of(inner, operands, moving, pick(tangents, moving))
-
-    outer.defjvp(derivative, symbolic_zeros=True)
+    outer = with_rule(inner, partial(jvp_of, inner))
     return jax.tree.unflatten(traced.structure, outer(*closure, *jax.tree.leaves(args)))
 
 

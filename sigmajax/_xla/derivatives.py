@@ -6,7 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
+from sigmajax._xla.settings import with_own_settings
 from sigmajax._xla.sharding import vary_together, varying_axes
 from sigmajax._xla.tracing import Traced, merge, pick
 
@@ -27,6 +29,19 @@ def jvp_of(
     """The results and their derivatives, along `tangents` of the `moving` operands."""
     chosen = pick(operands, moving)
     return jax.jvp(lambda xs: function(*merge(xs, operands, moving)), (chosen,), (list(tangents),))
+
+
+def with_rule(function: Callable[..., Any], rule: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, differentiated by `rule(operands, moving, the tangents of those that move)`."""
+
+    @with_own_settings
+    def derivative(operands: Any, tangents: Any) -> Any:
+        moving = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
+        return rule(operands, moving, pick(tangents, moving))
+
+    run = jax.custom_jvp(lambda *operands: function(*operands))
+    run.defjvp(derivative, symbolic_zeros=True)
+    return run
 
 
 def has_gradient(traced: Traced, operands: _Arrays, moving: Sequence[bool]) -> bool:

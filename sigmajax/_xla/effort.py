@@ -1,9 +1,7 @@
 """How much is spent on compiling, which callers say and the fast path reads."""
 
-import contextlib
 import contextvars
 import enum
-from collections.abc import Iterator
 
 SELDOM = "seldom"
 """The name of a jitted function that is better compiled quickly than well."""
@@ -19,13 +17,3 @@ class Effort(enum.IntEnum):
 
 
 EFFORT = contextvars.ContextVar("effort", default=Effort.FULL)
-
-
-@contextlib.contextmanager
-def lowered_with(effort: Effort) -> Iterator[None]:
-    """Set the effort for what is lowered inside."""
-    token = EFFORT.set(effort)
-    try:
-        yield
-    finally:
-        EFFORT.reset(token)

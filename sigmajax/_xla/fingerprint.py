@@ -33,7 +33,7 @@ def fingerprint(jaxpr: Jaxpr, depth: int = 2) -> Hashable:
 
 
 def array_contents(array: Any) -> Hashable:
-    """The same for an array. One whose value is not known equals nothing."""
+    """The fingerprint of an array. One whose value is not known equals nothing."""
     if isinstance(array, jax.core.Tracer) or not hasattr(array, "__array__"):
         return repr(array) if isinstance(array, int | float | complex) else object()
     if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):

@@ -4,14 +4,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import jax
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
-from sigmajax._xla.derivatives import has_gradient, jvp_by_gradient, jvp_of
-from sigmajax._xla.settings import with_own_settings
+from sigmajax._xla.derivatives import has_gradient, jvp_by_gradient, jvp_of, with_rule
 from sigmajax._xla.switch import fast
-from sigmajax._xla.tracing import Traced, as_one_operation, pick
+from sigmajax._xla.tracing import Traced, as_one_operation
 
 
 def fuse(
@@ -34,19 +31,12 @@ def fuse(
 
 
 def _plain_scalar(traced: Traced, operands: list[Array], **_: bool) -> list[Array]:
-    @jax.custom_jvp
-    def run(*operands: Array) -> list[Array]:
-        return traced.flat(*operands)
+    def derivative(*along: Any) -> Any:
+        if has_gradient(traced, *along[:2]):
+            return jvp_by_gradient(traced, *along)
+        return jvp_of(traced.flat, *along)
 
-    @with_own_settings
-    def derivative(primals: Any, tangents: Any) -> Any:
-        moving = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
-        if has_gradient(traced, primals, moving):
-            return jvp_by_gradient(traced, primals, moving, pick(tangents, moving))
-        return jvp_of(traced.flat, primals, moving, pick(tangents, moving))
-
-    run.defjvp(derivative, symbolic_zeros=True)
-    return run(*operands)
+    return with_rule(traced.flat, derivative)(*operands)
 
 
 def forward_only(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -89,12 +89,13 @@ def while_loop(condition: Callable[[Any], Any], body: Callable[[Any], Any], stat
     return state
 
 
-def each(function: Callable[[Any], _T], rows: Any) -> _T:
-    """`lax.map`."""
+def each(function: Callable[[Any], _T], rows: Any, host_map: Any = map) -> _T:
+    """`lax.map`, which on the host goes over the rows by `host_map`."""
     if namespace(rows) is jnp:
         return lax.map(function, rows)
     leaves, structure = jax.tree.flatten(rows)
-    results = [function(jax.tree.unflatten(structure, row)) for row in zip(*leaves, strict=True)]
+    own = [jax.tree.unflatten(structure, row) for row in zip(*leaves, strict=True)]
+    results = host_map(function, own)
     return jax.tree.map(lambda *parts: np.stack(parts), *results)
 
 

@@ -6,9 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
-from sigmajax._xla.settings import with_own_settings
+from sigmajax._xla.derivatives import with_rule
 from sigmajax._xla.tracing import Traced, merge, pick
 
 
@@ -35,27 +34,20 @@ def by_jacobian(function: Callable[..., Any], *args: Any) -> Any:
     """
     traced, closure = Traced.of(function, *args)
 
-    @jax.custom_jvp
-    def run(*operands: Array) -> list[Array]:
-        return traced.flat(*operands)
-
-    @with_own_settings
-    def derivative(operands: Any, tangents: Any) -> Any:
-        moving = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
-
+    def derivative(operands: Any, moving: Any, tangents: Any) -> Any:
         chosen = pick(operands, moving)
 
         def results_twice(parts: list[Array]) -> Any:
             return (traced.flat(*merge(_joined(parts, chosen), operands, moving)),) * 2
 
         jacobians, results = by_jacobian(jax.jacfwd(results_twice, has_aux=True), _real(chosen))
-        directions = _real(pick(tangents, moving))
+        directions = _real(tangents)
         return results, [
             jnp.asarray(sum(map(_along, row, directions)), y.dtype)
             for y, row in zip(results, jacobians, strict=True)
         ]
 
-    run.defjvp(derivative, symbolic_zeros=True)
+    run = with_rule(traced.flat, derivative)
     return jax.tree.unflatten(traced.structure, run(*closure, *jax.tree.leaves(args)))
 
 

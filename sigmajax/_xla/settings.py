@@ -19,13 +19,22 @@ _OWN = {"numpy_rank_promotion": "allow", "numpy_dtype_promotion": "standard"}
 _CALLERS: contextvars.ContextVar[dict[str, Any] | None] = contextvars.ContextVar(
     "the caller's settings", default=None
 )
-"""Those that the library has replaced."""
+"""The settings that the library has replaced."""
+
+
+@contextlib.contextmanager
+def holding(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[Any]:
+    """A context in which the variable has this value."""
+    token = variable.set(value)
+    try:
+        yield value
+    finally:
+        variable.reset(token)
 
 
 @contextlib.contextmanager
 def _set(settings: dict[str, Any], replaced: dict[str, Any] | None) -> Iterator[None]:
-    with contextlib.ExitStack() as stack:
-        stack.callback(_CALLERS.reset, _CALLERS.set(replaced))
+    with holding(_CALLERS, replaced), contextlib.ExitStack() as stack:
         for name, value in settings.items():
             stack.enter_context(getattr(jax, name)(value))
         yield
@@ -46,7 +55,7 @@ def with_own_settings(function: _F) -> _F:
 
 
 def own_settings_throughout() -> Any:
-    """A decorator, for what calls the user's code with arguments whose types the library has chosen."""
+    """A decorator, for what hands the user's code arguments of types that the library chose."""
     return _set(_OWN, None)
 
 

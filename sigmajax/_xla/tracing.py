@@ -27,7 +27,7 @@ def is_literal(atom: Any) -> bool:
 
 
 def inner_jaxprs(equation: Equation) -> list[Jaxpr]:
-    """Those among an equation's parameters."""
+    """The jaxprs among an equation's parameters."""
     values = (x for v in equation.params.values() for x in (v if isinstance(v, tuple) else (v,)))
     return [
         x
@@ -184,7 +184,7 @@ def as_one_operation(bind: Callable[..., Any], function: Callable[..., Any], *ar
 
 
 def live_equations(jaxpr: Jaxpr, wanted: Sequence[bool]) -> tuple[list[Equation], list[bool]]:
-    """Those that the wanted outputs depend on, and which inputs they need.
+    """The equations that the wanted outputs depend on, and which inputs they need.
 
     Calls are looked into, and loops are not. An effect, such as writing to a reference, may reach
     any output.

@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 
 from sigmajax._linalg import unit_scale
-from sigmajax._model.checks import check_count, check_size, warn
+from sigmajax._model.checks import warn
 from sigmajax._model.state_space import Model
+from sigmajax._options import check_count, check_size
 from sigmajax._problem.arguments import with_fields
 from sigmajax._problem.future import build_problem_with_future
 from sigmajax._problem.problem import DEFAULT_RULE, Problem

@@ -10,8 +10,8 @@ from jax import Array
 from jax.scipy.stats import chi2
 from scipy.special import chdtri
 
-from sigmajax._model.checks import check_count
 from sigmajax._model.state_space import Model
+from sigmajax._options import check_count
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, build_problem
 from sigmajax._report import Report, report
 from sigmajax._xla import compiled, with_own_settings

@@ -38,10 +38,8 @@ def _starting_at(system: Any, state: Any, u: Any, **unused: Any) -> tuple[Checke
             f"state must have a mean of shape ({n},) and a cov of shape ({n}, {n}), as m0 has {n} "
             f"entries, got {mean.shape} and {cov.shape}."
         )
-    system, u = (
-        dataclasses.replace(system, m0=mean, P0=cov, diffuse=(), **unused),
-        as_inputs(u, "u", one_row=True),
-    )
+    system = dataclasses.replace(system, m0=mean, P0=cov, diffuse=(), **unused)
+    u = as_inputs(u, "u", one_row=True)
     return CheckedModel.of(system, None, jax.tree.map(shape_of, u), float_type(mean, cov)), u
 
 

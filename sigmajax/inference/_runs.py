@@ -87,8 +87,6 @@ def total_log_likelihood(problem: Problem, params: Any) -> Array:
 @compiled
 def standardized(problem: Problem, params: Any, surprises: Any) -> Array:
     """`Measurement.standardized` for each series."""
-    measurement, keys = (
-        problem.system(params).measurement,
-        problem.series.keys(jax.random.key(SEED)),
-    )
+    measurement = problem.system(params).measurement
+    keys = problem.series.keys(jax.random.key(SEED))
     return problem.series.each(measurement.standardized, surprises, keys)

@@ -12,8 +12,9 @@ from sigmajax._engines.deviations import Chain, chain, deviations
 from sigmajax._engines.engine import Engine
 from sigmajax._engines.results import first
 from sigmajax._linalg import cholesky, wrap
-from sigmajax._model.checks import as_array, check_count, check_size, warn
+from sigmajax._model.checks import as_array, warn
 from sigmajax._model.state_space import Model
+from sigmajax._options import check_count, check_size
 from sigmajax._problem.padding import trim
 from sigmajax._problem.problem import (
     DEFAULT_RULE,

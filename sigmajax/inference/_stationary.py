@@ -26,10 +26,8 @@ _NEWTON_STEPS, _HALVINGS = 60, 12
 
 def _fixed_point(f: Callable[[Array], Array], guess: Array) -> Array:
     """Newton's method, which halves its step until that brings x nearer. NaN if it finds none."""
-    identity, tolerance = (
-        jnp.eye(len(guess), dtype=guess.dtype),
-        precision(guess.dtype, HALF_THE_DIGITS),
-    )
+    identity = jnp.eye(len(guess), dtype=guess.dtype)
+    tolerance = precision(guess.dtype, HALF_THE_DIGITS)
     shares = 0.5 ** np.arange(_HALVINGS, dtype=guess.dtype)
 
     def solve(gap: Callable[[Array], Array], x: Array) -> Array:

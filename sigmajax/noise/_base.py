@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, dataclass_transform
 
 import jax
 import numpy as np
@@ -25,13 +25,14 @@ def join_functions(children: Sequence[Any], static: Sequence[Any]) -> list[Any]:
     return [p if s is None else s.value for p, s in zip(children, static, strict=True)]
 
 
+@dataclass_transform(frozen_default=True, eq_default=False)
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """A noise model: a pytree, with its arrays as leaves and its plain functions static."""
+    """A noise model: a frozen dataclass, with its arrays as leaves and its functions static."""
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(
-            cls,
+            dataclass(frozen=True, eq=False)(cls),
             lambda noise: split_functions(list(noise.arguments().values())),
             lambda static, children: cls(*join_functions(children, static)),
         )

@@ -1,6 +1,5 @@
 """Real measurements with outliers, or from a sensor that saturates."""
 
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
 
@@ -23,7 +22,6 @@ OF_THE_SIGNAL = (
 )
 
 
-@dataclass(frozen=True, eq=False)
 class _StudentT(Density):
     df: Any
     scale: Any
@@ -75,7 +73,6 @@ def _gaussian_tail(z: Array) -> tuple[Array, Array, Array]:
     return choose(far, tail, (jnp.log(mass), slope, 1 - slope * (slope + near)))
 
 
-@dataclass(frozen=True, eq=False)
 class Censored(Density):
     """The result of `censored`. Its products with a Gaussian have closed forms."""
 
@@ -88,7 +85,6 @@ class Censored(Density):
     )
 
     def is_valid(self) -> Array:
-        """The variance is one, and the limits are in order."""
         return (self.variance >= 0) & (self.variance < np.inf) & (self.low < self.high)
 
     def log_density(self, y: Array, s: Array) -> Array:
@@ -109,20 +105,16 @@ class Censored(Density):
         )
 
     def draw(self, key: Array, s: Array) -> Array:
-        """Clipped to the limits."""
         noise = jnp.sqrt(self.variance) * jax.random.normal(key, dtype=s.dtype)
         return jnp.clip(s + noise, self.low, self.high)
 
     def centre(self, s: Array) -> Array:
-        """The signal, clipped to the limits."""
         return jnp.clip(s, self.low, self.high)
 
     def given(self, s: Array) -> tuple[Array, Array]:
-        """Those of the clipped value."""
         return self.moments(s, jnp.zeros_like(s))
 
     def moments(self, mu: Array, S: Array) -> tuple[Array, Array]:
-        """Those of the clipped value."""
         sd, centre = jnp.sqrt(S + self.variance), jnp.clip(mu, self.low, self.high)
         limits = jnp.stack([self.low, self.high])
         a, b = (jnp.where(jnp.isinf(limits), mu + jnp.sign(limits) * 40 * sd, limits) - mu) / sd
@@ -141,7 +133,6 @@ class Censored(Density):
         return jnp.stack([below, jnp.where(y >= self.high, 1, jnp.where(y < self.low, 0, chance))])
 
 
-@dataclass(frozen=True, eq=False)
 class Proportional(Density):
     """`Censored`, with a variance that grows with the signal."""
 
@@ -162,7 +153,6 @@ class Proportional(Density):
         )
 
     def is_valid(self) -> Array:
-        """As for `Censored`, with a finite proportion."""
         return Censored(self.variance, self.low, self.high).is_valid() & jnp.isfinite(
             self.proportional
         )
@@ -180,15 +170,12 @@ class Proportional(Density):
         return tilt(partial(self.log_density, y), mu, S, guess=jnp.clip(y, self.low, self.high))
 
     def draw(self, key: Array, s: Array) -> Array:
-        """Clipped to the limits."""
         return self._at_signal(s).draw(key, s)
 
     def centre(self, s: Array) -> Array:
-        """The signal, clipped to the limits."""
         return self._at_signal(s).centre(s)
 
     def given(self, s: Array) -> tuple[Array, Array]:
-        """Those of the clipped value."""
         return self._at_signal(s).given(s)
 
     def tails(self, y: Array, mu: Array, S: Array) -> Array:

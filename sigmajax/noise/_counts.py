@@ -1,8 +1,7 @@
 """Counts. The densities are written in the signal, a logarithm, so that none underflows."""
 
-from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, get_args
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ from jax import Array, lax
 from jax.scipy.special import betainc, gammaln
 
 from sigmajax._linalg import HALF_THE_DIGITS, precision
+from sigmajax._options import check_option
 from sigmajax._xla import choose, while_loop
 from sigmajax.noise._base import Noise
 from sigmajax.noise._continuous import Censored
@@ -27,7 +27,6 @@ _MOST_COUNTED = 1e17
 """The end of an interval that has none. Beyond it a float64 cannot count."""
 
 
-@dataclass(frozen=True, eq=False)
 class _Count(Density):
     needs: ClassVar[str] = "a count must be a whole number that is not negative"
     discrete: ClassVar[bool] = True
@@ -73,7 +72,6 @@ def _log_normal_mixture(mu: Array, S: Array, dispersion: Any) -> tuple[Array, Ar
     return mean, mean + mean**2 * (jnp.expm1(S) + jnp.exp(S) * dispersion)
 
 
-@dataclass(frozen=True, eq=False)
 class _Poisson(_Count):
     has_log_link: ClassVar[bool] = True
 
@@ -100,7 +98,6 @@ class _Poisson(_Count):
         return _log_normal_mixture(mu, S, self.dispersion())
 
 
-@dataclass(frozen=True, eq=False)
 class _NegativeBinomial(_Count):
     concentration: Any
     needs: ClassVar[str] = _Count.needs + ", and concentration positive"
@@ -139,7 +136,6 @@ def _log_of_mean(s: Array) -> Array:
     return jnp.where(s <= 0, LOG_OF_ZERO, jnp.log(jnp.where(s <= 0, 1, s)))
 
 
-@dataclass(frozen=True, eq=False)
 class _IdentityLink(_Count):
     """Put before a count with a log link, it makes the signal the mean, or 0 if it is below."""
 
@@ -169,17 +165,14 @@ class _IdentityLink(_Count):
         return mean, mean + spread + (mean**2 + spread) * self.dispersion()  # type: ignore[attr-defined]
 
 
-@dataclass(frozen=True, eq=False)
 class _PoissonOfMean(_IdentityLink, _Poisson):
     pass
 
 
-@dataclass(frozen=True, eq=False)
 class _NegativeBinomialOfMean(_IdentityLink, _NegativeBinomial):
     pass
 
 
-@dataclass(frozen=True, eq=False)
 class _Binomial(_Count):
     trials: Any
     needs: ClassVar[str] = "the successes must be a whole number from 0 to trials, itself whole"
@@ -213,12 +206,6 @@ def _softplus(x: Array) -> Array:
     return jnp.where(x > 0, x, 0) + jnp.log1p(jnp.exp(jnp.where(x > 0, -x, x)))
 
 
-def _is_identity(link: Any) -> bool:
-    if link not in ("log", "identity"):
-        raise ValueError(f"link must be 'log' or 'identity', got {link!r}.")
-    return link == "identity"
-
-
 def poisson(link: Link = "log") -> Noise:
     """Counts whose variance equals their mean. A mean of zero gives a count of zero.
 
@@ -233,7 +220,8 @@ def poisson(link: Link = "log") -> Noise:
     >>> print(f"{sj.log_likelihood(known, None, [1]):.4f}")
     -1.0000
     """
-    return _PoissonOfMean() if _is_identity(link) else _Poisson()
+    check_option("link", link, get_args(Link))
+    return _Poisson() if link == "log" else _PoissonOfMean()
 
 
 def negative_binomial(concentration: Any, link: Link = "log") -> Noise:
@@ -251,7 +239,8 @@ def negative_binomial(concentration: Any, link: Link = "log") -> Noise:
     >>> print(f"{jnp.exp(sj.log_likelihood(known, None, [1])):.4f}")
     0.2500
     """
-    return (_NegativeBinomialOfMean if _is_identity(link) else _NegativeBinomial)(concentration)
+    check_option("link", link, get_args(Link))
+    return (_NegativeBinomial if link == "log" else _NegativeBinomialOfMean)(concentration)
 
 
 def binomial(trials: Any) -> Noise:

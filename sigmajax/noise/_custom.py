@@ -1,7 +1,7 @@
 """A density that the user writes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -19,7 +19,6 @@ _DRAWS = 4000
 """Of `sample`, for each prediction. Nothing else tells which values y can take."""
 
 
-@dataclass(frozen=True, eq=False)
 class Custom(Density):
     """The result of `custom`. `u` is a row's inputs, once that is known."""
 
@@ -34,15 +33,12 @@ class Custom(Density):
         return {}
 
     def at(self, u: Any) -> "Custom":
-        """This model at a row's inputs."""
         return replace(self, u=u)
 
     def reads(self, y: Array, s: Array) -> Array:
-        """The density itself."""
         return self.log_density(y, s)
 
     def log_density(self, y: Array, s: Array) -> Array:
-        """The user's."""
         return self.density(y, s, self.u)
 
     def tilt(self, y: Array, mu: Array, S: Array) -> Tilted:
@@ -50,7 +46,6 @@ class Custom(Density):
         return tilt(partial(self.log_density, y), mu, S, guess=y)
 
     def draw(self, key: Array, s: Array) -> Array:
-        """The user's, or NaN."""
         return s * jnp.nan if self.sample is None else self.sample(as_default_key(key), s, self.u)
 
     def given(self, s: Array) -> tuple[Array, Array]:
@@ -67,7 +62,6 @@ class Custom(Density):
         return _Draws(jax.vmap(self.draw)(jax.random.split(key, _DRAWS), mu + jnp.sqrt(S) * z))
 
 
-@dataclass(frozen=True, eq=False)
 class _Draws(Density):
     draws: Array
 

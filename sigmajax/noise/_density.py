@@ -1,7 +1,7 @@
 """A measurement that is not Gaussian: its density given the signal, and what follows from that."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
+from sigmajax._linalg import root_or_zero
 from sigmajax._xla import choose
 from sigmajax.noise._base import Noise
 from sigmajax.noise._quadrature import Tilted, tilt
@@ -25,8 +26,7 @@ def on_grid(
     function: Callable[[Array], Any], mu: Array, S: Array, weights: Any = _GRID_WEIGHTS
 ) -> Any:
     """The mean of a function of the signal under N(mu, S), or with other `weights` its sums."""
-    sd = jnp.where(S > 0, jnp.sqrt(jnp.where(S > 0, S, 1)), 0 * S)
-    values = jax.vmap(function)(mu + sd * _GRID.astype(mu.dtype))
+    values = jax.vmap(function)(mu + root_or_zero(S) * _GRID.astype(mu.dtype))
     return jax.tree.map(lambda x: weights.astype(mu.dtype) @ x, values)
 
 
@@ -47,7 +47,6 @@ def rising_excess(k: Array, y: Array) -> Array:
     return jnp.where(k < 75, gammaln(small + y) - gammaln(small) - y * jnp.log(small), series)
 
 
-@dataclass(frozen=True, eq=False)
 class Density(Noise):
     """p(y | s) for one entry y of a measurement. Its methods take scalars, as are its fields."""
 
@@ -130,7 +129,5 @@ class Density(Noise):
             return choose(below, (middle, bracket[1]), (bracket[0], middle))
 
         far = jnp.full_like(mu + S, 40)
-        y = jnp.where(
-            jnp.isnan(mu + S), jnp.nan, jnp.sinh(lax.fori_loop(0, 64, halve, (-far, far))[1])
-        )
-        return y
+        high = lax.fori_loop(0, 64, halve, (-far, far))[1]
+        return jnp.where(jnp.isnan(mu + S), jnp.nan, jnp.sinh(high))

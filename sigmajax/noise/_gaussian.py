@@ -1,7 +1,6 @@
 """Gaussian noise that depends on the state: through its covariance, or by passing through f."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 from jax import Array
@@ -9,14 +8,12 @@ from jax import Array
 from sigmajax.noise._base import Noise
 
 
-@dataclass(frozen=True, eq=False)
 class StateDependent(Noise):
     """The result of `gaussian`."""
 
     cov: Callable[[Array, Any], Any]
 
 
-@dataclass(frozen=True, eq=False)
 class AtMean(StateDependent):
     """A covariance that the filter takes at the mean of the state, and does not average."""
 
@@ -45,7 +42,6 @@ def gaussian(cov: Callable[[Array, Any], Any]) -> Noise:
     return StateDependent(cov)
 
 
-@dataclass(frozen=True, eq=False)
 class NonAdditive(Noise):
     """The result of `nonadditive`."""
 

@@ -2,23 +2,13 @@
 
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 from scipy.special import ndtri
 
 from sigmajax._report import normal_quantile
-from sigmajax.plot._labels import Times, column_names, of_one_series, plain, whole_ticks
+from sigmajax.plot._labels import Times, axes, column_names, of_one_series, plain, whole_ticks
 
 _GREY: dict[str, Any] = {"color": "0.9", "zorder": 0}
-
-
-def _panels(ax: Any, rows: int, columns: int, size: tuple[float, float]) -> np.ndarray:
-    if ax is None:
-        ax = plt.subplots(rows, columns, figsize=size, layout="constrained")[1].ravel()
-    if np.size(ax) != rows * columns:
-        count = "two" if rows * columns == 2 else "four"
-        raise ValueError(f"ax must hold {count} axes, got {np.size(ax)}.")
-    return np.asarray(ax)
 
 
 def diagnostics(result: Any, ys: Any = None, *, times: Any = None, ax: Any = None) -> np.ndarray:
@@ -38,11 +28,9 @@ def diagnostics(result: Any, ys: Any = None, *, times: Any = None, ax: Any = Non
     >>> sj.plot.diagnostics(checks).shape
     (4,)
     """
-    z, correlations = (
-        of_one_series(result.standardized_innovations),
-        np.asarray(result.autocorrelations),
-    )
-    series, squares, memory, quantiles = (ax := _panels(ax, 2, 2, (9, 6))).ravel()
+    z = of_one_series(result.standardized_innovations)
+    correlations = np.asarray(result.autocorrelations)
+    series, squares, memory, quantiles = (ax := axes(ax, 2, 2, (9, 6))).ravel()
     when, reach = Times.of(times, ys, len(z)), normal_quantile(0.95)
     for j, name in enumerate(column_names(ys, z.shape[1])):
         seen = np.sort(z[~np.isnan(z[:, j]), j])
@@ -88,7 +76,7 @@ def residuals(
     (2,)
     """
     measurement, process = map(of_one_series, (result.measurement, result.process))
-    ax, when = _panels(ax, 2, 1, (7, 5.5)), Times.of(times, ys, len(process))
+    ax, when = axes(ax, 2, 1, (7, 5.5)), Times.of(times, ys, len(process))
     names = column_names(ys, measurement.shape[1]), [f"x[{i}]" for i in range(process.shape[1])]
     titles = "Measurement noise: outliers", "Process noise: breaks"
     for panel, z, own, title in zip(ax.ravel(), (measurement, process), names, titles, strict=True):

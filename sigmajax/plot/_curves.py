@@ -16,20 +16,35 @@ _TOO_WIDE = 10
 """A band's half-width, over the range that the later rows take up."""
 
 
-def _band(ax: Axes, times: Any, mean: Any, low: Any, high: Any, level: float, label: str) -> Any:
-    (line,) = ax.plot(times, mean, label=f"{label}, {100 * level:g}% band")
-    ax.fill_between(times, low, high, color=line.get_color(), alpha=0.25, lw=0)
-    return line.get_color()
+def _frame(
+    ax: Axes | None, when: Times, name: str, band: Any, label: str, level: float, data: Any
+) -> Axes:
+    """Draw a band (centre, low, high) over the last of the times, and any data over the first.
+
+    `data` is their label and their values, which may be None.
+    """
+    ax, times, (source, ys) = axes(ax), when.values[len(when.values) - len(band[0]) :], data
+    (line,) = ax.plot(times, band[0], label=f"{label}, {100 * level:g}% band")
+    ax.fill_between(times, *band[1:], color=line.get_color(), alpha=0.25, lw=0)
+    if ys is not None:
+        source = None if source in ax.get_legend_handles_labels()[1] else source
+        ax.plot(when.values[: len(ys)], ys, "k.", markersize=4, label=source)
+    when.mark(ax)
+    ax.set_ylabel(name)
+    ax.legend()
+    return ax
 
 
-def _data(ax: Axes, times: Any, ys: Any, index: int, name: str = "data") -> None:
-    ys = np.asarray(as_measurements(ys))
-    label = None if name in ax.get_legend_handles_labels()[1] else name
-    ax.plot(times, ys[:, index if ys.shape[1] > 1 else 0], "k.", markersize=4, label=label)
+def _column(ys: Any, index: int | None) -> tuple[str, Any]:
+    """The `data` of `_frame`. Only the column that is drawn may have been given."""
+    if ys is None or index is None:
+        return "data", None
+    values = np.asarray(as_measurements(ys))
+    return "data", values[:, index if values.shape[1] > 1 else 0]
 
 
 def _settled_rows(mean: np.ndarray, reach: np.ndarray) -> np.ndarray:
-    """Those whose band is not so wide, as after a diffuse start, that it would hide the others."""
+    """The rows whose band is not so wide, as after a diffuse start, that it hides the others."""
     known = np.isfinite(mean + reach)
     if not known.any():
         return known
@@ -38,11 +53,14 @@ def _settled_rows(mean: np.ndarray, reach: np.ndarray) -> np.ndarray:
     return known & ((reach <= _TOO_WIDE * scale) | (scale == 0))
 
 
-def _framed(ax: Axes, ends: np.ndarray, settled: np.ndarray, data: Any) -> np.ndarray:
+def _cut_off(ax: Axes, ends: np.ndarray, settled: np.ndarray, data: Any) -> np.ndarray:
     """Fit the axis to the data and the settled rows of a band, and cut the others off beyond it."""
     if settled.all() or not settled.any():
         return ends
-    shown = np.append(ends[:, settled], np.append(data, ax.get_ylim() if ax.has_data() else []))
+    shown = np.append(
+        ends[:, settled],
+        np.append([] if data is None else data, ax.get_ylim() if ax.has_data() else []),
+    )
     low, high = np.nanmin(shown), np.nanmax(shown)
     margin = plt.rcParams["axes.ymargin"] * (high - low)
     if margin > 0:
@@ -64,13 +82,6 @@ def _measuring(ys: Any, means: np.ndarray, index: int, rows: np.ndarray) -> int 
 def _mean_and_reach(result: Any, index: int, level: float) -> tuple[np.ndarray, np.ndarray]:
     mean, variance = of_one_series(result.means)[:, index], np.asarray(result.covs)[:, index, index]
     return mean, normal_quantile(level) * np.sqrt(np.maximum(variance, 0))
-
-
-def _labelled(ax: Axes, when: Times, name: str) -> Axes:
-    when.mark(ax)
-    ax.set_ylabel(name)
-    ax.legend()
-    return ax
 
 
 def states(
@@ -102,16 +113,16 @@ def states(
     mean, reach = _mean_and_reach(result, index, level)
     ax, when, settled = axes(ax), Times.of(times, ys, len(mean)), _settled_rows(mean, reach)
     column = None if ys is None else _measuring(ys, np.asarray(result.means), index, settled)
-    data: Any = [] if column is None else np.asarray(as_measurements(ys))[:, column]
-    low, high = _framed(ax, np.stack([mean - reach, mean + reach]), settled, data)
-    _band(ax, when.values, np.where(np.isinf(reach), np.nan, mean), low, high, level, "state")
+    data = _column(ys, column)
     if column is not None:
         name = column_names(ys, as_measurements(ys).shape[1])[column]
-        _data(ax, when.values, ys, column, "data" if name == f"y[{column}]" else plain(name))
+        data = data if name == f"y[{column}]" else (plain(name), data[1])
     elif ys is not None:
         title = f"The data do not measure x[{index}] directly, and are not drawn."
         ax.set_title(title, size="small")
-    return _labelled(ax, when, f"x[{index}]")
+    ends = _cut_off(ax, np.stack([mean - reach, mean + reach]), settled, data[1])
+    band = np.where(np.isinf(reach), np.nan, mean), *ends
+    return _frame(ax, when, f"x[{index}]", band, "state", level, data)
 
 
 def signal(
@@ -145,12 +156,9 @@ def signal(
     """
     index, name = find_column(ys, index, of_one_series(result.means).shape[1])
     mean, reach = _mean_and_reach(result, index, level)
-    ax, when = axes(ax), Times.of(times, ys, len(mean))
-    centre, low, high = map(transform or np.asarray, (mean, mean - reach, mean + reach))
-    _band(ax, when.values, centre, low, high, level, "signal")
-    if ys is not None:
-        _data(ax, when.values, ys, index)
-    return _labelled(ax, when, name)
+    band = [*map(transform or np.asarray, (mean, mean - reach, mean + reach))]
+    when = Times.of(times, ys, len(mean))
+    return _frame(ax, when, name, band, "signal", level, _column(ys, index))
 
 
 def forecast(
@@ -181,15 +189,10 @@ def forecast(
     >>> ax = sj.plot.forecast(ahead, ys, times=years)
     """
     steps, count = of_one_series(result.observation_means).shape
-    ax, (index, name) = axes(ax), find_column(ys, index, count)
-    past = 0 if ys is None else len(ys)
-    when = Times.of(times, ys, past, steps)
-    ends = result.interval(level)
-    mean, low, high = (np.asarray(x)[:, index] for x in (result.observation_means, *ends))
-    _band(ax, when.values[past:], mean, low, high, level, "forecast")
-    if ys is not None:
-        _data(ax, when.values[:past], ys, index)
-    return _labelled(ax, when, name)
+    index, name = find_column(ys, index, count)
+    when = Times.of(times, ys, 0 if ys is None else len(ys), steps)
+    band = [np.asarray(x)[:, index] for x in (result.observation_means, *result.interval(level))]
+    return _frame(ax, when, name, band, "forecast", level, _column(ys, index))
 
 
 def sample_forecast(
@@ -228,10 +231,8 @@ def sample_forecast(
     sound = np.isfinite(drawn).all(1)
     label = "median" + f" without {(~sound).sum()} failed paths of {len(drawn)}" * (not sound.all())
     shown = drawn[sound] if sound.any() else drawn
-    median, low, high = np.quantile(shown, [0.5, (1 - level) / 2, (1 + level) / 2], axis=0)
-    colour = _band(ax, when.values[past:], median, low, high, level, label)
-    for path in drawn[:paths]:
-        ax.plot(when.values[past:], path, color=colour, lw=0.5, alpha=0.5)
-    if ys is not None:
-        _data(ax, when.values[:past], ys, index)
-    return _labelled(ax, when, name)
+    band, lines = np.quantile(shown, [0.5, (1 - level) / 2, (1 + level) / 2], axis=0), len(ax.lines)
+    _frame(ax, when, name, band, label, level, _column(ys, index))
+    colour = ax.lines[lines].get_color()
+    ax.plot(when.values[past:], drawn[:paths].T, color=colour, lw=0.5, alpha=0.5, zorder=1.9)
+    return ax

@@ -12,9 +12,14 @@ from matplotlib.ticker import MaxNLocator
 from sigmajax._model.cells import is_frame
 
 
-def axes(ax: Axes | None) -> Axes:
-    """Those given, or new ones."""
-    return plt.subplots(figsize=(7, 3.5), layout="constrained")[1] if ax is None else ax
+def axes(ax: Any, rows: int = 1, columns: int = 1, size: tuple[float, float] = (7, 3.5)) -> Any:
+    """The axes that were given, or new ones. Several come as an array."""
+    if ax is None:
+        ax = plt.subplots(rows, columns, figsize=size, layout="constrained")[1]
+        return ax if rows * columns == 1 else ax.ravel()
+    if np.size(ax) != rows * columns:
+        raise ValueError(f"ax must hold {rows * columns} axes, got {np.size(ax)}.")
+    return ax if rows * columns == 1 else np.asarray(ax)
 
 
 def plain(text: Any) -> str:
@@ -30,7 +35,7 @@ def of_one_series(rows: Any, ndim: int = 2) -> np.ndarray:
 
 
 def column_names(ys: Any, count: int) -> list[str]:
-    """Those of a frame or a named series, and otherwise y[0], y[1] and so on."""
+    """The names in a frame or a named series, and otherwise y[0], y[1] and so on."""
     given: list[Any] = list(ys.columns) if is_frame(ys) else [getattr(ys, "name", None)]
     named = len(given) == count and all(isinstance(name, str) and name for name in given)
     return given if named else [f"y[{j}]" for j in range(count)]

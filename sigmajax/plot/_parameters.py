@@ -13,8 +13,7 @@ from sigmajax._problem.problem import DEFAULT_RULE
 from sigmajax._report import normal_quantile
 from sigmajax._xla import with_own_settings
 from sigmajax.estimation.gradients._score import build_problem_to_differentiate
-from sigmajax.estimation.parameters._layout import Layout
-from sigmajax.estimation.results._table import entries
+from sigmajax.estimation.parameters._layout import Layout, entries
 from sigmajax.inference._runs import total_log_likelihood
 from sigmajax.plot._labels import axes, plain, whole_ticks
 from sigmajax.rules._base import Rule
@@ -116,10 +115,8 @@ def profile(result: Any, *, name: str, ax: Axes | None = None) -> Axes:
     x, y, ax = np.sort(x), y[np.argsort(x)], axes(ax)
     ax.plot(x, y, "o-", markersize=3, label="profile")
     if fit.standard_errors is not None:
-        grid, error = (
-            np.linspace(x[0], x[-1], 200),
-            entries(fit.standard_errors)[fit._layout.free[k]],
-        )
+        grid = np.linspace(x[0], x[-1], 200)
+        error = entries(fit.standard_errors)[fit._layout.free[k]]
         if fit._sandwich is not None and np.isfinite(error):  # The curvature is not the robust one.
             error = np.linalg.norm(fit._verdict.root[fit._layout.free[k]])
         ax.plot(grid, -(((grid - estimate) / error) ** 2) / 2, "--", label="quadratic")

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
+from sigmajax._options import check_count
 from sigmajax.rules._sigma import SigmaPointRule, SigmaPoints
 
 MAX_POINTS = 1_000_000
@@ -69,8 +70,7 @@ def _symmetric_count(order: int, n: int) -> int:
 
 
 def _check_count(rule: SigmaPointRule, n: int, count: int, limit: int) -> None:
-    if not _is_count(n):
-        raise ValueError(f"n must be a positive integer, got {n!r}.")
+    check_count("n", n)
     if count > limit:
         order = next((o for o in (9, 7, 5) if _symmetric_count(o, n) <= limit), 3)
         raise ValueError(
@@ -78,10 +78,6 @@ def _check_count(rule: SigmaPointRule, n: int, count: int, limit: int) -> None:
             f"Use symmetric({order}), which needs {_symmetric_count(order, n):,}, or raise the "
             "limit with the rule's max_points argument."
         )
-
-
-def _is_count(value: Any) -> bool:
-    return isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) > 0
 
 
 @dataclass(frozen=True)
@@ -170,7 +166,7 @@ def symmetric(order: int = 3, *, max_points: int = MAX_POINTS) -> SigmaPointRule
     >>> sj.rules.symmetric(5).sigma_points(2).points.shape
     (9, 2)
     """
-    if not _is_count(order) or order not in _GENERATORS:
+    if not isinstance(order, numbers.Integral) or order not in _GENERATORS:
         raise ValueError(f"order must be 3, 5, 7 or 9, got {order!r}.")
     return _Symmetric(int(order), max_points)
 
@@ -188,9 +184,7 @@ def gauss_hermite(points_per_axis: int, *, max_points: int = MAX_POINTS) -> Sigm
     >>> sj.rules.gauss_hermite(3).sigma_points(2).points.shape
     (9, 2)
     """
-    if not _is_count(points_per_axis):
-        raise ValueError(f"points_per_axis must be a positive integer, got {points_per_axis!r}.")
-    return _GaussHermite(int(points_per_axis), max_points)
+    return _GaussHermite(check_count("points_per_axis", points_per_axis), max_points)
 
 
 def unscented(alpha: float = 1.0, beta: float = 0.0, kappa: float = 0.0) -> SigmaPointRule:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sigmajax._linalg import HALF_THE_DIGITS, Gaussian, diagonal, precision, wrap
-from sigmajax._model.checks import check_count
+from sigmajax._options import check_count
 from sigmajax._xla import choose
 from sigmajax.rules._base import Moments, Rule, affine_moments
 from sigmajax.rules._edge import flat_below

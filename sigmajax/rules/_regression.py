@@ -20,7 +20,7 @@ _ROUNDINGS = 64
 
 
 def jacobian(g: Integrand, m: Array) -> Array:
-    """That of g at m, for the leading states that it reads. What is not finite counts as zero."""
+    """The Jacobian at m, for the leading states that g reads. What is not finite counts as 0."""
     leading, closure = g.trace(m)
     return jnp.nan_to_num(leading.tangent(closure, m[: leading.k])[1], posinf=0, neginf=0)
 

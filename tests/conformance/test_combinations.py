@@ -1,37 +1,41 @@
-"""Every cell of the manual's table of what goes together.
+"""Every cell of the manual's table of what goes together, against `scalar_model`.
 
-Each feature is written so that it changes nothing, though the library cannot see that. So every
-cell must give the answer of the plain linear model, which `test_linear.py` holds to the truth. A
-diffuse start must give the limit of a wide one.
+A job sets the library's answer beside that of a truth. It must agree with the truth that has the
+same features, and disagree with each that lacks one. So a feature that is ignored fails.
 """
 
 import functools
 import re
 from pathlib import Path
-from types import SimpleNamespace
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import close, veiled
+from scalar_model import (
+    DENSITY,
+    DIFFUSE,
+    FEATURES,
+    IDENTITY,
+    IN_F,
+    ITERATED,
+    LIMIT,
+    LINEAR,
+    POOLED,
+    PROPORTIONAL,
+    WEIGHTS,
+    Truth,
+    Z,
+    data,
+    gain,
+    model_with,
+    signal,
+)
+from scipy import optimize, special
 
 import sigmajax as sj
 
 KEY, START = jax.random.key(0), {"q": 0.5, "r": 0.4}
-YS = np.random.default_rng(0).normal(size=(24, 1)) * 0.6 + np.sin(np.arange(24) / 2)[:, None]
-YS[[0, 7, 23]] = np.nan
-
-STATE, IN_F, BEFORE, DENSITY, ITERATED, POOLED = FEATURES = (
-    "Noise that depends on the state",
-    "`noise.nonadditive`",
-    "`discretize`, with `before`",
-    "Measurements that are not Gaussian",
-    "`rules.iterated`",
-    "Pooled series",
-)
-PROPORTIONAL, IDENTITY, BY_HAND = "proportional", "identity", "the same counts by noise.custom"
-DIFFUSE, WIDE, WIDE_P0 = "A diffuse start", "A wide start", 1e9
+THETA = np.array([0.5, 0.4])
 
 
 def manual():
@@ -43,185 +47,274 @@ def manual():
 
 
 @functools.cache
-def setting(features):
-    """A pool is the series, and one without measurements."""
+class Setting:
+    """The library's side. Its results are kept, to be set beside several truths."""
 
-    seen = (lambda x: x) if {DIFFUSE, WIDE} & set(features) else veiled
-    are_counts = bool({IDENTITY, BY_HAND} & set(features))
+    def __init__(self, features):
+        self.features, self.model, self.series = features, model_with(features), data(features)
+        self.ys = [ys[:, None] for ys in self.series] if POOLED in features else self.series[0]
+        self.rule = (
+            sj.rules.iterated(iterations=30) if ITERATED in features else sj.rules.symmetric(3)
+        )
+        self.rows = np.s_[2 * (DIFFUSE in features) : len(self.series[-1])]
+        """Of the last series. Before the first measurement, infinity is not a large number."""
+        self.call = functools.cache(self._call)
 
-    def dynamics(q):
-        def f(x, u):
-            return 0.8 * seen(x)
+    def _call(self, function, *, key=False, **more):
+        return function(*[KEY] * key, self.model, START, self.ys, rule=self.rule, **more)
 
-        Q = sj.noise.gaussian(lambda x, u: q + 0 * x) if STATE in features else q
-        if BEFORE in features:
-            f, Q = sj.discretize(lambda x, u: 0 * x, Q, dt=1.0, before=f)
-        if IN_F in features:
-            return lambda x, u, w: f(x, u) + w, sj.noise.nonadditive(q)
-        return f, Q
+    def fit(self, information="observed"):
+        return self.call(sj.fit, constraints=sj.positive, information=information)
 
-    def measurement(r):
-        def by_hand(y, s, u):
-            return jax.scipy.stats.poisson.logpmf(y, jnp.where(s > 0, s, 1e-300))
+    def last(self, *arrays):
+        """The results for the last series."""
+        return [np.squeeze(x[-1] if POOLED in self.features else x) for x in arrays]
 
-        noises = {
-            DENSITY: sj.noise.censored(r, -50.0, 50.0),
-            PROPORTIONAL: sj.noise.censored(r, -50.0, 50.0, proportional=1e-12),
-            IDENTITY: sj.noise.poisson(link="identity"),
-            BY_HAND: sj.noise.custom(by_hand, lambda key, s, u: s),
-        }
-        R = next((noises[name] for name in features if name in noises), r)
-        return (lambda x, u: 6 * seen(x) + 25 * r if are_counts else seen(x)), R
-
-    def model(p):
-        (f, Q), (h, R) = dynamics(p["q"]), measurement(p["r"])
-        start = 0.0, WIDE_P0 if WIDE in features else 1.0
-        return sj.StateSpace(f, h, Q, R, *start, diffuse=(0,) * (DIFFUSE in features))
-
-    rule = sj.rules.iterated(iterations=2) if ITERATED in features else sj.rules.symmetric(3)
-    ys = [YS, np.full((5, 1), np.nan)] if POOLED in features else YS
-    ys = np.round(5 * YS + 10).clip(0) if are_counts else ys
-    return SimpleNamespace(
-        features=features,
-        model=model,
-        ys=ys,
-        rule=rule,
-        call=lambda function, *key, **more: function(*key, model, START, ys, rule=rule, **more),
-        own=lambda tree: jax.tree.map(lambda x: x[0] if POOLED in features else x, tree),
-    )
+    def by_row(self, *arrays):
+        return [x[self.rows] for x in self.last(*arrays)]
 
 
-def without_the_width(s, log_likelihood):
-    return log_likelihood + (WIDE in s.features) * np.log(0.8**2 * WIDE_P0) / 2
+class Answers:
+    """The independent side, for a setting's data and for features that may be fewer."""
+
+    def __init__(self, setting, features):
+        self.features, self.series = features, setting.series[: 1 + (POOLED in features)]
+        self.truth = self.at(THETA)
+        self.last = self.truth.run(self.series[-1])
+
+    def at(self, theta):
+        return Truth(self.features, *theta)
+
+    def terms(self, theta):
+        return [self.at(theta).run(ys).terms for ys in self.series]
+
+    def value(self, theta):
+        return sum(map(sum, self.terms(theta)))
+
+    def bound(self, previous):
+        found = [self.at(previous).run(ys) for ys in self.series]
+        return lambda theta: sum(self.at(theta).bound(x, self.at(previous)) for x in found)
+
+    def information(self, theta):
+        return -slopes(lambda theta: slopes(self.value, theta, 1e-3), theta, 1e-3)
 
 
-def likelihood(s):
-    return without_the_width(s, s.call(sj.log_likelihood))
+def slopes(function, theta, step=1e-5):
+    """Central differences, along a first axis."""
+    steps = np.diag(step * theta)
+    return np.array([(function(theta + h) - function(theta - h)) / (2 * h.sum()) for h in steps])
 
 
-def filtering(s):
-    return s.own(s.call(sj.filter)[:4])
+def vector(params):
+    return np.array([params["q"], params["r"]])
 
 
-def smoothing(s):
-    return s.own(s.call(sj.smooth)[:5])
+def likelihood(s, t):
+    return s.call(sj.log_likelihood), t.value(THETA)
 
 
-def sampling(s):
-    is_alone = POOLED not in s.features  # Each series of a pool has its own key.
-    key = jax.random.split(KEY, 2)[0] if is_alone else KEY
-    return s.own(s.call(sj.sample_states, key, samples=3))
+def filtering(s, t):
+    expected = *t.last.filtered[1:].T, t.last.m, t.last.P
+    return s.by_row(*s.call(sj.filter)[:4]), [x[s.rows] for x in expected]
 
 
-def signal(s):
-    return s.own(s.call(sj.smooth_signal))
+def smoothing(s, t):
+    expected = *t.last.smoothed[1:].T, t.last.cross
+    return s.by_row(*s.call(sj.smooth)[:3]), [x[s.rows] for x in expected]
 
 
-def residuals(s):
-    found = s.own(s.call(sj.residuals))
-    first = 2 * bool({DIFFUSE, WIDE} & set(s.features))  # No noise can be told from the start.
-    return np.nan_to_num(found.measurement), np.nan_to_num(found.process[first:])
+def sampling(s, t):
+    (paths,) = s.last(s.call(sj.sample_states, key=True, samples=200_000))
+    paths, (m, P) = paths[:, s.rows], t.last.smoothed[1:][s.rows].T
+    return (paths.mean(0), paths.std(0)), (m, P**0.5)
 
 
-def particles(s):
-    return s.call(sj.particle_log_likelihood, KEY, particles=5, proposal="guided")
+def curve(s, t):
+    m, P = t.last.smoothed[1:][s.rows].T
+    value, H = np.vectorize(t.truth.line)(m, P)
+    return s.by_row(*s.call(sj.smooth_signal)), (value, H**2 * P)
 
 
-def checking(s):
-    check = s.call(sj.check_likelihood, KEY)
-    return check.ok * 1.0, without_the_width(s, check.log_likelihood)
+def _exact(t):
+    return sum(t.truth.on_a_grid(ys)[0] for ys in t.series)
 
 
-@functools.cache
-def _fit(features):
-    return setting(features).call(sj.fit, constraints=sj.positive)
+def particles(s, t):
+    return s.call(
+        sj.particle_log_likelihood, key=True, particles=50_000, proposal="guided"
+    ), _exact(t)
 
 
-def fitting(s):
-    fit = _fit(s.features)
-    return fit.converged * 1.0, fit.params, fit.standard_errors
+def checking(s, t):
+    """The particles' value in tenths, since its Monte Carlo error is about that."""
+    check = s.call(sj.check_likelihood, key=True)
+    exact = t.value(THETA) if LINEAR in t.features else _exact(t)
+    actual = check.log_likelihood, check.particle_log_likelihood / 10
+    return actual, (t.value(THETA), exact / 10)
 
 
-def robust(s):
-    return s.call(sj.fit, constraints=sj.positive, information="robust").standard_errors
+def autodiff(s, t):
+    return vector(s.call(sj.score)), slopes(t.value, THETA)
 
 
-def reporting(s):
-    fit = _fit(s.features)
-    assert f"{fit.aic:.3f}" in sj.compare({"only": fit})
-    return fit.bic - fit.aic + (WIDE in s.features) * (np.log(21) - 2), fit.table()["upper"]
+def sensitivity(s, t):
+    return vector(s.call(sj.score, method="sensitivity")), slopes(t.value, THETA)
 
 
-def profiling(s):
-    profile = sj.profile(s.model, _fit(s.features), s.ys, rule=s.rule)
-    return profile.upper
+def fisher(s, t):
+    return vector(s.call(sj.score, method="fisher")), slopes(t.bound(THETA), THETA)
 
 
-def maximising(s):
-    return s.call(sj.em, constraints=sj.positive, max_iterations=2000).params
+def fitting(s, t):
+    theta = vector(s.fit().params)
+    errors = np.abs(np.diag(np.linalg.inv(t.information(theta)))) ** 0.5
+    actual = s.fit().converged, 0, 0, *vector(s.fit().standard_errors)
+    return actual, (True, *slopes(t.value, theta) * errors, *errors)
 
 
-def autodiff(s):
-    return s.call(sj.score)
+def robust(s, t):
+    """Newey and West's variance of the gradient, corrected for leverage as the manual says."""
+    fit = s.fit("robust")
+    theta = vector(fit.params)
 
+    def measured(theta):
+        rows = [x[~np.isnan(ys)] for x, ys in zip(t.terms(theta), t.series, strict=True)]
+        return np.array([np.pad(x, (0, 24 - len(x))) for x in rows])
 
-def fisher(s):
-    return s.call(sj.score, method="fisher")
-
-
-def sensitivity(s):
-    return s.call(sj.score, method="sensitivity")
-
-
-def forecasting(s):
-    ahead = s.call(sj.forecast, steps=2)
-    return s.own((*ahead, *ahead.interval(0.9)))
-
-
-def futures(s):
-    """Each feature draws in its own way, so only the spread is the same."""
-    shared = {"rule": s.rule, "steps": 2, "samples": 20_000}
-    return [
-        s.own(sj.sample_forecast(KEY, s.model, params, s.ys, **shared)).observations.std(0)
-        for params in (START, _fit(s.features))
+    scores, counts = slopes(measured, theta), [np.isfinite(ys).sum() for ys in t.series]
+    scores = [
+        x[:, :k] - scores.sum((1, 2))[:, None] / sum(counts)
+        for x, k in zip(scores.swapaxes(0, 1), counts, strict=True)
     ]
+    root = np.linalg.cholesky(np.linalg.inv(abs_of(t.information(theta))))
+    window = 3  # The rule of thumb, for 16 to 21 rows.
+    weights = [
+        np.maximum(1 - abs(np.subtract.outer(*[np.arange(k)] * 2)) / window, 0) for k in counts
+    ]
+    B = sum(root.T @ x @ w @ x.T @ root for x, w in zip(scores, weights, strict=True))
+    curvatures = -slopes(lambda theta: slopes(measured, theta, 1e-3), theta, 1e-3)
+    parts = np.moveaxis(curvatures.reshape(2, 2, -1, window).sum(-1), -1, 0)
+    sizes = [abs_of(root.T @ part @ root) for part in parts]
+    whole = of_matrix(np.sqrt, sum(sizes))
+    M = sum(
+        np.linalg.matrix_power(np.linalg.inv(whole) @ x @ np.linalg.inv(whole), 2) for x in sizes
+    )
+    inflation, borrowed = (
+        root @ whole @ of_matrix(g, M) @ np.linalg.inv(whole)
+        for g in (lambda x: (x <= 0.3) * (1 - x) ** -1.5, lambda x: np.where(x <= 0.3, x**0.5, 1))
+    )
+    return fit._root() @ fit._root().T, inflation @ B @ inflation.T + borrowed @ borrowed.T
 
 
-def diagnosing(s):
-    return s.call(sj.diagnose).mean_nis
+def of_matrix(function, matrix):
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * function(values) @ vectors.T
 
 
-def simulating(s):
+abs_of = functools.partial(of_matrix, np.abs)
+
+
+def reporting(s, t):
+    fit, unknowns = s.fit(), 2 + (DIFFUSE in t.features)
+    assert f"{fit.aic:.3f}" in sj.compare({"only": fit})
+    value, count = t.value(vector(fit.params)), sum(np.isfinite(ys).sum() for ys in t.series)
+    return (fit.aic, fit.bic), unknowns * np.array([2, np.log(count)]) - 2 * value
+
+
+def profiling(s, t):
+    """At the upper end for q, the best r leaves the likelihood lower by 1.92."""
+    q, top = sj.profile(s.model, s.fit(), s.ys, rule=s.rule).upper["q"], vector(s.fit().params)
+    best = optimize.minimize_scalar(
+        lambda r: -t.value([float(q), r]), bounds=(1e-3, 3), options={"xatol": 1e-4}
+    )
+    return special.ndtri(0.975) ** 2 / 2, t.value(top) + best.fun
+
+
+def maximising(s, t):
+    """EM ends where the bound is level."""
+    theta = vector(s.call(sj.em, constraints=sj.positive, max_iterations=3000).params)
+    return np.zeros(2), theta * slopes(t.bound(theta), theta)
+
+
+def closed_form(s, t):
+    """One step. Other noise needs a model of one's own, and so a numerical step."""
+    if set(s.features) <= {ITERATED, POOLED}:
+        linear = sj.LinearInParameters(lambda x, u: x, lambda x, u: signal((), 0, x, jax.numpy))
+        known = {"A": 0.8, "H": 1.0, "m0": 0.0, "P0": 1.0}
+        start, fixed = known | {"Q": START["q"], "R": START["r"]}, dict.fromkeys(known, True)
+        params = sj.em(linear, start, s.ys, rule=s.rule, fixed=fixed, max_iterations=1).params
+        theta = np.array([params["Q"], params["R"]])
+    else:
+        theta = vector(s.call(sj.em, constraints=sj.positive, max_iterations=1).params)
+    return np.zeros(2), theta * slopes(t.bound(THETA), theta)
+
+
+def forecasting(s, t):
+    found = t.truth.run(np.append(t.series[-1], [np.nan] * 2))
+    ys = [t.truth.moments_of_y(found.mu[k] + found.S[k] ** 0.5 * Z, WEIGHTS) for k in (-2, -1)]
+    return s.last(*s.call(sj.forecast, steps=2)), (found.m[-2:], found.P[-2:], *np.transpose(ys))
+
+
+def futures(s, t):
+    """From the filter's last state on, by the model's own noise. A `Fit` only adds to the spread."""
+    shared = {"steps": 2, "samples": 400_000}
+    (ys,) = s.last(s.call(sj.sample_forecast, key=True, **shared).observations)
+    drawn = sj.sample_forecast(KEY, s.model, s.fit(), s.ys, rule=s.rule, steps=2, samples=200)
+    assert np.isfinite(drawn.observations).all()
+    _, x, masses = t.truth.on_a_grid([np.nan] * 2, *t.last.filtered[-1])
+    mean, variance = t.truth.moments_of_y(t.truth.h(x), masses)
+    return (ys[:, 1].mean(), ys[:, 1].std()), (mean, variance**0.5)
+
+
+def _inside(s, *columns):
+    """The rows that are measured. One at the sensor's limit has a random residual."""
+    ys = s.series[-1][s.rows]
+    return [x[ys < (LIMIT if DENSITY in s.features else np.inf)] for x in columns]
+
+
+def diagnosing(s, t):
+    z = ((t.last.ys - t.last.mu) / np.sqrt(t.last.S + t.truth.r))[s.rows]
+    return _inside(s, *s.by_row(s.call(sj.diagnose).standardized_innovations), z)
+
+
+def residuals(s, t):
+    """The process noise from how the later data move the prediction, and y from all the others."""
+    found, (m, P) = t.last, t.last.smoothed[1:].T
+    with np.errstate(invalid="ignore"):
+        process = ((m - found.m) / np.sqrt(found.P - P))[s.rows]
+        noise = found.ys - found.mu - found.H * (m - found.m)
+        measurement = (noise / np.sqrt(t.truth.r - found.H**2 * P))[s.rows]
+    ours = s.by_row(*s.call(sj.residuals))
+    return np.hstack(_inside(s, *ours)), np.hstack(_inside(s, measurement, process))
+
+
+def simulating(s, t):
+    """The moments of the standardized steps, and the share of the y that are past the limit."""
+
     def draw(key):
-        return sj.simulate(key, s.model, START, 2000, initial_state=0.0)
+        return sj.simulate(key, s.model, START, 200_000, initial_state=0.0)
 
-    path = s.own(jax.vmap(draw)(KEY[None])) if POOLED in s.features else draw(KEY)
-    assert abs(np.var(path.observations - path.states) / START["r"] - 1) < 0.1
-    return path.states
+    xs, ys = s.last(*(jax.vmap(draw)(KEY[None]) if POOLED in s.features else draw(KEY))[:2])
+    truth = t.truth
+    w = (xs[1:] - truth.a * xs[:-1] - truth.c) / (gain(t.features, xs[:-1]) * truth.v**0.5)
+    past = special.ndtr((truth.h(xs) - LIMIT) / truth.r**0.5).mean()
+    actual = w.mean(), w.std(), (ys >= LIMIT).mean(), (ys > LIMIT).mean()
+    return actual, (0, 1, past, past * (DENSITY not in t.features))
 
 
-def stepping(s):
+def stepping(s, t):
     def step(y):
         space = s.model(START)
         predicted = sj.predict(space, sj.Gaussian(0.0, 1.0), rule=s.rule)
         return sj.update(space, predicted, y, rule=s.rule)
 
-    return s.own(jax.vmap(step)(YS[1:3])) if POOLED in s.features else step(YS[1])
-
-
-def closed_form(s):
-    """Other noise needs a model of one's own, and so a numerical step, to the same point."""
-    if {STATE, IN_F, BEFORE, DENSITY, PROPORTIONAL, DIFFUSE, WIDE} & set(s.features):
-        return s.call(sj.em, constraints=sj.positive, max_iterations=1).params
-    linear = sj.LinearInParameters(lambda x, u: veiled(x), lambda x, u: x)
-    known = {"A": 0.8, "H": 1.0, "m0": 0.0, "P0": 1.0}
-    start, fixed = known | {"Q": START["q"], "R": START["r"]}, dict.fromkeys(known, True)
-    params = sj.em(linear, start, s.ys, rule=s.rule, fixed=fixed, max_iterations=1).params
-    return {"q": params["Q"], "r": params["R"]}
+    state, term = jax.vmap(step)(np.array([0, LIMIT])) if POOLED in s.features else step(LIMIT)
+    found = Truth(set(t.features) - {DIFFUSE}, *THETA).run([LIMIT])
+    return s.last(*state, term), (*found.filtered[1], found.terms[0])
 
 
 ROWS = [  # In the order of the manual.
-    [likelihood, filtering, smoothing, signal, sampling, checking],
+    [likelihood, filtering, smoothing, curve, sampling, checking],
     [particles],
     [fitting, robust, reporting, profiling, autodiff],
     [maximising, fisher],
@@ -231,86 +324,65 @@ ROWS = [  # In the order of the manual.
     [stepping],
     [closed_form],
 ]
-OPTIMISED = fitting, robust, reporting, profiling, maximising, closed_form
-"""Their results are only as close as an optimiser's tolerance."""
+TOLERANCES = {
+    **dict.fromkeys([fitting, profiling, maximising, robust], 1e-3),  # As far as optimisers go.
+    **dict.fromkeys([sampling, futures, simulating, checking], 0.01),  # Five Monte Carlo errors.
+    particles: 0.05,
+}
+NO_EFFECT = {
+    particles: {ITERATED},
+    simulating: {ITERATED, POOLED, DIFFUSE},
+    stepping: {POOLED, DIFFUSE},
+    **{job: {ITERATED, DIFFUSE} for job in (futures, forecasting)},
+}
+"""By design, or because the last state has all but forgotten the start and the earlier rows."""
 
 
-def tolerance_of(job, otherwise):
-    return 0.04 if job is futures else 1e-3 if job in OPTIMISED else otherwise
+def distance(job, setting, features):
+    actual, expected = (
+        np.hstack(jax.tree.leaves(x)) for x in job(setting, Answers(setting, features))
+    )
+    return np.abs(actual - expected).max() / TOLERANCES.get(job, 2e-6)
+
+
+def hold_to_the_truth(job, features):
+    setting = Setting((*features, LINEAR) if DIFFUSE in features else features)
+    assert distance(job, setting, setting.features) < 1
+    if len(features) == 1 and features[0] not in NO_EFFECT.get(job, ()):
+        assert not distance(job, setting, setting.features[1:]) < 1
 
 
 def cells():
     for jobs, says in zip(ROWS, manual().values(), strict=True):
-        assert tuple(says) == (*FEATURES, DIFFUSE)
-        allowed = tuple(name for name in FEATURES if says[name] != "refused")
+        assert tuple(says) == FEATURES
+        allowed = tuple(name for name in FEATURES[:-1] if says[name] != "refused")
         for job in jobs:
             for features in [*((name,) for name in FEATURES), allowed]:
-                refused = not set(features) <= set(allowed)
+                refused = says[features[0]] == "refused" and len(features) == 1
                 quick = refused or (len(features) > 1 and job in (smoothing, sampling))
                 label = f"{job.__name__}-{features[0] if len(features) == 1 else 'all'}"
                 marks = () if quick else pytest.mark.thorough
                 yield pytest.param(job, features, refused, marks=marks, id=label)
 
 
-@functools.cache
-def expected(job):
-    return job(setting(()))
-
-
-@pytest.mark.parametrize(("job", "features", "refused"), list(cells()))
+@pytest.mark.parametrize(("job", "features", "refused"), sorted(cells(), key=lambda x: x.values[1]))
 def test_a_cell(job, features, refused):
     if refused:
-        with pytest.raises(ValueError, match="iterated" if ITERATED in features else "nonadditive"):
-            job(setting(features))
+        name = {ITERATED: "iterated", IN_F: "nonadditive", DIFFUSE: "diffuse"}[features[0]]
+        with pytest.raises(ValueError, match=name):
+            hold_to_the_truth(job, features)
     else:
-        close(job(setting(features)), expected(job), tolerance_of(job, 1e-7))
+        hold_to_the_truth(job, features)
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize(
-    "job", [likelihood, smoothing, fitting, sensitivity, forecasting, residuals]
-)
-def test_proportional_noise_in_its_limit(job):
-    """Its quadrature stands where the others have a closed form, and its forecasts use a grid."""
-    close(job(setting((PROPORTIONAL,))), expected(job), tolerance_of(job, 1e-5))
-
-
-@pytest.mark.thorough
-@pytest.mark.parametrize("job", [likelihood, smoothing, signal, robust, sensitivity, particles])
-def test_the_identity_link_is_its_density(job):
-    close(job(setting((IDENTITY,))), job(setting((BY_HAND,))), tolerance_of(job, 1e-5))
+@pytest.mark.parametrize("job", [likelihood, smoothing, curve, fitting, sensitivity, particles])
+@pytest.mark.parametrize("kind", [PROPORTIONAL, IDENTITY])
+def test_the_kinds_of_density_that_need_a_quadrature(job, kind):
+    hold_to_the_truth(job, (kind,))
 
 
 @pytest.mark.parametrize("job", [maximising, fisher])
 def test_the_identity_link_has_no_em_bound(job):
     with pytest.raises(ValueError, match='link="identity"'):
-        job(setting((IDENTITY,)))
-
-
-AFTER_THE_FIRST_ROWS = {
-    filtering: lambda s: [x[2:] for x in filtering(s)],
-    smoothing: lambda s: [x[1:] for x in smoothing(s)[:3]],
-    sampling: lambda s: s.call(sj.sample_states, KEY, samples=50_000).std(0),
-    closed_form: maximising,
-}
-"""Before the first measurement, infinity is not the same as a large number. Nor are the draws, nor
-the steps by which EM comes to the same limit."""
-
-
-@pytest.mark.thorough
-@pytest.mark.parametrize(
-    ("job", "says"),
-    [
-        (job, row[DIFFUSE])
-        for jobs, row in zip(ROWS, manual().values(), strict=True)
-        for job in jobs
-    ],
-)
-def test_a_cell_of_the_diffuse_start(job, says):
-    if says == "refused":
-        with pytest.raises(ValueError, match="diffuse"):
-            job(setting((DIFFUSE,)))
-    else:
-        run = AFTER_THE_FIRST_ROWS.get(job, job)
-        tolerance = 0.02 if job is sampling else tolerance_of(job, 1e-6)
-        close(run(setting((DIFFUSE,))), run(setting((WIDE,))), tolerance)
+        hold_to_the_truth(job, (IDENTITY,))

@@ -87,14 +87,17 @@ def diagnosing(case, model, rule):
 
 
 def stepping(case, model, rule):
-    if rule is not ITERATED:
-        space, rows = model(case.params), np.s_[:6]
-        state, total = sj.Gaussian(space.m0, space.P0), 0
-        for y, u in zip(case.ys[rows], case.inputs[rows], strict=True):
-            state, term = sj.update(space, sj.predict(space, state, u, rule=rule), y, u, rule=rule)
-            total += term
-        same_moments(case, state, [x[5] for x in case.truth.filtered])
-        same_terms(case, total, case.truth.terms[rows].sum(), rows)
+    space, rows = model(case.params), np.s_[:6]
+    state, total = sj.Gaussian(space.m0, space.P0), 0
+    if rule is ITERATED:  # It is refused, so its inner rule takes the steps.
+        with pytest.raises(ValueError, match="whole series"):
+            sj.predict(space, state, case.inputs[0], rule=rule)
+        rule = rule.rule
+    for y, u in zip(case.ys[rows], case.inputs[rows], strict=True):
+        state, term = sj.update(space, sj.predict(space, state, u, rule=rule), y, u, rule=rule)
+        total += term
+    same_moments(case, state, [x[5] for x in case.truth.filtered])
+    same_terms(case, total, case.truth.terms[rows].sum(), rows)
 
 
 def guiding(case, model, rule):
@@ -139,8 +142,6 @@ def rescaled(model):
 
 def expecting(case, model, rule):
     """Fisher's identity, which is also the gradient of what EM maximises."""
-    if rule == sj.rules.taylor():  # It takes the expectation of a square at the mean.
-        return
     params = {"p": case.params, "scales": np.ones(3)}
     options = {"inputs": case.inputs, "rule": rule, "method": "fisher"}
     actual = sj.score(rescaled(model), params, case.ys, **options)["scales"]

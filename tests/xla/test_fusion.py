@@ -8,7 +8,7 @@ from jax import lax
 from reference import close
 
 import sigmajax as sj
-from sigmajax._xla import Traced, derivatives, effort, fuse
+from sigmajax._xla import Traced, derivatives, effort, fuse, holding
 from sigmajax._xla.fast import kernel, medium, programs, rewrites, trigonometry
 from sigmajax._xla.fast.lanes.arrays import written_out
 from sigmajax._xla.fast.unrolled import unroll
@@ -328,7 +328,7 @@ def test_a_short_sum_over_large_arrays_is_written_out():
         return lax.scan(step, B, length=3)[0]
 
     A, B = (np.random.default_rng(0).normal(size=(9, columns)) for columns in (9, 300))
-    with effort.lowered_with(effort.Effort.KERNELS):
+    with holding(effort.EFFORT, effort.Effort.KERNELS):
         assert marked(fuse(run), A, B)
         close(jax.jit(fuse(run))(A, B), run(A, B), 1e-12)
 

@@ -5,15 +5,3 @@ from sigmajax._xla.fast.literals import without_literals
 from sigmajax._xla.fast.members import is_known_batch, on_members
 from sigmajax._xla.fast.primitive import bind, without_gradients
 from sigmajax._xla.fast.programs import bodies_with_rule, custom_rule, hoist
-
-__all__ = [
-    "bind",
-    "bodies_with_rule",
-    "checking",
-    "custom_rule",
-    "hoist",
-    "is_known_batch",
-    "on_members",
-    "without_gradients",
-    "without_literals",
-]

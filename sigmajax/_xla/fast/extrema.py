@@ -45,5 +45,5 @@ def _store_operands(jaxpr: Jaxpr) -> Jaxpr:
 
 
 def with_extrema_stored(jaxpr: Jaxpr) -> Jaxpr:
-    """The same function, for lowering only."""
+    """The jaxpr with such operands stored, for lowering only."""
     return edit_each_jaxpr(jaxpr, _store_operands)

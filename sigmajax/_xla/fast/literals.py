@@ -21,7 +21,7 @@ def _is_real(atom: Any) -> bool:
 
 
 def _bind_control(equation: JaxprEqn, bodies: Sequence[Any], operands: Sequence[Any]) -> Any:
-    """The same loop or branch over other bodies. JAX passes in whatever those close over."""
+    """Bind a loop or a branch to other bodies. JAX passes in whatever those close over."""
     name, params = equation.primitive.name, equation.params
     if name == "cond":
         return lax.switch(operands[0], bodies, *operands[1:])

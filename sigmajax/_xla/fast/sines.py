@@ -68,5 +68,5 @@ def _grouped(jaxpr: Jaxpr) -> Jaxpr:
 
 
 def with_sines_grouped(jaxpr: Jaxpr) -> Jaxpr:
-    """The same function, for lowering only."""
+    """The jaxpr with its sines grouped, for lowering only."""
     return edit_each_jaxpr(jaxpr, _grouped, lambda equation: not is_seldom(equation))

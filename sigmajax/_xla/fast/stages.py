@@ -88,6 +88,6 @@ def _is_control(equation: JaxprEqn) -> bool:
 
 
 def in_stages(jaxpr: Jaxpr) -> Jaxpr:
-    """The same function, for lowering only. It should hold few calls: they are left as they are."""
+    """A jaxpr in stages, for lowering only. It should hold few calls: they are left as they are."""
     jaxpr, _ = dce_jaxpr(edit_each_jaxpr(jaxpr, _merged, _is_control), True, instantiate=True)
     return edit_each_jaxpr(jaxpr, _staged, _is_control)

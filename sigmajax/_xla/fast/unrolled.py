@@ -124,10 +124,8 @@ def _lu(A: Array) -> list[Array]:
         sizes, pivot = jnp.abs(A[..., k]), jnp.full(A.shape[:-2], k, np.int32)
         largest = sizes[..., k]
         for i in index[k + 1 :].tolist():
-            pivot, largest = (
-                jnp.where(sizes[..., i] > largest, i, pivot),
-                jnp.maximum(sizes[..., i], largest),
-            )
+            pivot = jnp.where(sizes[..., i] > largest, i, pivot)
+            largest = jnp.maximum(sizes[..., i], largest)
         is_pivot = index[:, None] == pivot[..., None, None]
         A, order = (_exchanged(x, k, is_pivot) for x in (A, order))
         head = A[..., k : k + 1, k : k + 1]

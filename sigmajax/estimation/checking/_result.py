@@ -1,16 +1,16 @@
 """The result of `check_likelihood`, and its words."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from sigmajax._report import Report, report
+from sigmajax._report import Judged, Report, report
 from sigmajax._system.series import row_name
-from sigmajax._xla import is_traced
-from sigmajax.estimation.results._table import entries
+from sigmajax._xla import static
+from sigmajax.estimation.parameters._layout import entries
 from sigmajax.rules._base import Rule
 from sigmajax.rules._iterated import Iterated
 
@@ -22,7 +22,7 @@ _MOST_NAMED = 5
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
-class LikelihoodCheck:
+class LikelihoodCheck(Judged):
     """The result of `check_likelihood`."""
 
     log_likelihood: Array
@@ -33,30 +33,19 @@ class LikelihoodCheck:
     _by_series: Array
     _by_row: Array
     """The rule's terms less the particles', as is `_by_series`."""
-    _rule: Rule = field(metadata={"static": True})
+    _rule: Rule = static()
     # Results stored by earlier versions lack the rest.
     params: Any = None
     """Given a `Fit`, its estimate as corrected by the particles."""
     shift: Any = None
-    """That correction in standard errors, and `shift_error` its Monte Carlo error."""
+    """The correction in standard errors, and `shift_error` its Monte Carlo error."""
     shift_error: Any = None
-    _names: tuple[str, ...] = field(default=(), metadata={"static": True})
-    _exact: bool = field(default=False, metadata={"static": True})
+    _names: tuple[str, ...] = static(default=())
+    _exact: bool = static(default=False)
     _singular: Array | None = None
     """Whether R lacks the inverse that particles need."""
     _outliers: Array | None = None
     """The rows that the filter believes, and better particles do not."""
-
-    def __bool__(self) -> bool:
-        return bool(self.ok)
-
-    def __repr__(self) -> str:
-        if is_traced(self.ok) or np.ndim(self.ok):
-            return f"LikelihoodCheck(ok={self.ok!r})"
-        return str(self.summary())
-
-    def _repr_html_(self) -> str | None:
-        return None if np.ndim(self.ok) else self.summary()._repr_html_()
 
     def summary(self) -> Report:
         """The two values or the corrections, where they part, and what to try."""
@@ -72,6 +61,8 @@ class LikelihoodCheck:
             advice = "Check a shorter stretch of the data, or parameters nearer to the optimum."
             return report([heading], self._values(), [*self._captured(), advice])
         return self._of_values() if self.params is None else self._of_estimates()
+
+    _report = summary
 
     def _values(self) -> list[list[str]]:
         return [

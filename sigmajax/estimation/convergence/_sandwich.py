@@ -137,11 +137,9 @@ def sandwich(objective: Objective, z: Array, root: Array) -> Sandwich:
     """The sandwich at z, by differences, which need no autodiff. A prior counts as right."""
     (z, root), ys = to_host((z, root)), objective.likelihood.ys
     xp, axes = namespace(z, root, ys), objective.layout.to_free_directions(z, root)
-    rows, step, steps = (
-        _Rows.of(ys),
-        precision(z.dtype, _STEP_DIGITS),
-        xp.eye(len(z), dtype=z.dtype),
-    )
+    rows = _Rows.of(ys)
+    step = precision(z.dtype, _STEP_DIGITS)
+    steps = xp.eye(len(z), dtype=z.dtype)
 
     def terms(along: Array) -> Array:
         return rows.packed(objective.likelihood.terms(objective.params(z + step * axes @ along)))

@@ -71,7 +71,7 @@ class Shape(NamedTuple):
     gains: Array
     """Whether a probe was better than the centre."""
     better: Array
-    """That probe, or the way on from a saddle, or else the centre itself."""
+    """The best probe, or the way on from a saddle, or else the centre itself."""
 
 
 class _Hessian(NamedTuple):

@@ -45,11 +45,9 @@ def unbounded(site: Site, verdict: Verdict) -> Verdict:
     """Flag the entries that have shrunk by many orders of magnitude, with no end to the gain."""
     objective, point, z = site.objective, site.point, site.z
     assert point.information is not None
-    xp, layout, unfinished = (
-        namespace(z),
-        objective.layout,
-        site.stop.status == Status.MAX_ITERATIONS,
-    )
+    xp = namespace(z)
+    layout = objective.layout
+    unfinished = site.stop.status == Status.MAX_ITERATIONS
     toward_bound, start = layout.bounds.toward_bound(z), layout.to_free(objective.given)
     bounded = toward_bound != 0
 

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from sigmajax._model.checks import check_count, check_option, check_size
 from sigmajax._model.state_space import Model
+from sigmajax._options import check_count, check_option, check_size
 from sigmajax._problem.problem import DEFAULT_RULE
 from sigmajax._xla import (
     each,

@@ -1,6 +1,6 @@
 """Compare the three gradients with finite differences."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -12,14 +12,14 @@ from jax.flatten_util import ravel_pytree
 
 from sigmajax._linalg import HALF_THE_DIGITS, precision
 from sigmajax._model.state_space import Model
-from sigmajax._problem.arguments import thaw, with_fields
+from sigmajax._problem.arguments import thaw
 from sigmajax._problem.problem import DEFAULT_RULE, Problem
-from sigmajax._report import Report, report
-from sigmajax._xla import compiled, each, namespace, to_host, with_own_settings
+from sigmajax._report import Judged, Report, report
+from sigmajax._xla import compiled, each, namespace, static, to_host, with_own_settings
 from sigmajax.estimation.gradients._jumps import JUMP_ADVICE, REACH, has_jump
 from sigmajax.estimation.gradients._score import METHODS, build_problem_to_differentiate, run_score
 from sigmajax.estimation.gradients._sensitivity import has_sensitivity_equations
-from sigmajax.estimation.parameters._layout import Layout, flatten, with_values
+from sigmajax.estimation.parameters._layout import Layout, entries, flatten, with_values
 from sigmajax.inference._runs import total_log_likelihood
 from sigmajax.inference.failures._causes import explain_failure
 from sigmajax.rules._base import Rule
@@ -42,7 +42,7 @@ _DISAGREEMENT = (
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
-class GradientCheck:
+class GradientCheck(Judged):
     """The result of `check_gradients`."""
 
     autodiff: Any
@@ -51,29 +51,13 @@ class GradientCheck:
     finite_differences: Any
     ok: Array
     _agrees: Array
-    _names: tuple[str, ...] = field(metadata={"static": True})
+    _names: tuple[str, ...] = static()
     _jumps: Array | None = None
     """The entries near which the likelihood jumps. Results stored by earlier versions lack it."""
 
-    def __bool__(self) -> bool:
-        return bool(self.ok)
-
-    def __repr__(self) -> str:
-        if isinstance(self.ok, jax.core.Tracer) or np.ndim(self.ok):
-            return f"GradientCheck(ok={self.ok!r})"
-        return str(self._table())
-
-    def _repr_html_(self) -> str | None:
-        return None if np.ndim(self.ok) else self._table()._repr_html_()
-
-    def _table(self) -> Report:
+    def _report(self) -> Report:
         columns = self.autodiff, self.sensitivity, self.finite_differences, self.fisher
-        numbers = [
-            np.concatenate(
-                [np.ravel(x) for x in jax.tree.leaves(with_fields(c)) if hasattr(x, "shape")]
-            )
-            for c in columns
-        ]
+        numbers = map(entries, columns)
         table = [["parameter", "autodiff", "sensitivity", "finite differences", "fisher", ""]]
         jumps = np.zeros(len(self._names), bool) if self._jumps is None else np.asarray(self._jumps)
         words = np.where(jumps, "JUMPS", np.where(self._agrees, "ok", "MISMATCH"))

@@ -11,8 +11,9 @@ from jax import Array
 from sigmajax._engines.engine import Engine
 from sigmajax._engines.results import Pairs, minus_infinity_if_failed
 from sigmajax._linalg import Gaussian, wrap
-from sigmajax._model.checks import check_option, warn
+from sigmajax._model.checks import warn
 from sigmajax._model.state_space import Function, Model
+from sigmajax._options import check_option
 from sigmajax._problem.arguments import cast, with_fields
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, build_problem
 from sigmajax._system.conditioning import Factored, expected_log_density

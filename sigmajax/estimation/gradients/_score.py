@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from sigmajax._model.checks import check_option
 from sigmajax._model.state_space import Model
 from sigmajax._model.stepping import Integration
+from sigmajax._options import check_option
 from sigmajax._problem.arguments import thaw, with_fields
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, build_problem_and_tree
 from sigmajax._system.series import Series

@@ -90,7 +90,7 @@ class Probe(NamedTuple):
         return ~((self.falls < _SKEWED) & (self.falls > 1 / _SKEWED)).all(-1)
 
     def with_best_of(self, ends: Point) -> "Probe":
-        """The same, with one of these points as the best if it is higher."""
+        """This probe, with one of these points as the best if it is higher."""
         xp = namespace(ends.z)
         top = xp.argmax(xp.where(xp.isnan(ends.value), -np.inf, ends.value))
         higher = self._replace(best_z=ends.z[top], best_value=ends.value[top])
@@ -116,7 +116,7 @@ class Surroundings(NamedTuple):
 class _State(NamedTuple):
     stage: Array
     tries: Array
-    """Those that this stage has had."""
+    """The pairs of passes that this stage has had."""
     h: Array
     offsets: Array
     """(2, p), from the centre to the next two points."""
@@ -195,7 +195,7 @@ class _Walk(NamedTuple):
         return choose(again, shorter, self.stepping(one_error, _Stage.WIDE, 0, found))
 
     def falls(self, state: _State, ends: Point) -> Array:
-        """Those of a wide step."""
+        """The falls in a wide step."""
         predicted = self.curvature(state.found) * state.h**2 / 2
         return (self.about.centre.value - ends.value) / predicted
 

@@ -82,11 +82,9 @@ class Likelihood:
         series, system = self._problem.series, self._problem.system(params)
         middle = *[0] * (series.ys.ndim - 2), jnp.min(series.rows()) // 2
         u = jax.tree.map(lambda x: jnp.nan_to_num(x[middle], nan=1), series.inputs)
-        (m0, P0), transition, measurement = (
-            system.prior,
-            system.transition.at(u),
-            system.measurement,
-        )
+        m0, P0 = system.prior
+        transition = system.transition.at(u)
+        measurement = system.measurement
         x = m0 + NUDGE * (jnp.abs(m0) + 1)
         variances = diagonal(transition.spread(x)), diagonal(P0), measurement.variances(x, u)
         means = jnp.concatenate([x, transition.f(x), measurement.h.at(u)(x)])

@@ -186,10 +186,8 @@ def build_objective(
     For `scoring` in an eager call, the count of substeps is made an argument of the compiled code,
     which can then halve them too.
     """
-    asked, given = (
-        Integration(adjustable=scoring and is_eager((params, ys, inputs))),
-        with_fields(params),
-    )
+    asked = Integration(adjustable=scoring and is_eager((params, ys, inputs)))
+    given = with_fields(params)
     problem, params = build_problem_to_differentiate(model, params, ys, inputs, rule, asked)
     if layout is None:
         noises = ("Q", "R", "P0") if isinstance(model, LinearInParameters) else ()

@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sigmajax._model.checks import MOST_NUMBERS, check_count, check_option, check_size
+from sigmajax._options import MOST_NUMBERS, check_count, check_option, check_size
 from sigmajax._problem.arguments import cast
 from sigmajax.estimation.objective._objective import Objective
 from sigmajax.estimation.parameters._layout import Layout

@@ -33,7 +33,7 @@ class _State(NamedTuple):
     idle: Array
     """Iterations in a row that changed the value by no more than rounding does."""
     futile: Array
-    """Those of them that tried to move. An optimiser may choose to wait, as by a schedule."""
+    """The idle iterations that tried to move. An optimiser may choose to wait, as by a schedule."""
 
 
 class FirstOrder(NamedTuple):

@@ -28,7 +28,7 @@ class PathSummary(NamedTuple):
 
     @classmethod
     def empty(cls, z: Array) -> "PathSummary":
-        """That of an optimiser that has not moved, or that has no information to go by."""
+        """The summary for an optimiser that has not moved, or has no information to go by."""
         xp = namespace(z)
         return cls(xp.zeros_like(z), xp.zeros_like(z, bool), xp.zeros_like(z[0], bool))
 

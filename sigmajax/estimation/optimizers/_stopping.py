@@ -42,7 +42,7 @@ class Gain(NamedTuple):
 
     @classmethod
     def between(cls, old: Point, new: Point, predicted: Array) -> "Gain":
-        """That of the step from `old` to `new`."""
+        """The gain of the step from `old` to `new`."""
         by_gradients = (old.gradient + new.gradient) @ (new.z - old.z) / 2
         return cls(predicted, new.value - old.value, by_gradients)
 

@@ -55,10 +55,8 @@ class Factored(Symmetric):
         return super().inverse(xp.tril(L / xp.diagonal(L), -1) + xp.diag(xp.diagonal(L) ** 2))
 
     def jacobian(self, coordinates: Array) -> Array:
-        (U, pivots), d = (
-            self._factors(coordinates),
-            np.moveaxis(super().jacobian(coordinates), -1, 0),
-        )
+        U, pivots = self._factors(coordinates)
+        d = np.moveaxis(super().jacobian(coordinates), -1, 0)
         half = (np.tril(d, -1) * pivots + U * np.diagonal(d, 0, 1, 2)[:, None] / 2) @ U.T
         return namespace(half).moveaxis(half + half.mT, 0, -1)
 
@@ -72,11 +70,9 @@ class Factored(Symmetric):
         So turning a column of U costs in proportion to its pivot. The information only knows of a
         cost in the pivot's square.
         """
-        xp, (U, pivots), g = (
-            namespace(coordinates),
-            self._factors(coordinates),
-            gradient[self._places],
-        )
+        xp = namespace(coordinates)
+        U, pivots = self._factors(coordinates)
+        g = gradient[self._places]
         below, V = xp.tril(U.T @ xp.tril(g / pivots / 2, -1), -1), or_nan("inv", U)
         pressure = positive_part(-V.T @ (below + below.T + xp.diag(xp.diagonal(g) / pivots)) @ V)
         i, j = np.tril_indices(len(U))

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from sigmajax._problem.arguments import with_fields
 from sigmajax._xla import assign, is_traced, namespace, or_nan, to_host
 from sigmajax.estimation.parameters._bounds import Bounds
 from sigmajax.estimation.parameters._constraints import Constraint, covariance
@@ -245,3 +246,9 @@ def with_values(vector: Array, start: Any, held: tuple[bool, ...]) -> Any:
     return jax.tree.unflatten(
         structure, [a if h else b for h, a, b in zip(held, old, new, strict=True)]
     )
+
+
+def entries(tree: Any, leading: tuple[int, ...] = ()) -> np.ndarray:
+    """The numbers in a pytree, side by side after the `leading` axes."""
+    arrays = [np.asarray(x) for x in jax.tree.leaves(with_fields(tree)) if hasattr(x, "shape")]
+    return np.concatenate([x.reshape(*leading, -1) for x in arrays], axis=-1)

@@ -27,10 +27,10 @@ from sigmajax._xla import (
     with_own_settings,
 )
 from sigmajax.estimation.objective._objective import Objective, build_objective
+from sigmajax.estimation.parameters._layout import entries
 from sigmajax.estimation.profile._walk import Curves, follow_profile
 from sigmajax.estimation.results._fit import Fit
 from sigmajax.estimation.results._reuse import check_same_problem, require_fit
-from sigmajax.estimation.results._table import entries
 from sigmajax.rules._base import Rule
 
 

@@ -12,7 +12,8 @@ from sigmajax.estimation._status import Status, is_optimum
 from sigmajax.estimation.convergence._sandwich import series_needed
 from sigmajax.estimation.convergence._verdict import Flag
 from sigmajax.estimation.gradients._jumps import JUMP_ADVICE
-from sigmajax.estimation.results._table import columns, entries
+from sigmajax.estimation.parameters._layout import entries
+from sigmajax.estimation.results._table import columns
 
 _NEGLIGIBLE = 1e-6
 """A parameter's relative change along a flat direction, over the largest. Less is rounding."""
@@ -217,10 +218,8 @@ def _starts(fit: Any) -> list[str]:
     if fit._ends is None:
         return []
     vectors, values, statuses = map(np.asarray, fit._ends)
-    names, near = (
-        fit._layout.names(),
-        _SAME_OPTIMUM + _ROUNDINGS * precision(values.dtype) * abs(values.max()),
-    )
+    names = fit._layout.names()
+    near = _SAME_OPTIMUM + _ROUNDINGS * precision(values.dtype) * abs(values.max())
     best = values >= values.max() - near
     notes = [f"{best.sum()} of {len(values)} starts reached the best value."]
     left = ~best & is_optimum(statuses)

@@ -43,10 +43,8 @@ class Lookahead(NamedTuple):
         self, mean: Array, root: Array, z: Array, angles: tuple[int, ...]
     ) -> tuple[Array, Array]:
         """The noise e, from the unit draw z, and log p(e) / q(e)."""
-        M, pull = (
-            self.narrowed(root),
-            self.shift - self.precision @ wrap(mean - self.centre, angles),
-        )
+        M = self.narrowed(root)
+        pull = self.shift - self.precision @ wrap(mean - self.centre, angles)
         e = M.W.T @ (M.W @ (root.T @ pull) + z)
         return e, (z @ z - e @ e - log_det(M.L)) / 2
 

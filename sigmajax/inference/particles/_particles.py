@@ -11,8 +11,9 @@ from jax import Array, lax
 
 from sigmajax._engines.results import minus_infinity_if_failed
 from sigmajax._linalg import Gaussian, with_value, wrap
-from sigmajax._model.checks import check_count, check_option, check_size, warn
+from sigmajax._model.checks import warn
 from sigmajax._model.state_space import Model
+from sigmajax._options import check_count, check_option, check_size
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, build_problem
 from sigmajax._system.conditioning import Factored
 from sigmajax._system.covariance import Constant

@@ -2,5 +2,3 @@
 
 from sigmajax._xla.fast.lanes.blocks import in_blocks, repay
 from sigmajax._xla.fast.lanes.interpreter import inlined
-
-__all__ = ["in_blocks", "inlined", "repay"]
