@@ -86,6 +86,11 @@ _FORMER_HOMES: dict[str, list[type]] = {
 }
 """Pickles of versions 1 and 2 name the module in which a class was then defined."""
 
+_FORMER_NAMES = {
+    ("sigmajax._model.discretize", "_Equation"): Equation,
+    ("sigmajax.inference._predictive", "Prediction"): Predictive,
+}
+
 
 def name_classes_for_pickle() -> None:
     """Make both kinds of name resolve. The public modules must have their `__all__` by now."""
@@ -99,4 +104,5 @@ def name_classes_for_pickle() -> None:
     for home, classes in _FORMER_HOMES.items():
         module = sys.modules.setdefault(home, ModuleType(home))
         vars(module).update({each.__name__: each for each in classes})
-    vars(sys.modules["sigmajax._model.discretize"])["_Equation"] = Equation  # Its former name.
+    for (home, name), renamed in _FORMER_NAMES.items():
+        setattr(sys.modules.setdefault(home, ModuleType(home)), name, renamed)

@@ -177,7 +177,7 @@ class Diffuse(Engine):
         predicted = marginals(before, given[1], slopes[1], slopes[1])
         y = marginals(before, given[2], slopes[2], slopes[2])
         v = series.ys - y.mean
-        surprise = Estimate(jax.vmap(_whitened)(v, y.cov), jnp.ones_like(v))
+        surprise = jax.vmap(_whitened)(v, y.cov)
         rows = Rows(state, predicted, Outlook(y, v, jax.vmap(diagonal)(y.cov), surprise), failed)
         return Sweep(diffuse_terms(regression, before, after).sum(), rows)
 

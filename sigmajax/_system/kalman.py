@@ -88,7 +88,7 @@ class GaussianMeasurement(Measurement):
         (mean, cov), v = update.y, update.v
         y = Gaussian(wrap(mean, self.h.angles), cov)
         innovation = jnp.where(self.observed, v, jnp.nan)
-        surprise = Estimate(update.S.W @ v, self.observed.astype(v.dtype))
+        surprise = jnp.where(self.observed, update.S.W @ v, jnp.nan)
         return Outlook(y, innovation, diagonal(cov), surprise)
 
     def standardized(self, series: Series, surprises: Estimate, key: Array) -> Array:

@@ -71,9 +71,9 @@ class Outlook(NamedTuple):
     variances: Array
     """The diagonal of the Gaussian that the filter itself predicts, which may be the signal's."""
     surprise: Any
-    """What `Measurement.standardized` takes."""
+    """The standardized innovations or, if there is a `basis`, what `standardized` takes."""
     basis: Any = None
-    """What `Measurement.forecast` takes, unless `y` is the whole of a forecast."""
+    """What `Measurement.forecast` takes, where y is not Gaussian and needs that further work."""
 
 
 class Advice(NamedTuple):

@@ -141,7 +141,9 @@ def _diagnose(
 
 def _diagnosed(burn: int | None, lags: int, problem: Problem, params: Any) -> Found:
     total, rows, *_ = filtered(problem, params)
-    z, variances = standardized(problem, params, rows.outlook.surprise), None
+    z, variances = rows.outlook.surprise, None
+    if rows.outlook.basis is not None:
+        z = standardized(problem, params, z)
     if burn is None:
         narrow = filtered(replace(problem, prior_scale=_NARROWER), params).rows
         variances = [(x.outlook.y.cov, x.outlook.variances) for x in (rows, narrow)]

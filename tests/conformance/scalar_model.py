@@ -152,7 +152,7 @@ class Truth:
     def run(self, ys):
         """Filter and smooth, and under `rules.iterated` repeat until nothing changes."""
         found = self._pass(ys, None)
-        while ITERATED in self.features:
+        for _ in range(200 * (ITERATED in self.features)):
             last, found = found, self._pass(ys, list(found.smoothed))
             if np.abs(found.smoothed - last.smoothed).max() < 1e-13:
                 break

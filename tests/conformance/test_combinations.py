@@ -256,7 +256,7 @@ def forecasting(s, t):
 
 
 def futures(s, t):
-    """From the filter's last state on, by the model's own noise. A `Fit` only adds to the spread."""
+    """From the filter's last state on, by the model's own noise."""
     shared = {"steps": 2, "samples": 400_000}
     (ys,) = s.last(s.call(sj.sample_forecast, key=True, **shared).observations)
     drawn = sj.sample_forecast(KEY, s.model, s.fit(), s.ys, rule=s.rule, steps=2, samples=200)

@@ -18,7 +18,7 @@ from jax.extend.backend import get_backend
 from reference import NILE, bendy, bendy_case, close, compilations, fit_nile
 
 import sigmajax as sj
-from sigmajax._xla import compiling
+from sigmajax._xla import compiling, tree_class
 
 YS = np.array([1.0, 3.0, 2.0])
 
@@ -266,3 +266,18 @@ def test_the_collector_runs_again_whichever_thread_finishes_first(monkeypatch):
         pass
     first.close()
     assert is_enabled()
+
+
+def test_two_classes_with_the_same_fields_do_not_share_compiled_code():
+    @tree_class
+    class Once:
+        x: float
+        factor = 1
+
+    @tree_class
+    class Twice(Once):
+        factor = 2
+
+    scaled = jax.jit(lambda each: each.factor * each.x)
+    assert jax.tree.structure(Once(1.0)) != jax.tree.structure(Twice(1.0))
+    assert (scaled(Once(1.0)), scaled(Twice(1.0))) == (1, 2)

@@ -13,7 +13,7 @@ from reference import NILE, bendy, bendy_case, close, compilations, fit_nile, pi
 
 import sigmajax as sj
 from sigmajax._xla import doing, driving, narrated, narration, side_by_side
-from sigmajax.estimation.objective import _economy
+from sigmajax.estimation.objective import _likelihood
 
 WINDOWS = np.stack([NILE[:50], NILE[25:75], np.full((50, 1), np.inf)])
 
@@ -81,7 +81,7 @@ def test_cheaper_probes_change_no_verdict_and_no_error(monkeypatch):
         return sj.fit(bendy, z, ys, inputs=inputs, constraints=sj.positive, fixed=np.arange(7) > 4)
 
     plain = run()
-    monkeypatch.setattr(_economy, "_SECONDS_PER_ROW", 1.0)
+    monkeypatch.setattr(_likelihood, "_SECONDS_PER_ROW", 1.0)
     with compilations() as names:
         cheap = run()
     assert names == ["jit(_value)"]
