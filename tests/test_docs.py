@@ -86,3 +86,6 @@ def test_the_recipe_for_a_table_keeps_its_knees(count, unit):
     truth = 3.3 + 0.05 * z - 0.7 * np.exp(-z / 0.02) + 0.25 * np.exp((z - 1) / 0.01)
     curve = names["smoothed"](unit * z, truth + 3e-4 * np.random.default_rng(0).normal(size=count))
     assert abs(curve(unit * z) - truth).max() < 1e-3
+    for knots in np.array([0, 0.2, 0.7, 1]), np.append(0, np.geomspace(1e-4, 1, 12)):
+        few = names["smoothed"](unit * knots, np.sqrt(knots))
+        assert abs(few(unit * z) - np.sqrt(z)).max() < 0.15

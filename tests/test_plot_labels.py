@@ -90,3 +90,11 @@ def test_a_forecast_follows_the_frequency_of_the_times(times, last):
     ys = np.sin(np.arange(len(times)))
     ahead = sj.forecast(sj.models.local_level, {}, ys, steps=5)
     assert sj.plot.forecast(ahead, ys, times=times).lines[0].get_xdata()[-1] == np.datetime64(last)
+
+
+@pytest.mark.parametrize("zone", [None, "Europe/Helsinki"])
+def test_a_polars_column_of_month_ends_goes_on_by_the_clock_on_the_wall(zone):
+    dates = pd.date_range("2000-01-01", periods=104, freq="BME")
+    times = pl.Series(dates[:100].to_numpy()).dt.replace_time_zone(zone)
+    ax = sj.plot.forecast(sj.forecast(*SHARED, steps=4), NILE, times=times)
+    assert (ax.lines[0].get_xdata() == dates[100:]).all()

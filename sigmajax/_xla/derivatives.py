@@ -15,7 +15,7 @@ from sigmajax._xla.tracing import Traced, merge, pick
 _Arrays = Sequence[Array]
 
 FORWARD_LIMIT = 3
-"""A gradient with up to this many entries is faster in forward mode. See `benchmarks.scaling`."""
+"""Up to this many entries, a gradient is faster in forward mode. See `benchmarks.speed.scaling`."""
 
 
 def _value_and_forward_gradient(function: Callable[[Any], Array]) -> Callable[[Any], Any]:

@@ -30,7 +30,7 @@ from scalar_model import (
     model_with,
     signal,
 )
-from scipy import optimize, special
+from scipy import linalg, optimize, special
 
 import sigmajax as sj
 
@@ -173,34 +173,30 @@ def fitting(s, t):
 
 
 def robust(s, t):
-    """Newey and West's variance of the gradient, corrected for leverage as the manual says."""
-    fit = s.fit("robust")
-    theta = vector(fit.params)
+    """The manual's formula, in the logarithms of the parameters and on the axes of the errors."""
+    fit, counts = s.fit("robust"), [np.isfinite(ys).sum() for ys in t.series]
+    theta, axes = vector(fit.params), np.asarray(fit._verdict.root)
 
-    def measured(theta):
-        rows = [x[~np.isnan(ys)] for x, ys in zip(t.terms(theta), t.series, strict=True)]
-        return np.array([np.pad(x, (0, 24 - len(x))) for x in rows])
+    def measured(step):
+        """The terms of the measured rows. `slopes` takes its steps about 1."""
+        terms = t.terms(theta * np.exp(axes @ (step - 1) / theta))
+        rows = [x[~np.isnan(ys)] for x, ys in zip(terms, t.series, strict=True)]
+        return np.array([np.pad(x, (0, 60 - len(x))) for x in rows])
 
-    scores, counts = slopes(measured, theta), [np.isfinite(ys).sum() for ys in t.series]
-    scores = [
-        x[:, :k] - scores.sum((1, 2))[:, None] / sum(counts)
-        for x, k in zip(scores.swapaxes(0, 1), counts, strict=True)
-    ]
-    root = np.linalg.cholesky(np.linalg.inv(abs_of(t.information(theta))))
-    window = 3  # The rule of thumb, for 16 to 21 rows.
-    weights = [
-        np.maximum(1 - abs(np.subtract.outer(*[np.arange(k)] * 2)) / window, 0) for k in counts
-    ]
-    B = sum(root.T @ x @ w @ x.T @ root for x, w in zip(scores, weights, strict=True))
-    curvatures = -slopes(lambda theta: slopes(measured, theta, 1e-3), theta, 1e-3)
-    parts = np.moveaxis(curvatures.reshape(2, 2, -1, window).sum(-1), -1, 0)
-    sizes = [abs_of(root.T @ part @ root) for part in parts]
-    whole = of_matrix(np.sqrt, sum(sizes))
-    M = sum(
-        np.linalg.matrix_power(np.linalg.inv(whole) @ x @ np.linalg.inv(whole), 2) for x in sizes
-    )
+    scores = slopes(measured, np.ones(2))
+    mean = scores.sum((1, 2))[:, None] / sum(counts)
+    scores = [scores[:, i, :count] - mean for i, count in enumerate(counts)]
+    rho = sum((x[:, 1:] * x[:, :-1]).sum(1) for x in scores) / (np.hstack(scores) ** 2).sum(1)
+    andrews = 1.1447 * (4 * rho**2 / (1 - rho**2) ** 2 * np.mean(counts)) ** (1 / 3)
+    window = max(3, int(andrews.max()))  # The rule of thumb gives 3 for so few rows.
+    B = sum(x @ linalg.toeplitz((1 - np.arange(len(x.T)) / window).clip(0)) @ x.T for x in scores)
+    rows = -slopes(lambda step: slopes(measured, step, 1e-3), np.ones(2), 1e-3)
+    parts = [of_matrix(np.abs, x) for x in rows.reshape(2, 2, -1, window).sum(-1).T]
+    whole = of_matrix(np.sqrt, sum(parts))
+    whitener = np.linalg.inv(whole)
+    M = sum(np.linalg.matrix_power(whitener @ x @ whitener, 2) for x in parts)
     inflation, borrowed = (
-        root @ whole @ of_matrix(g, M) @ np.linalg.inv(whole)
+        axes @ whole @ of_matrix(g, M) @ whitener
         for g in (lambda x: (x <= 0.3) * (1 - x) ** -1.5, lambda x: np.where(x <= 0.3, x**0.5, 1))
     )
     return fit._root() @ fit._root().T, inflation @ B @ inflation.T + borrowed @ borrowed.T
@@ -211,9 +207,6 @@ def of_matrix(function, matrix):
     return vectors * function(values) @ vectors.T
 
 
-abs_of = functools.partial(of_matrix, np.abs)
-
-
 def reporting(s, t):
     fit, unknowns = s.fit(), 2 + (DIFFUSE in t.features)
     assert f"{fit.aic:.3f}" in sj.compare({"only": fit})
@@ -222,10 +215,10 @@ def reporting(s, t):
 
 
 def profiling(s, t):
-    """At the upper end for q, the best r leaves the likelihood lower by 1.92."""
-    q, top = sj.profile(s.model, s.fit(), s.ys, rule=s.rule).upper["q"], vector(s.fit().params)
+    """At the upper end for r, the best q leaves the likelihood lower by 1.92."""
+    r, top = sj.profile(s.model, s.fit(), s.ys, rule=s.rule).upper["r"], vector(s.fit().params)
     best = optimize.minimize_scalar(
-        lambda r: -t.value([float(q), r]), bounds=(1e-3, 3), options={"xatol": 1e-4}
+        lambda q: -t.value([q, float(r)]), bounds=(1e-4, 5), options={"xatol": 1e-4}
     )
     return special.ndtri(0.975) ** 2 / 2, t.value(top) + best.fun
 

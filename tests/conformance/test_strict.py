@@ -131,6 +131,11 @@ def test_the_ready_made_models(name):
     agree(lambda: sj.simulate(None, model, {}, 3, inputs=inputs, noise=False))
 
 
+def test_an_equation_may_be_linearised_at_a_reference():
+    Q = sj.discretize(lambda x, u: -jnp.sin(x), [0.1, 0.2], 0.5, reference=[0, 1])[1]
+    agree(lambda: Q(None))
+
+
 def test_the_models_own_lines_stay_strict():
     with strictly():
         with pytest.raises(ValueError, match="rank_promotion"):

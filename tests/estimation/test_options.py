@@ -6,6 +6,7 @@ import pickle
 import jax
 import numpy as np
 import optax
+import pandas as pd
 import pytest
 from numpyro.distributions import constraints as theirs
 from reference import close
@@ -144,3 +145,26 @@ def test_errors_can_be_asked_for_and_lack_of_memory_loses_no_estimate(monkeypatc
         fit, means = fit_levels(3, information="observed")
     close(fit.params, means, 1e-4)
     assert "Nor is the optimum checked" in fit.summary()
+
+
+def test_pandas_flags_and_constraints_follow_the_labels_of_the_start():
+    start, means = {"m": pd.Series({"a": 3.0, "b": 4.0})}, PAIRS.mean(0)
+    fit = sj.fit(mean_of, start, PAIRS, fixed={"m": pd.Series({"b": True, "a": False})})
+    close(fit.params["m"], [means[0], 4.0], 1e-6)
+    bounds = pd.Series({"b": sj.interval(2, 9), "a": sj.interval(-9, 9)})
+    close(sj.fit(mean_of, start, PAIRS, constraints={"m": bounds}).params["m"], [means[0], 2], 1e-4)
+    with pytest.raises(ValueError, match="must have the labels of 'm'"):
+        sj.fit(mean_of, start, PAIRS, fixed={"m": pd.Series({"a": True, "c": False})})
+    with pytest.warns(RuntimeWarning, match="matched by position"):
+        sj.fit(mean_of, {"m": np.ones(2)}, PAIRS, fixed={"m": pd.Series({"b": True, "a": False})})
+    with pytest.raises(TypeError, match=r"Pass fit\.params"):
+        sj.smooth(mean_of, fit, PAIRS)
+
+
+def test_em_may_end_on_the_bound_of_an_interval():
+    def level(p):
+        return sj.StateSpace(lambda x, u: 0 * x, lambda x, u: x + p["m"], 0.01, 1.0, 0.0, 0.0)
+
+    fit = sj.em(level, {"m": 0.5}, PAIRS[:, 0] + 5, constraints=sj.interval(0, 1))
+    assert fit.status == sj.Status.BOUNDARY
+    close(fit.params["m"], 1.0, 1e-6)

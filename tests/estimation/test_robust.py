@@ -151,3 +151,14 @@ def test_a_long_series_among_short_ones_leaves_none():
     cuts = np.arange(5, 200, 5)
     fit = robustly(np.split(ys, cuts), np.split(u, cuts))
     assert np.isnan(fit.standard_errors["line"]).all()
+
+
+@pytest.mark.parametrize("count", [9, 12])
+def test_an_offset_of_whole_series_is_allowed_for_from_ten_of_them(count):
+    rng = np.random.default_rng(0)
+    levels = rng.normal(size=count)
+    ys = levels[:, None, None] + 0.3 * rng.normal(size=(count, 60, 1))
+    fit = robustly(ys, rng.normal(size=(count, 60)))
+    assert ("lasting offset of a whole series" in fit.summary()) == (count < 10)
+    if count >= 10:
+        assert 1 < fit.standard_errors["line"][0] / (levels.std() / count**0.5) < 1.3

@@ -1,6 +1,7 @@
 """Random futures."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from reference import NILE, SEEN_LINEAR, close, exact, fit_nile, random_linear
@@ -102,3 +103,14 @@ def test_a_draw_that_fails_after_the_data_is_kept_and_counted(gap):
     assert (
         "failed paths of 4000" in sj.plot.sample_forecast(paths).get_legend_handles_labels()[1][0]
     )
+
+
+def test_a_path_that_fails_stays_failed_and_a_forecast_says_where_it_is_undefined():
+    walk = sj.StateSpace(lambda x, u: x, lambda x, u: jnp.log(x), 1.0, 0.01, 1.5, 0.0)
+    with pytest.warns(RuntimeWarning, match="paths are not finite"):
+        paths = sj.sample_forecast(jax.random.key(0), walk, None, None, steps=8, samples=200)
+    failed = np.isnan(paths.observations[..., 0])
+    assert failed.any() and (failed == np.maximum.accumulate(failed, 1)).all()
+    assert (np.isnan(paths.states[..., 0]) == failed).all()
+    with pytest.warns(RuntimeWarning, match="NaN at some steps"):
+        sj.forecast(walk, None, None, steps=8)

@@ -189,3 +189,11 @@ def test_a_count_past_the_stated_size_is_refused_at_once():
     ]:
         with pytest.raises(ValueError, match=f"{name}=1,000,000,000 needs .* the limit is 1e"):
             call(10**9)
+
+
+def test_the_levels_of_a_multiindex_may_be_swapped_and_columns_named_by_tuples():
+    index = pd.MultiIndex.from_product([["a", "b"], ["x", "y"]], names=["site", "day"])
+    ys = pd.Series([1.0, 2.0, 3.0, 4.0], index)
+    inputs = pd.DataFrame({("dose", "mg"): ys}).swaplevel().sort_index()
+    model = sj.StateSpace(lambda x, u: x, lambda x, u: u["dose", "mg"] + x, 0.0, 1.0, 0.0, 0.0)
+    close(sj.filter(model, None, ys, inputs=inputs).innovations, np.zeros((4, 1)), 1e-12)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import optax
 from jax.experimental.multihost_utils import process_allgather
 
 jax.config.update("jax_enable_x64", True)
@@ -79,6 +80,14 @@ if not sys.argv[1:]:
     close(
         jax.tree.map(lambda x: np.asarray(x)[:8], jax.jit(by_device)(spread)), expected[fits], 1e-9
     )
+
+    with jax.set_mesh(mesh):
+        spread = jax.device_put(ys, jax.NamedSharding(mesh, series))
+        close(pooled(spread), expected[pooled], 1e-9)
+        nile = sj.models.local_level, {"q": 1e3, "r": 1e4}, sj.datasets.nile().ys
+        for optimizer in None, optax.lbfgs():
+            fit = sj.fit(*nile, constraints=sj.positive, optimizer=optimizer)
+            assert fit.converged and abs(fit.params["r"] - 15099) < 2
 
     alone = jax.NamedSharding(jax.make_mesh((1,), ("series",)), series)
     close(jax.jit(pooled)(jax.device_put(ys, alone)), expected[pooled], 1e-9)

@@ -9,8 +9,8 @@ import numpy as np
 import statsmodels.api as sm
 
 import sigmajax as sj
-from benchmarks import harness
-from benchmarks.first_result import in_fresh_processes
+from benchmarks.shared import harness
+from benchmarks.speed.first_result import in_fresh_processes
 
 VARIANCES, START = np.array([0.01, 0.001]), np.array([0.1, 0.1])
 

@@ -13,8 +13,8 @@ import scipy.optimize
 from jax.flatten_util import ravel_pytree
 
 import sigmajax as sj
-from benchmarks import harness
-from benchmarks.hard_models import CASES
+from benchmarks.shared import harness
+from benchmarks.statistics.hard_models import CASES
 
 NEAR = 0.05
 """A value within this of the best is at the optimum, and a claim is false if this can be gained."""

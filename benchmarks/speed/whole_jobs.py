@@ -19,7 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import sigmajax as sj
-from benchmarks import harness, jobs, libraries, problems
+from benchmarks.shared import harness, problems
+from benchmarks.speed import jobs, libraries
 
 JOBS = {
     "pendulum": ("Double pendulum, 7,000 rows", jobs.double_pendulum),
@@ -88,22 +89,25 @@ def _measure(name, work, file, calls):
 
 
 def _in_fresh_process(package, *arguments):
-    code = "import sys, benchmarks.whole_jobs as w; w._measure(*sys.argv[1:])"
+    code = "import sys, benchmarks.speed.whole_jobs as w; w._measure(*sys.argv[1:])"
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, [package, harness.ROOT]))}
     command = [sys.executable, "-P", "-c", code, *map(str, arguments)]
     return json.loads(subprocess.check_output(command, env=environment))
 
 
 def _cells(name, work, file, earlier):
-    """Our times, and the earlier version's first call with the ratio. The answers must agree."""
-    times, answer = _in_fresh_process(harness.ROOT, name, work, file, 3 if name == "vmap" else 2)
+    """Our times, and the earlier version's with the ratios. The answers must agree."""
+    calls = 3 if name == "vmap" else 2
+    times, answer = _in_fresh_process(harness.ROOT, name, work, file, calls)
     cells = [", ".join(f"{seconds:.3g} s" for seconds in times)]
-    if earlier and name in ("mean", "nonadditive", "dynamax"):
+    if earlier and name == "dynamax":
         cells.append("-")
     elif earlier:
-        (seconds,), theirs = _in_fresh_process(earlier, name, work, file, 1)
+        then, theirs = _in_fresh_process(earlier, name, work, file, calls)
         assert np.isclose(answer, theirs, 1e-6, 0), (answer, theirs)
-        cells.append(f"{seconds:.3g} s, {seconds / times[0]:.1f}x")
+        cells.append(
+            ", ".join(f"{a:.3g} s, {a / b:.2f}x" for a, b in zip(then, times, strict=True))
+        )
     return cells
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import quadriceps
 
 import sigmajax as sj
-from benchmarks import harness
+from benchmarks.shared import harness
 
 HERE = Path(__file__).parent
 TURN = sj.models.coordinated_turn()

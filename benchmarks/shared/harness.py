@@ -15,7 +15,7 @@ from unittest import mock
 import jax
 import numpy as np
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 ROUNDS, SECONDS_EACH = 41, 4.0
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 import sigmajax as sj
-from benchmarks import harness, problems
+from benchmarks.shared import harness, problems
 from sigmajax._linalg import factor
 from sigmajax._xla import derivatives
 from sigmajax.estimation.objective._objective import build_objective

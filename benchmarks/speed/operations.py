@@ -9,7 +9,7 @@ from jax import lax
 from jax.scipy import special
 
 import sigmajax as sj
-from benchmarks import harness
+from benchmarks.shared import harness
 
 KNOTS, LEVELS = np.linspace(-2, 2, 5), np.array([0.0, 1.0, 0.5, -0.5, 0.2])
 WEIGHTS = np.random.default_rng(0).normal(size=(2, 16, 2)) / 4

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import sigmajax as sj
-from benchmarks import harness
+from benchmarks.shared import harness
 
 TRUTH, TRIALS = {"a": 0.8, "q": 1.0, "r": 0.5}, 400
 CONSTRAINTS = {"a": sj.interval(-1, 1), "q": sj.positive, "r": sj.positive}
@@ -69,12 +69,12 @@ def dummy(rows, *, together=False, wider=1):
     """One series of 200 rows. The offset applies to so many, whose noise may be `wider`."""
     u = np.zeros(200)
     u[100 + np.arange(rows) if together else np.linspace(3, 196, rows).astype(int)] = 1
-    return [u], wider
+    return [u], wider, 0
 
 
-def pool(lengths, sites, wider=1):
-    """The offset applies to the first few series."""
-    return [np.full(rows, float(i < sites)) for i, rows in enumerate(lengths)], wider
+def pool(lengths, sites, wider=1, own=0):
+    """The offset applies to the first few series. Each has a level of the spread `own`."""
+    return [np.full(rows, float(i < sites)) for i, rows in enumerate(lengths)], wider, own
 
 
 UNEVEN = np.round(np.geomspace(5, 200, 40)).astype(int)
@@ -88,6 +88,10 @@ DESIGNS = {
     "In the 10 longest": pool(UNEVEN[::-1], 10),
     "In 20 series of 10 rows, beside one of 500 and 19 of 10": pool([10] * 39 + [500], 20),
     "In 1 of 5 series of 40 rows": pool([40] * 5, 1),
+    **{
+        f"In {k} of {n} series, each with a level of its own": pool([30] * n, k, own=1)
+        for k, n in ((5, 10), (14, 29))
+    },
 }
 
 
@@ -95,12 +99,13 @@ def leverage():
     """Robust intervals where few rows or series determine a parameter."""
     names, truth = ("level", "offset", "r"), {"level": 0.0, "offset": 0.0, "r": 1.0}
     harness.header("The offset", *(f"`{name}`: given, cover" for name in names))
-    for title, (inputs, wider) in DESIGNS.items():
+    for title, (inputs, wider, own) in DESIGNS.items():
         rng, tables = np.random.default_rng(0), []
         for _ in range(TRIALS):
             ys = []
             for u in inputs:
                 states = np.convolve(rng.normal(size=len(u) + 49), 0.5 ** np.arange(50), "valid")
+                states += own and own * rng.normal()
                 ys.append((states + rng.normal(size=len(u)) * np.where(u, wider, 1))[:, None])
             options = {"constraints": {"r": sj.positive}, "information": "robust"}
             tables.append(sj.fit(with_offset, truth, ys, inputs=inputs, **options).table())
@@ -109,7 +114,7 @@ def leverage():
         for name, low, high in zip(names, lower, upper, strict=True):
             given = ~np.isnan(low)
             covers = ((low < truth[name]) & (truth[name] < high)).sum() / max(given.sum(), 1)
-            has_truth = given.mean() > 0.05 and (name != "r" or wider == 1)
+            has_truth = given.mean() > 0.05 and (name != "r" or (wider, own) == (1, 0))
             cells.append(f"{given.mean():.0%}, " + (f"{covers:.0%}" if has_truth else "-"))
         harness.row(title, *cells)
 

@@ -12,7 +12,7 @@ import numpy as np
 import optax
 
 import sigmajax as sj
-from benchmarks import harness
+from benchmarks.shared import harness
 
 REPEATS = 3
 

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 import sigmajax as sj
-from benchmarks import harness, libraries, problems
+from benchmarks.shared import harness, problems
+from benchmarks.speed import libraries
 
 LIBRARIES = ["sigmajax", "dynamax", "cuthbert", "filterpy"]
 

@@ -76,3 +76,18 @@ def tracks_with_a_near_miss():
     """100 tracks, the first of which passes 2 cm from the second sensor."""
     close = turn()._replace(m0=np.array([0.98, 0.9, 0.0, 0.4, 0.0]), P0=np.zeros((5, 5)))
     return np.concatenate([close.simulate(1, 50).observations, tracks(99, 50)])
+
+
+NOISES = {
+    "`poisson`": sj.noise.poisson(),
+    "`negative_binomial`": sj.noise.negative_binomial(5.0),
+    "`binomial`": sj.noise.binomial(20),
+    "`censored`": sj.noise.censored(0.1, high=1.3),
+    "`student_t`": sj.noise.student_t(4.0, 0.3),
+}
+
+
+def autoregression(name):
+    return lambda a: sj.StateSpace(
+        lambda x, u: 0.8 * a * x, lambda x, u: x + 1, 0.16, NOISES[name], 0.0, 0.4
+    )

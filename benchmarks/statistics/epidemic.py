@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import sigmajax as sj
-from benchmarks import harness
+from benchmarks.shared import harness
 
 POPULATION = 38_000
 SETTINGS = (38_000, 20), (23_000, 52)

@@ -1,0 +1,1 @@
+"""The harness, and the models that both kinds of benchmark use."""

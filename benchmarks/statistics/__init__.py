@@ -1,0 +1,1 @@
+"""How near the estimates come, and how often their intervals cover."""
