@@ -18,7 +18,12 @@ from sigmajax.estimation.parameters._tie import Tie
 def everything(ys):
     given = sj.models.local_level, NILE_OPTIMUM, ys
     fit = sj.fit(*given, constraints=sj.positive)
-    return sj.log_likelihood(*given), sj.smooth(*given).means, sj.residuals(*given), fit.params
+    return (
+        sj.log_likelihood(*given),
+        sj.smooth(*given).means,
+        np.nan_to_num(sj.residuals(*given)),
+        fit.params,
+    )
 
 
 @tree_class
@@ -103,5 +108,5 @@ def test_a_constraint():
     ys = np.random.default_rng(0).normal([0, 3, 2], size=(50, 3))
     fit = sj.fit(means, np.arange(3.0), ys, constraints=Increasing("increasing", -np.inf, np.inf))
     assert fit.status == sj.Status.BOUNDARY
-    close(fit.params, [ys[:, 0].mean(), *[ys[:, 1:].mean()] * 2], 1e-6)
-    close(fit.standard_errors[:2], [50**-0.5, 100**-0.5], 1e-4)
+    close(fit.params, np.array([ys[:, 0].mean(), *[ys[:, 1:].mean()] * 2]), 1e-6)
+    close(fit.standard_errors[:2], np.array([50, 100]) ** -0.5, 1e-4)

@@ -54,13 +54,9 @@ def thaw(tree: Any) -> Any:
     """The inverse of `freeze`, and of `with_fields`."""
 
     def restore(node: Any) -> Any:
-        return (
-            node.instance()
-            if isinstance(node, _Fields)
-            else node.value
-            if isinstance(node, Static)
-            else node
-        )
+        if isinstance(node, _Fields):
+            return node.instance()
+        return node.value if isinstance(node, Static) else node
 
     return jax.tree.map(restore, tree, is_leaf=lambda node: isinstance(node, Static | _Fields))
 

@@ -1,6 +1,6 @@
-"""Run the user's model once, check what it returns, and keep a trace of it.
+"""Trace the user's model, check what it returns, and keep that trace.
 
-No code behind this module calls a user's Python again, except under the user's own `jit`.
+The passes of an eager call run the trace, and never the user's Python.
 """
 
 from collections.abc import Callable
@@ -26,6 +26,7 @@ from sigmajax._problem.arguments import thaw
 from sigmajax._problem.parts import Hold, checked_system
 from sigmajax._problem.readings import ambiguity, reading_rows, watching_labels
 from sigmajax._problem.usage import Reader
+from sigmajax._system.measurement import Traits
 from sigmajax._system.system import System
 from sigmajax._xla import (
     READ_BY_JAX,
@@ -169,6 +170,11 @@ class CheckedModel:
         return self.source.outline
 
     @property
+    def traits(self) -> Traits:
+        """The traits of its measurement."""
+        return self.outline.measurement.traits()
+
+    @property
     def n(self) -> int:
         """The number of states."""
         return self.outline.prior.mean.size
@@ -193,17 +199,17 @@ class CheckedModel:
             "the operations of h do not show it to be affine in x": not self.affine[1],
             "Q depends on the state": transition.Q.follows_state,
         }
-        return next((text for text, holds in reasons.items() if holds), measurement.nonlinearity)
+        return next((text for text, holds in reasons.items() if holds), self.traits.nonlinearity)
 
     @property
     def can_draw(self) -> bool:
         """Whether it can draw measurements."""
-        return None not in self.outline.measurement.samplers()
+        return None not in self.traits.samplers
 
     @property
     def lack_for_em(self) -> str | None:
         """In words, what it lacks for the expectation on which EM and Fisher's identity rest."""
-        return self.outline.transition.lack_for_em or self.outline.measurement.lack_for_em
+        return self.outline.transition.lack_for_em or self.traits.lack_for_em
 
     def numbers_in_a_row(self) -> int:
         """How many the filter stores for each row: two Gaussians of x and one of y."""
@@ -232,7 +238,7 @@ class CheckedModel:
 
 def _differentiated(outline: System) -> list[Closure]:
     """All the model's functions but its samplers."""
-    samplers = outline.measurement.samplers()
+    samplers = outline.measurement.traits().samplers
     parts = jax.tree.leaves(outline, lambda x: isinstance(x, Closure))
     return [x for x in parts if isinstance(x, Closure) and not any(x is s for s in samplers)]
 
@@ -271,14 +277,7 @@ def _apply(model: Any, params: Any) -> StateSpace:
                 "a function from params to a StateSpace."
             )
         return model
-    try:
-        space = call("model", "(params)", model, params)
-    except (TypeError, AttributeError) as error:
-        if hasattr(params, "standard_errors"):
-            raise TypeError(
-                "params must be parameters here, got a Fit. Pass fit.params."
-            ) from error
-        raise
+    space = call("model", "(params)", model, params)
     if not isinstance(space, StateSpace):
         raise TypeError(f"model must return a StateSpace, got {type(space).__name__}.")
     return space

@@ -92,11 +92,8 @@ class _Parts(NamedTuple):
     def measurement(self) -> Measurement:
         space, x, R = self.space, self.x, self.space.R
         signal = self.held(vector_valued("h", space.h, x.dtype, None), x)
-        d = (
-            (signal if isinstance(signal, Closure) else Closure.of(signal, x, self.u))
-            .traced.result()
-            .size
-        )
+        closure = signal if isinstance(signal, Closure) else Closure.of(signal, x, self.u)
+        d = closure.traced.result().size
         h = Integrand(signal, _indices("observation_angles", space.observation_angles, d))
         state_angles = _indices("state_angles", space.state_angles, len(x))
 

@@ -196,7 +196,9 @@ def build_problem_and_tree(
 
     try:
         return build(ys if isinstance(ys, Series) else as_series(ys, inputs))
-    except MISFITS:
+    except MISFITS as error:
+        if hasattr(params, "standard_errors"):
+            raise TypeError("params must be parameters, got a Fit. Pass fit.params.") from error
         if (pool := as_equal_series(ys, inputs)) is None:
             raise
     return build(pool)

@@ -15,13 +15,11 @@ from sigmajax._system.conditioning import guarded, observed_block, observed_mome
 from sigmajax._system.densities import Densities
 from sigmajax._system.entries import EntryUpdate, Priors, take_in
 from sigmajax._system.exposure import allowing_zero_exposure
-from sigmajax._system.measurement import Advice, Measurement, Outlook
+from sigmajax._system.measurement import Measurement, Outlook, Traits
 from sigmajax._system.predictive import Predictive, data_moments, entry_keys, quantile_residual
 from sigmajax._system.series import Datum, Series
 from sigmajax._xla import tree_class
-from sigmajax.noise._continuous import Censored, Proportional
 from sigmajax.noise._counts import LOG_OF_ZERO
-from sigmajax.noise._custom import Custom
 from sigmajax.noise._density import Density
 from sigmajax.rules._base import Rule
 
@@ -29,10 +27,7 @@ _LOG_OF_STATE = (
     "If h takes the logarithm of a state that can come near zero, return the mean itself and give "
     'the counts link="identity"'
 )
-_UNKNOWN_LIMIT = (
-    "If it is a limit of noise.censored that does not apply there, fill it with -inf for low, or "
-    "inf for high"
-)
+_NO_MEAN = 'a finite mean of the log density, which link="identity" lacks below zero'
 
 
 @tree_class
@@ -42,29 +37,16 @@ class EntryWise(Measurement):
     models: tuple[Density | None, ...] = field(kw_only=True)
     """One for all the entries, or one each with None for a Gaussian."""
 
-    @property
-    def nonlinearity(self) -> str:
-        return "R is not Gaussian"
-
-    @property
-    def lack_for_em(self) -> str | None:
-        if all(model.allows_any_signal for model in self.models if model):
-            return None
-        return 'a finite mean of the log density, which link="identity" lacks below zero'
-
-    @property
-    def heavy_tailed(self) -> bool:
-        return any(model.heavy_tailed for model in self.models if model)
-
-    def samplers(self) -> list[Callable[..., Array] | None]:
-        return [model.sample for model in self.models if isinstance(model, Custom)]
-
-    def advice(self) -> Advice:
+    def traits(self) -> Traits:
         models = [model for model in self.models if model]
-        needs = "; ".join(dict.fromkeys(model.needs for model in models))
-        advice = Advice(needs, _LOG_OF_STATE * any(model.has_log_link for model in models))
-        censored = any(isinstance(model, Censored | Proportional) for model in models)
-        return advice._replace(on_input=_UNKNOWN_LIMIT) if censored else advice
+        return Traits(
+            lack_for_em=None if all(model.allows_any_signal for model in models) else _NO_MEAN,
+            heavy_tailed=any(model.heavy_tailed for model in models),
+            samplers=[model.sample for model in models if hasattr(model, "sample")],
+            needs="; ".join(dict.fromkeys(model.needs for model in models)),
+            on_signal=_LOG_OF_STATE * any(model.has_log_link for model in models),
+            on_input=next((m.on_input for m in models if m.on_input), Traits().on_input),
+        )
 
     def prepared(self, m0: Array, interior: bool, **traits: Any) -> Self:
         function = allowing_zero_exposure(self.h.function, self.models, m0)

@@ -1,6 +1,6 @@
 """A measurement with Gaussian noise, and Kalman's update."""
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,7 +14,7 @@ from sigmajax._system.conditioning import (
     observed_block,
     observed_moments,
 )
-from sigmajax._system.measurement import Evidence, Measurement, Outlook, Update
+from sigmajax._system.measurement import Evidence, Measurement, Outlook, Traits, Update
 from sigmajax._system.series import Series
 from sigmajax._xla import tree_class
 from sigmajax.rules._base import Rule
@@ -66,7 +66,9 @@ class KalmanUpdate(Update):
 class GaussianMeasurement(Measurement):
     """y = h(x) + N(0, R)."""
 
-    proposal: ClassVar[str] = "gaussian"
+    def traits(self) -> Traits:
+        nonlinearity = "R depends on the state" if self.R.follows_state else None
+        return Traits(nonlinearity, proposal="gaussian")
 
     def update(self, rule: Rule, x: Gaussian) -> KalmanUpdate:
         """For S = Cov[h(x)] + E[R(x)] and K = Cov[x, h(x)] S^-1, m gains K v and P loses K S K'."""

@@ -1,9 +1,9 @@
 """What the library asks of a kind of measurement, and of its update of a belief."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -76,11 +76,21 @@ class Outlook(NamedTuple):
     """What `Measurement.forecast` takes, where y is not Gaussian and needs that further work."""
 
 
-class Advice(NamedTuple):
-    """What a kind of measurement adds to the explanation of a failure."""
+class Traits(NamedTuple):
+    """What can be told of a measurement without its numbers."""
 
+    nonlinearity: str | None = "R is not Gaussian"
+    """In words, what keeps Kalman's update from being exact for an affine h."""
+    lack_for_em: str | None = None
+    """In words, what it lacks for the expectation on which EM and Fisher's identity rest."""
+    heavy_tailed: bool = False
+    """Whether an update may disbelieve an entry."""
+    proposal: str = "bootstrap"
+    """The best for particles that do not look ahead."""
+    samplers: Sequence[Callable[..., Array] | None] = ()
+    """The user's functions that draw y, with None for each that is needed and was not given."""
     needs: str = ""
-    """What it asks of y, and of its own numbers."""
+    """What it asks of y and of its own numbers. With the next two, it explains a failure."""
     on_signal: str = ""
     on_input: str = "Fill it, or mark y as missing"
 
@@ -96,33 +106,11 @@ class Measurement(abc.ABC):
     y: Any = None
     observed: Any = None
 
-    proposal: ClassVar[str] = "bootstrap"
-    """The best for particles that do not look ahead."""
-
     # What can be told without a row.
 
-    @property
-    def nonlinearity(self) -> str | None:
-        """In words, what keeps Kalman's update from being exact for an affine h."""
-        return "R depends on the state" if self.R.follows_state else None
-
-    @property
-    def lack_for_em(self) -> str | None:
-        """In words, what it lacks for the expectation on which EM and Fisher's identity rest."""
-        return None
-
-    @property
-    def heavy_tailed(self) -> bool:
-        """Whether an update may disbelieve an entry."""
-        return False
-
-    def samplers(self) -> list[Callable[..., Array] | None]:
-        """The user's functions that draw y, with None for each that is needed and was not given."""
-        return []
-
-    def advice(self) -> Advice:
-        """For the explanation of a failure."""
-        return Advice()
+    def traits(self) -> Traits:
+        """The defaults assume the least."""
+        return Traits()
 
     def prepared(self, m0: Array, interior: bool, **traits: Any) -> Self:
         """The measurement with all that the rows share computed, and with an integrand's traits."""

@@ -125,15 +125,8 @@ def compiled(function: _F, *, repeats: int = 1) -> _F:
             with _collector_paused():
                 return jax.jit(body, inline=True)(*leaves)
         eager = not any(map(is_traced, leaves))
-        key: Any = (
-            function,
-            structure,
-            tuple(options.items()),
-            types_of(leaves),
-            eager,
-            bool(fast()),
-        )
-        slot = _slot(key)
+        kinds = structure, types_of(leaves), eager, bool(fast())
+        slot = _slot((function, tuple(options.items()), kinds))
         if slot.function is None:
             with slot.lock:  # One thread compiles, and any others wait for it.
                 if slot.function is None:

@@ -1,5 +1,6 @@
 """Random futures, with the uncertainty of estimated parameters if there is a fit to give it."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -30,7 +31,9 @@ from sigmajax.estimation.parameters._layout import Layout
 from sigmajax.estimation.results._fit import Fit
 from sigmajax.estimation.results._reuse import NOT_TAKEN, is_same_value, require_fit
 from sigmajax.inference._futures import SampledForecast, before_future, draw_future, last_states
-from sigmajax.inference._runs import Found, run
+from sigmajax.inference._runs import Found, run, total_log_likelihood
+from sigmajax.inference.failures._causes import explain_failure
+from sigmajax.inference.failures._precision import warn_of_failure
 from sigmajax.rules._base import Rule
 
 _TOLERATED_FALL = 1.0
@@ -120,11 +123,15 @@ def _at_drawn_params(
     return Found(total, rest=jax.vmap(fuse(draw))(keys))
 
 
-def _warn_of_failed_paths(paths: SampledForecast) -> None:
+def _warn_of_failed_paths(paths: SampledForecast, problem: Problem, params: Any) -> None:
+    """If all fail, the cause may be one that the filter can name, such as a future input."""
     sound = [np.isfinite(np.asarray(x)).reshape(len(x), -1).all(1) for x in paths]
-    if failed := (~np.all(sound, 0)).sum():
+    failed, count = (~np.all(sound, 0)).sum(), len(paths.states)
+    if failed == count:
+        explain_failure(problem, params, total_log_likelihood(problem, params))
+    if failed:
         warn(
-            f"{failed} of the {len(paths.states)} paths are not finite from some row on. There the "
+            f"{failed} of the {count} paths are not finite from some row on. There the "
             "state has left the domain of f or h, as in a collapse, or Q or R is no covariance. "
             "That share is part of the forecast, so do not just leave those paths out."
         )
@@ -182,12 +189,13 @@ def sample_forecast(
     if ys is None:
         problem.model.require_proper_start("sample_forecast", "Give it data.")
 
-    def draw(past: Problem, params: Any) -> Found:
-        if fit is None:
-            return _at_known_params(keys, problem, places, past, params)
-        return _at_drawn_params(keys, problem, places, fit._layout, _Uncertainty.of(fit), params)
-
-    total, _, paths, _ = run(draw, before_future(problem, places), params)
+    past = before_future(problem, places)
+    if fit is None:
+        total, _, paths, _ = run(partial(_at_known_params, keys, problem, places), past, params)
+    else:
+        known = fit._layout, _Uncertainty.of(fit)
+        total, _, paths, _ = _at_drawn_params(keys, problem, places, *known, params)
+        warn_of_failure(past, params, total)
     if is_eager(paths) and np.isfinite(total).all():
-        _warn_of_failed_paths(paths)
+        _warn_of_failed_paths(paths, problem, params)
     return jax.tree.map(lambda x: x.swapaxes(0, 1), paths) if problem.series.ys.ndim == 3 else paths

@@ -60,19 +60,15 @@ def run_model(
         u, (q, r), k = row
         move, measurement = system.transition.at(u).move(x), system.measurement.at(u)
         x = wrap(move.end(q) if noisy else move.mean, system.angles)
-        y = (
-            measurement.draw(x, r, jax.random.fold_in(keys[2], k))
-            if noisy
-            else measurement.centre(x)
-        )
+        key = jax.random.fold_in(keys[2], k)
+        y = measurement.draw(x, r, key) if noisy else measurement.centre(x)
         return x, (x, wrap(y, measurement.h.angles))
 
     x0 = (m0 + cholesky(P0) @ z0 if noisy else m0) if start is None else start.astype(m0.dtype)
     x0 = wrap(x0, system.angles)
     xs, ys = lax.scan(step, x0, (inputs, noise, jnp.arange(len(blank))))[1]
-    failed = ~jnp.isfinite(jnp.hstack([xs, ys])).all(1) & (
-        jnp.arange(len(xs)) < problem.series.rows()
-    )
+    given = jnp.arange(len(xs)) < problem.series.rows()
+    failed = given & ~jnp.isfinite(jnp.hstack([xs, ys])).all(1)
     return Simulation(xs, ys, x0), first(failed)
 
 
@@ -137,9 +133,8 @@ def _sample_states(key: Array, problem: Problem, params: Any, *, samples: int) -
     system = problem.system(params)
 
     def draw(series: Series, key: Array) -> Found:
-        means, backward, from_start, total = fuse(partial(_posterior, problem.engine, system))(
-            series
-        )
+        posterior = fuse(partial(_posterior, problem.engine, system))
+        means, backward, from_start, total = posterior(series)
         T, n = means.shape
         noise = jax.random.normal(key, (T + 1, samples, n), total.dtype)
         paths = means + deviations(series, backward, noise).swapaxes(0, 1)

@@ -83,6 +83,10 @@ class Censored(Density):
         "variance must be positive, and low below high. A limit that does not apply is -inf or "
         "inf, and never NaN"
     )
+    on_input: ClassVar[str] = (
+        "If it is a limit of noise.censored that does not apply there, fill it with -inf for low, "
+        "or inf for high"
+    )
 
     def is_valid(self) -> Array:
         return (self.variance >= 0) & (self.variance < np.inf) & (self.low < self.high)
@@ -142,6 +146,7 @@ class Proportional(Density):
     proportional: Any
 
     needs: ClassVar[str] = Censored.needs
+    on_input: ClassVar[str] = Censored.on_input
 
     def _variance_at(self, s: Array) -> Array:
         return self.variance + (self.proportional * s) ** 2

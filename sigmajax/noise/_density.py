@@ -52,6 +52,8 @@ class Density(Noise):
 
     needs: ClassVar[str] = "y must be finite"
     """What `accepts` asks of y and of the fields, in words."""
+    on_input: ClassVar[str] = ""
+    """Any advice of its own for an input that is NaN."""
     discrete: ClassVar[bool] = False
     allows_any_signal: ClassVar[bool] = True
     """Whether a y that can occur has a density at every signal."""

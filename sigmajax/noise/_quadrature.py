@@ -62,13 +62,8 @@ def _climb(height: _Function, start: Array, sd: Array) -> Array:
         )
         arrived = slope * newton < 1e-2
         move = jnp.where(quick | arrived, newton, slow)
-        return (
-            jnp.where(arrived | (t + move == t), 100, count + 1),
-            t + move,
-            low,
-            high,
-            jnp.abs(move),
-        )
+        count = jnp.where(arrived | (t + move == t), 100, count + 1)
+        return count, t + move, low, high, jnp.abs(move)
 
     far = jnp.full_like(start, np.inf)
     return while_loop(lambda state: state[0] < 100, step, (jnp.int32(0), start, -far, far, far))[1]

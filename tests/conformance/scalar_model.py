@@ -22,7 +22,7 @@ STATE, IN_F, BEFORE, DENSITY, ITERATED, POOLED, DIFFUSE = FEATURES = (
     "A diffuse start",
 )
 PROPORTIONAL, IDENTITY, LINEAR = "proportional", "identity", "linear"
-LIMIT, SHARE, DOSE, RATE, FLAT = 0.9, 0.3, 0.5, 0.3, 1e9
+LIMIT, SHARE, DOSE, RATE, FLAT = 1.5, 0.3, 0.5, 0.3, 1e9
 """Of the sensor, of the proportional noise, of each row's jump and decay, and a flat variance."""
 
 Z = np.linspace(-9, 9, 361)
@@ -30,8 +30,9 @@ WEIGHTS = np.exp(-(Z**2) / 2) / np.exp(-(Z**2) / 2).sum()
 
 
 def data(features):
-    rng, wave = np.random.default_rng(0), 1.3 * np.sin(np.arange(24) / 2)
-    series = [wave + 0.7 * rng.normal(size=24), 1.5 * rng.normal(size=12)]
+    rng, k = np.random.default_rng(2), np.arange(24)
+    wave = 1.5 * np.sin(k / 3) + 0.5 * (-1) ** k  # The zigzag keeps r away from zero.
+    series = [wave + 0.8 * rng.normal(size=24), 1 - wave[:12] + 0.8 * rng.normal(size=12)]
     series[0][[0, 7, 23]] = np.nan
     if DENSITY in features:
         series = [np.minimum(ys, LIMIT) for ys in series]
@@ -46,7 +47,8 @@ def signal(features, r, x, xp=np):
 
 
 def gain(features, x, xp=np):
-    return (1 + (STATE in features) * x**2 / 4) ** 0.5 * (1 + (IN_F in features) * xp.sin(x) / 2)
+    through_f = 1.2 + xp.sin(x) / 3 if IN_F in features else 1
+    return through_f * (1 + (STATE in features) * x**2 / 4) ** 0.5
 
 
 def model_with(features):

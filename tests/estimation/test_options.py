@@ -150,9 +150,13 @@ def test_errors_can_be_asked_for_and_lack_of_memory_loses_no_estimate(monkeypatc
 def test_pandas_flags_and_constraints_follow_the_labels_of_the_start():
     start, means = {"m": pd.Series({"a": 3.0, "b": 4.0})}, PAIRS.mean(0)
     fit = sj.fit(mean_of, start, PAIRS, fixed={"m": pd.Series({"b": True, "a": False})})
-    close(fit.params["m"], [means[0], 4.0], 1e-6)
+    close(fit.params["m"], np.array([means[0], 4.0]), 1e-6)
     bounds = pd.Series({"b": sj.interval(2, 9), "a": sj.interval(-9, 9)})
-    close(sj.fit(mean_of, start, PAIRS, constraints={"m": bounds}).params["m"], [means[0], 2], 1e-4)
+    close(
+        sj.fit(mean_of, start, PAIRS, constraints={"m": bounds}).params["m"],
+        np.array([means[0], 2]),
+        1e-4,
+    )
     with pytest.raises(ValueError, match="must have the labels of 'm'"):
         sj.fit(mean_of, start, PAIRS, fixed={"m": pd.Series({"a": True, "c": False})})
     with pytest.warns(RuntimeWarning, match="matched by position"):

@@ -73,6 +73,7 @@ def motion(site: Site, verdict: Verdict) -> Verdict:
     """Short of an optimum, flag the entries that the next step would move."""
     change = newton_step(site.point, site.axes.toward_bound).change
     moving = site.entries_of(abs(change) > _STILL_MOVING * site.axes.errors)
+    moving &= (verdict.flags != Flag.BOUNDARY) & (verdict.flags != Flag.UNBOUNDED)
     return verdict.flagged(Flag.MOVING, moving & ~is_optimum(verdict.status))
 
 
@@ -96,7 +97,7 @@ def accuracy(site: Site, verdict: Verdict) -> Verdict:
     return verdict.becomes({Status.INACCURATE: overruled})
 
 
-AFTER_A_CLIMB = curvature, skew, identification, maximum, motion, boundary, unbounded, accuracy
+AFTER_A_CLIMB = curvature, skew, identification, maximum, boundary, unbounded, motion, accuracy
 """Their verdict also decides whether to climb again. Each may overrule those before it."""
 
 AT_AN_EAGER_END = jumps, ripples, coarse_step

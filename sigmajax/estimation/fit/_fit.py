@@ -73,14 +73,12 @@ def _fit(
     verdict, halving = best.verdict, None
     if eager and np.isfinite(best.value):
         stop = Stop.at(best.z, best.value, verdict.status, settings.exact)
-        verdict = checked(
-            AT_AN_EAGER_END, site := Site(objective, stop, settings.information), verdict
-        )
+        site = Site(objective, stop, settings.information)
+        verdict = checked(AT_AN_EAGER_END, site, verdict)
         halving = halving_of(site, verdict)
     more = {"_ends": ends, "_halving": halving and halving.changes}
-    return assemble_fit(
-        objective, best.z, run._replace(path=path), verdict, errors, **more
-    ), singular
+    run = run._replace(path=path)
+    return assemble_fit(objective, best.z, run, verdict, errors, **more), singular
 
 
 @with_own_settings

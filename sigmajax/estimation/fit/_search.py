@@ -116,7 +116,8 @@ class Search(NamedTuple):
             step = partial(_first_order_step, objective, tolerance, **options)
             return step, _first_order_init(objective, tolerance, plan.z, **options)
 
-        climbed = replace(objective, likelihood=objective.likelihood.simplified(plan.simplified))
+        likelihood = objective.likelihood.simplified(plan.simplified & settings.exact)
+        climbed = replace(objective, likelihood=likelihood)
 
         def evaluate(z: Array) -> Point:
             return climbed.with_information(z, settings.gradient).without(plan.held)

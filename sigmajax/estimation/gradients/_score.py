@@ -10,7 +10,6 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from sigmajax._model.state_space import Model
-from sigmajax._model.stepping import Integration
 from sigmajax._options import check_option
 from sigmajax._problem.arguments import thaw, with_fields
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, build_problem_and_tree
@@ -76,18 +75,9 @@ def run_score(problem: Problem, params: Any, *, method: str) -> tuple[Any, Array
     return unravel(jnp.where(flags.any(), jnp.nan, gradient)), point.value, flags
 
 
-def build_problem_to_differentiate(
-    model: Model,
-    params: Any,
-    ys: Any,
-    inputs: Any,
-    rule: Rule,
-    integration: Integration | None = None,
-) -> tuple[Problem, Any]:
+def build_problem_to_differentiate(model: Model, params: Any, *others: Any) -> tuple[Problem, Any]:
     """`build_problem_and_tree`, for a function that needs parameters."""
-    problem, params = build_problem_and_tree(
-        model, with_fields(params), ys, inputs, rule, integration=integration
-    )
+    problem, params = build_problem_and_tree(model, with_fields(params), *others)
     if not jax.tree.leaves(params):
         raise ValueError(f"params must hold at least one number, got {thaw(params)!r}.")
     return problem, params

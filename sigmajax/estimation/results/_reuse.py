@@ -20,9 +20,8 @@ NOT_TAKEN: Any = object()
 
 def is_same_value(objective: Objective, now: Any, then: Any) -> Any:
     """Whether two log-likelihoods can be those of one problem."""
-    return abs(
-        now - then
-    ) <= _ROUNDING_MARGIN * objective.likelihood.rounding() + _SAME_VALUE * abs(then)
+    allowed = _ROUNDING_MARGIN * objective.likelihood.rounding() + _SAME_VALUE * abs(then)
+    return abs(now - then) <= allowed
 
 
 def _had_prior(fit: Fit) -> bool | None:

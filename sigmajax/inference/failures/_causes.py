@@ -90,7 +90,7 @@ def cause(suspects: dict[str, Array]) -> tuple[Array, Array]:
 def _describe_unknown_input(name: str, model: CheckedModel, u: Any) -> str | None:
     """The NaN among the inputs that explains a cause, if there is one."""
     moves_state = name in ("Q", "f", "predicted")
-    of_h = _UNKNOWN_TO_H + model.outline.measurement.advice().on_input
+    of_h = _UNKNOWN_TO_H + model.traits.on_input
     advice = _UNKNOWN_TO_F if moves_state else of_h
     for reader in model.source.readers if name not in ("mean", "cov", "y") else ():
         for path, x in pick(jax.tree.leaves_with_path(u), reader.reads):
@@ -117,7 +117,7 @@ def describe(index: int, rule: Rule, model: CheckedModel, params: Any, u: Any) -
     )
     if unknown := _describe_unknown_input(name, model, u):
         return unknown
-    advice = model.outline.measurement.advice()
+    advice = model.traits
     reason = text.format(remedy=remedy, needs=advice.needs)
     if name == "h" and advice.on_signal:
         return f"{reason}. {advice.on_signal}"

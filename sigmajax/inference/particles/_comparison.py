@@ -92,7 +92,7 @@ def _higher(first: Believed, second: Believed) -> tuple[Believed, Array]:
 
 def compare(key: Array, problem: Problem, params: Any) -> Comparison:
     """The guide shares the rule's faults, so particles that only look backwards run as well."""
-    eager, measurement = is_eager((key, problem, params)), problem.model.outline.measurement
+    eager, traits = is_eager((key, problem, params)), problem.model.traits
     none = np.zeros(problem.series.ys.shape[:-1], bool)
 
     def guided_without(rows: Any) -> Believed:
@@ -103,17 +103,13 @@ def compare(key: Array, problem: Problem, params: Any) -> Comparison:
         return row_terms(settled(problem, params), params)[:2]
 
     def looking_back() -> Any:
-        return _runs(key, problem, params, None, proposal=measurement.proposal)
+        return _runs(key, problem, params, None, proposal=traits.proposal)
 
     def suspects() -> Any:
-        return problem.each(suspect_rows, params) if measurement.heavy_tailed else none
+        return problem.each(suspect_rows, params) if traits.heavy_tailed else none
 
-    jobs: Any = (
-        partial(guided_without, none if eager else jnp.asarray(none)),
-        looking_back,
-        suspects,
-        by_rule,
-    )
+    trusting = partial(guided_without, none if eager else jnp.asarray(none))
+    jobs: Any = trusting, looking_back, suspects, by_rule
     with doing("running the particles"):
         threads = eager and not problem.model.calls_back
         results = at_once(*jobs) if threads else [job() for job in jobs]

@@ -75,10 +75,8 @@ def _guide(engine: Iterated, system: System, series: Series) -> Guide:
         B = spread @ both.precision
         precision = both.precision - B.T @ B
         shift = both.shift - B.T @ (spread @ both.shift) - precision @ wrap(mean - centre, angles)
-        return choose(datum.active, (A.T @ shift, symmetrize(A.T @ precision @ A)), later), (
-            both,
-            ahead,
-        )
+        earlier = A.T @ shift, symmetrize(A.T @ precision @ A)
+        return choose(datum.active, earlier, later), (both, ahead)
 
     flat = jax.tree.map(jnp.zeros_like, tuple(system.prior))
     first, rows = series.scan(back, flat, engine.sweep(system, series, keep).kept, reverse=True)

@@ -130,13 +130,8 @@ def _run(
         chosen = branch(resamples, resample, lambda: jnp.arange(particles, dtype=np.int32))
         log_weights = (log_weights - term)[chosen]
         log_weights = jnp.where(resamples, _evened(log_weights), log_weights) - foresight[chosen]
-        return (
-            key,
-            xs[chosen],
-            log_weights,
-            jnp.fmin(least, effective),
-            singular | exact.any(),
-        ), term
+        least, singular = jnp.fmin(least, effective), singular | exact.any()
+        return (key, xs[chosen], log_weights, least, singular), term
 
     key, initial_key = jax.random.split(key)
     with_own, ahead, initial = psi or (None, None, None)
