@@ -229,3 +229,29 @@ def test_the_step_is_the_best_within_its_box():
         best = scipy.optimize.lsq_linear(L.T, np.linalg.solve(L, g), (-reach, reach), "bvls")
         with np.errstate(all="ignore"):
             close(_maximize_in_box(A, g, -reach, reach)[0], best.x, 1e-8)
+
+
+def test_an_optimum_at_a_kink_is_one_though_no_gradient_is_zero():
+    """The lasso sets a small mean to zero."""
+    ys = np.random.default_rng(0).normal(size=50)
+
+    def model(mean):
+        return sj.StateSpace(lambda x, u: x, lambda x, u: x + mean, 0.0, 1.0, 0.0, 0.0)
+
+    fit = sj.fit(model, 1.0, ys - ys.mean() + 0.05, log_prior=lambda mean: -5 * jnp.abs(mean))
+    assert fit.converged and abs(fit.params) < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("variance", "start", "constraints"),
+    [(jnp.exp, 4.0, None), (jnp.square, 7.0, None), (lambda x: x, 1e7, sj.positive)],
+)
+def test_a_bad_start_is_retried_however_the_noise_is_written(variance, start, constraints):
+    def model(z):
+        return sj.StateSpace(
+            lambda x, u: 2 * jnp.sqrt(x), lambda x, u: x, variance(z), 1e3, 4.0, 0.0
+        )
+
+    ys = 4 + np.random.default_rng(0).normal(size=30)
+    fit = sj.fit(model, start, ys, constraints=constraints, max_iterations=1, information=None)
+    assert np.isfinite(fit.log_likelihood)

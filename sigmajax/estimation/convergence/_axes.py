@@ -17,13 +17,6 @@ _RUN_OFF = 1e3
 _NOTICEABLE_SHARE = 0.1
 """Of a variance or a standard error. Less would not change what a reader concludes from it."""
 
-_DRAGGED = 1e-3
-"""A change along a ridge, over that of the parameter that leads it, both in standard errors. One
-that is only dragged moves by about the root of the ridge's curvature, which is far less."""
-
-_FAR = 3
-"""Standard errors. A change of fewer lies within the interval that is reported."""
-
 
 class PrincipalAxes(NamedTuple):
     """Directions in z, as columns. A column that is not zero in one matrix is so in the other."""
@@ -80,20 +73,6 @@ def _diagonalize(
     return curved, xp.where(is_curved, 0, flat)
 
 
-def _takes_part(rows: Array, directions: Array, root: Array, axes: PrincipalAxes) -> Array:
-    """For each linear function of z and each ridge, whether following that can move it far.
-
-    A ridge that is only nearly flat drags the other parameters a little. That adds up to nothing if
-    a logarithm leads it, since its direction holds for a factor of e and not for ever.
-    """
-    xp = namespace(rows)
-    change, error = abs(rows @ directions), abs(rows @ root).max(-1, keepdims=True)
-    in_errors = xp.where(axes.errors[:, None] > 0, abs(directions.T / axes.errors).T, 0).max(0)
-    in_logarithms = abs(directions.T * axes.toward_bound).max(1)
-    far = xp.minimum(_FAR * error, _NOTICEABLE_SHARE * (abs(rows) @ axes.size)[:, None])
-    return (change > _DRAGGED * error * in_errors) | (change > far * in_logarithms)
-
-
 def is_unidentified(rows: Array, axes: PrincipalAxes, level: Array, root: Array) -> Array:
     """Which linear functions of z can be moved at no cost, along a flat or a `level` direction.
 
@@ -101,9 +80,7 @@ def is_unidentified(rows: Array, axes: PrincipalAxes, level: Array, root: Array)
     """
     least = _NOTICEABLE_SHARE * precision(axes.curved.dtype, HALF_THE_DIGITS)
     on_flat = abs(rows @ axes.flat) > least * abs(rows @ axes.curved).max(-1, keepdims=True)
-    on_flat &= _takes_part(rows, axes.flat, axes.curved, axes)
-    on_level = adds_variance(rows, level, root) & _takes_part(rows, level, root, axes)
-    return (on_flat | on_level).any(1)
+    return (on_flat | adds_variance(rows, level, root)).any(1)
 
 
 def adds_variance(rows: Array, some: Array, root: Array) -> Array:

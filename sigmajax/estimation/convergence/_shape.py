@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from sigmajax._linalg import precision
-from sigmajax._xla import branch, doing, namespace, or_nan, while_loop
+from sigmajax._xla import doing, namespace, or_nan, while_loop
 from sigmajax.estimation.convergence._axes import PrincipalAxes
 from sigmajax.estimation.objective._curvature import (
     Probe,
@@ -129,13 +129,14 @@ def _shortest_mean(gradients: Array) -> Array:
 
 
 def _is_at_top(about: Surroundings, found: Probe, level: Array, hessian: _Hessian) -> Array:
-    """Whether Newton's step is short or, at a kink, the gradients about the point can cancel."""
+    """Whether Newton's step is short, for some mean of the gradients at and about the point.
+
+    They differ only at a kink, which may lie between the point and its first narrow steps.
+    """
     xp, own = namespace(level), about.centre.gradient @ about.axes
     gradients = xp.vstack([own[None], found.gradients.reshape(-1, len(own))]) * ~level
-    step = branch(
-        found.smooth().all(),
-        lambda: gradients[0] @ hessian.inverse_root,
-        lambda: _shortest_mean(gradients),
+    step = _shortest_mean(
+        xp.where(found.smooth().all(), gradients @ hessian.inverse_root, gradients)
     )
     return step @ step < _AT_TOP
 
@@ -190,7 +191,7 @@ def measure_shape(
         smooth=smooth,
         concave=hessian.concave,
         at_top=at_top,
-        near_top=(like_a_peak.all(1) | ~probed).all() & ~(found.far_fall < _RIPPLE_FALL).any(),
+        near_top=(like_a_peak.all(1) | ~probed).all(),
         rough=_is_rough(found, probed, steep, at_top, hessian.concave),
         jumps=(found.unseen > real).any(),
         gains=gains,

@@ -20,9 +20,6 @@ _SHRUNK = 0.5
 _SHRUNK_IF_UNFINISHED = 2
 """The share for a run that is out of iterations, and may be on its way from a wild start."""
 
-_SHRUNK_TO_ROUNDING = 0.7
-"""The share from which rounding error can pass for the noise of the measurements."""
-
 _STILL_GAINING = 0.2
 """Nats for a factor of e. One exact measurement gives 1/2, and a mere boundary next to nothing."""
 
@@ -58,10 +55,8 @@ def unbounded(site: Site, verdict: Verdict) -> Verdict:
 
     shrunk = fall / -float(np.log(precision(z.dtype)))
     far = shrunk > xp.where(unfinished, _SHRUNK_IF_UNFINISHED, _SHRUNK)
-    stopped_by_rounding = (
-        (shrunk > _SHRUNK_TO_ROUNDING)
-        & (information > _STILL_MATTERS)
-        & (_predicts_every_digit(objective, point.value) | ~site.shape.smooth)
+    stopped_by_rounding = (information > _STILL_MATTERS) & _predicts_every_digit(
+        objective, point.value
     )
     no_maximum = (far & ((gain_rate > _STILL_GAINING) | stopped_by_rounding)).any()
     shrinking = site.entries_of(no_maximum & (shrunk > _SHRUNK))

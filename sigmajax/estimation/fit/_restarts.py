@@ -12,7 +12,7 @@ from sigmajax.estimation.fit._starts import NoiseParameters
 from sigmajax.estimation.objective._objective import FEW_PARAMETERS, Objective
 
 _MOST_CLIMBS = 6
-"""From one start: the first, and one for each of the retries after a stall."""
+"""From one start: the first, the retries after a stall, and two from better points."""
 
 
 class Retry(NamedTuple):
@@ -45,8 +45,6 @@ _AFTER_A_STALL = (
     Retry(keep_others=True, hold_Q=True),
     Retry(hold_Q=True),
     Retry(keep_others=True, hold_Q=True, hold_R=True, scale_R=10),
-    Retry(hold_Q=True, scale_Q=1e2, scale_R=1e2),
-    Retry(hold_Q=True, scale_Q=1e-2),
 )
 """Noise that shrinks before the dynamics fit makes the likelihood sharp and full of traps. So the
 noise goes back to its start, and is held there for a few iterations."""
@@ -54,8 +52,6 @@ noise goes back to its start, and is held there for a few iterations."""
 _WHEN_INACCURATE = (
     Retry(simplified=True),
     Retry(simplified=True, scale_Q=1e2, scale_R=1e2),
-    Retry(hold_Q=True, hold_R=True, scale_Q=1e2, scale_R=1e2),
-    Retry(simplified=True, keep_others=True),
 )
 """A likelihood is accurate where the prior is near the data. A simpler one can find the way."""
 

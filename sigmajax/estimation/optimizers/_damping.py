@@ -9,9 +9,6 @@ from sigmajax._xla import namespace
 _LIGHT = 1e-2
 """It shortens only steps along strong correlations. A climb starts with it, as does a rejection."""
 
-HEAVY = 1.0
-"""It halves every step, or more."""
-
 _FIRST_RAISE = 4
 """The factor at a first rejection. It doubles with each further one."""
 

@@ -173,7 +173,7 @@ class Scoring(NamedTuple):
         # A poor secant correction can spoil one step, and leave the next its promise.
         hopeless = progress.is_hopeless(gain.predicted) & progress.is_hopeless(upcoming)
         stuck = ~accepted & (gain.met_jump(self.rounding) | hopeless)
-        creeping = progress.is_creeping(upcoming, state.damping.level)
+        creeping = progress.is_creeping(upcoming)
         # Near a bound the information is poor, and a zigzag can still arrive.
         inside = (_diagonal(state.point) > NEAR_BOUND**-2).all()
         creeping |= self.exact & inside & state.path.bumpy & progress.is_idle(self.rounding)

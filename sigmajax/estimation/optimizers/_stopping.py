@@ -7,7 +7,6 @@ from jax import Array
 
 from sigmajax._xla import namespace
 from sigmajax.estimation._status import Status, first_that_holds
-from sigmajax.estimation.optimizers._damping import HEAVY
 from sigmajax.estimation.optimizers._loop import Point
 
 NEAR_TOP = 1.0
@@ -92,9 +91,9 @@ class Progress(NamedTuple):
         """Whether a step that is `predicted` to gain so much is not worth a pass."""
         return ~(predicted > _WORTH_TRYING * namespace(predicted).minimum(self.left, NEAR_TOP))
 
-    def is_creeping(self, predicted: Array, damping: Array) -> Array:
+    def is_creeping(self, predicted: Array) -> Array:
         """Whether only tiny steps have succeeded for long, far from the top."""
-        slow = (damping > HEAVY) & (predicted < _CREEPING * self.left)
+        slow = predicted < _CREEPING * self.left
         return slow & (self.left > NEAR_TOP) & (self.waited >= _PATIENCE)
 
     def status(self, stuck: Array, creeping: Array, tolerance: Array, rounding: Array) -> Array:
