@@ -125,7 +125,7 @@ def smoothing(s, t):
 
 def sampling(s, t):
     (paths,) = s.last(s.call(sj.sample_states, key=True, samples=200_000))
-    paths, (m, P) = paths[:, s.rows], t.last.smoothed[1:][s.rows].T
+    paths, (m, P) = paths[:, 1 : s.rows.stop], t.last.smoothed[2 : s.rows.stop + 1].T
     return (paths.mean(0), paths.std(0)), (m, P**0.5)
 
 
