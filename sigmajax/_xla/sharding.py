@@ -52,5 +52,6 @@ def call_sharded(function: Callable[..., _T], *args: Any) -> _T:
                 automatic = jax.sharding.auto_axes(
                     function, axes=mesh.explicit_axes, out_sharding=jax.P()
                 )
-                return automatic(*vary_together(args))
+                # An eager gradient would keep residuals, and on JAX 0.10 take their type of mesh.
+                return jax.checkpoint(automatic, prevent_cse=False)(*vary_together(args))
     return function(*vary_together(args))

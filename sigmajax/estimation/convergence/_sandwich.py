@@ -121,10 +121,13 @@ def _curvatures(
     if p == 1:
         return parts
 
-    def mixed(pair: Array) -> Array:
-        return summed(up[pair].sum(0) - changes(steps[pair].sum(0)))
+    def at(step: Array) -> Array:
+        return summed(changes(step))
 
-    between = each(mixed, xp.asarray(np.column_stack([i, j]))).T
+    # Steps to both sides leave no third derivative, which would depend on how the axes are turned.
+    corners = steps[i] + steps[j]
+    ahead, behind = xp.split(each(at, xp.vstack([corners, -corners])), 2)
+    between = -((ahead + behind).T + own[:, i] + own[:, j]) / 2
     return assign(assign(parts, np.s_[:, i, j], between), np.s_[:, j, i], between)
 
 
