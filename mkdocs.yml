@@ -26,6 +26,7 @@ nav:
       - random_effects.md
       - recipes.md
       - jax.md
+      - precision.md
       - troubleshooting.md
   - Reference:
       - api.md

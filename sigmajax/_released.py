@@ -26,7 +26,7 @@ from sigmajax.estimation.results._fit import Derived, Ends, Fit, History
 from sigmajax.inference._diagnostics import Test
 from sigmajax.inference._forecast import _NonGaussianForecast
 from sigmajax.noise import _continuous, _counts, _custom, _gaussian
-from sigmajax.rules import _families, _iterated, _taylor
+from sigmajax.rules import _families, _iterated, _square_root, _taylor
 
 _PRIVATE_PARTS: dict[str, dict[str, type]] = {
     "sigmajax": {
@@ -63,6 +63,7 @@ _PRIVATE_PARTS: dict[str, dict[str, type]] = {
         "_Custom": _families._Custom,
         "_GaussHermite": _families._GaussHermite,
         "_Iterated": _iterated.Iterated,
+        "_SquareRoot": _square_root.SquareRoot,
         "_Symmetric": _families._Symmetric,
         "_Taylor": _taylor.Taylor,
         "_Unscented": _families._Unscented,

@@ -13,8 +13,8 @@ import pytest
 import sigmajax as sj
 
 ORDER = {
-    "sigmajax": """_xla _linalg _options _report noise _model rules _system _engines _problem
-        inference estimation datasets models plot _released __init__ __main__""",
+    "sigmajax": """_xla _linalg _beliefs _options _report noise _model rules _system _engines
+        _problem inference estimation datasets models plot _released __init__ __main__""",
     "sigmajax.inference": "failures _runs particles",
     "sigmajax.estimation": """_status parameters optimizers gradients objective convergence results
         fit em profile checking _sample_forecast""",

@@ -16,11 +16,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sigmajax._engines.engine import Each, Engine, Job, sound
+from sigmajax._beliefs import Belief, Dense, Noise
+from sigmajax._engines.engine import Each, Job, Wrapper, sound
 from sigmajax._engines.results import Disturbances, Keep, Rows, Smoothing, Sweep, keep_nothing
 from sigmajax._engines.start import Regression, beliefs, diffuse_terms, integrate_start, marginals
-from sigmajax._linalg import HALF_THE_DIGITS, Gaussian, diagonal, precision
-from sigmajax._system.conditioning import Factored, observed_block
+from sigmajax._linalg import (
+    HALF_THE_DIGITS,
+    Factored,
+    Gaussian,
+    diagonal,
+    observed_block,
+    precision,
+)
 from sigmajax._system.kalman import Estimate
 from sigmajax._system.measurement import Outlook
 from sigmajax._system.series import Series
@@ -30,13 +37,14 @@ from sigmajax._xla import as_constant, tree_class, vary_together
 from sigmajax.rules._base import Rule
 
 
-def _starting(system: System, mean: Array, cov: Array) -> System:
-    """The system with N(mean, cov) added to its first prediction."""
+def _starting(system: System, mean: Array, sds: Array) -> System:
+    """The system with a Gaussian of independent entries added to its first prediction."""
 
-    def predict(rule: Rule, row: Row, x: Gaussian) -> Prediction:
-        earlier, f, Q, (m, P) = system.predict(rule, row, x)
-        shift, blur = (jnp.where(row.datum.first, part, 0) for part in (mean, cov))
-        return Prediction(earlier, f, Q + blur, Gaussian(m + shift, P + blur))
+    def predict(rule: Rule, row: Row, x: Belief) -> Prediction:
+        earlier, f, Q, predicted = system.predict(rule, row, x)
+        shift, blur = (jnp.where(row.datum.first, part, 0) for part in (mean, sds))
+        noise = Noise(jnp.diag(blur**2), jnp.diag(blur))
+        return Prediction(earlier, f, Q + noise.cov, predicted.plus(noise).wrapped((), shift))
 
     return replace(system, predict=predict)
 
@@ -49,27 +57,21 @@ def _whitened(v: Array, S: Array) -> Array:
 
 
 @tree_class
-class Diffuse(Engine):
+class Diffuse(Wrapper):
     """The inner engine, with the start integrated out. What is kept must be affine in the start."""
-
-    inner: Engine
-
-    @property
-    def rule(self) -> Rule:  # type: ignore[override]
-        return self.inner.rule
 
     def _spread(self, system: System, series: Series) -> Array:
         """The first variance that the noise gives each state, or 0 if it never reaches it."""
 
-        def step(carry: tuple[Gaussian, Array], u: Any) -> tuple[Any, None]:
+        def step(carry: tuple[Belief, Array], u: Any) -> tuple[Any, None]:
             state = system.transition.at(u).predict(self.rule, carry[0]).predicted
-            return (state, jnp.where(carry[1] > 0, carry[1], diagonal(state.cov))), None
+            return (state, jnp.where(carry[1] > 0, carry[1], state.variances())), None
 
         rows = min(len(series.ys), len(system.prior.mean) + 1)  # The first step may have no length.
         inputs, nothing = jax.tree.map(lambda x: x[:rows], series.inputs), 0 * system.prior.mean
-        start = vary_together((series.ys, inputs, (system.prior, nothing)))[2]
+        start = vary_together((series.ys, inputs, (Dense.of(system.prior), nothing)))[2]
         found = lax.scan(step, start, inputs, length=rows)[0][1]
-        return jnp.where(jnp.isfinite(found), found, 0)
+        return jnp.where(jnp.isfinite(found) & (found > 0), found, 0)
 
     def given_start(self, system: System, series: Series) -> Callable[[Array], System]:
         """The function from a start (q,) to the ordinary model.
@@ -79,7 +81,7 @@ class Diffuse(Engine):
         """
         blur = as_constant(lambda: self._spread(system, series)) * system.is_diffuse
         places = np.eye(len(blur), dtype=blur.dtype)[:, system.is_diffuse]
-        return lambda start: _starting(system, places @ start, jnp.diag(blur))
+        return lambda start: _starting(system, places @ start, jnp.sqrt(blur))
 
     def regress(self, system: System, series: Series, keep: Keep = keep_nothing) -> Regression:
         """One pass of the inner engine from a start of zero, with its slopes in the start."""
@@ -134,7 +136,9 @@ class Diffuse(Engine):
             cross=cross + after @ before.mT,
         )
         pairs = jax.tree.map(lambda x: jnp.where(jnp.isfinite(total), x, jnp.nan), pairs)
-        return given._replace(pairs=pairs, log_likelihood=total, from_start=after)
+        Z = jnp.concatenate([given.roots.Z, lax.stop_gradient(after)], -1)
+        roots = given.roots._replace(Z=Z)
+        return given._replace(pairs=pairs, log_likelihood=total, roots=roots, from_start=after)
 
     def disturbances(self, system: System, series: Series) -> Disturbances:
         """What a noise has in common with the unknown start, the data cannot attribute to it."""
@@ -168,7 +172,7 @@ class Diffuse(Engine):
         """Each row knows the start as far as the rows up to it tell."""
 
         def keep(row: Row, step: Any) -> tuple[Gaussian, Gaussian, Gaussian]:
-            return step.update.state, step.update.prior, step.update.y
+            return step.update.state.plain(), step.update.prior.plain(), step.update.y
 
         regression = self.regress(system, series, keep)
         (before, after), given = beliefs(regression.design), regression.kept

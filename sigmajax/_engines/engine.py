@@ -15,9 +15,10 @@ from sigmajax._engines.results import (
     keep_nothing,
     minus_infinity_if_failed,
 )
-from sigmajax._linalg import Gaussian, symmetrize
+from sigmajax._linalg import Gaussian, diagonal, symmetrize, with_value, without
 from sigmajax._system.series import Series
 from sigmajax._system.system import Row, Step, System
+from sigmajax._xla import tree_class
 from sigmajax.rules._base import Rule
 
 Job: TypeAlias = Callable[..., Any]
@@ -28,8 +29,12 @@ Each: TypeAlias = Callable[[Job], Any]
 
 
 def sound(state: Gaussian, failed: Any) -> Gaussian:
-    """A state for the user: symmetric, or NaN if its row has failed."""
-    parts = state.mean, symmetrize(state.cov)
+    """A state for the user: symmetric, or NaN if its row has failed.
+
+    A covariance that has lost all its digits may have a variance below zero, which is given as 0.
+    """
+    cov = symmetrize(state.cov)
+    parts = state.mean, with_value(cov, without(cov, diagonal(cov) < 0))
     return Gaussian(*(jnp.where(failed, jnp.nan, part) for part in parts))
 
 
@@ -66,7 +71,7 @@ class Engine(abc.ABC):
         def keep(row: Row, step: Step) -> Rows:
             update, failed = step.update, ~jnp.isfinite(step.update.log_likelihood)
             outlook = row.measurement.outlook(update)
-            return Rows(sound(update.state, failed), update.prior, outlook, failed)
+            return Rows(sound(update.state.plain(), failed), update.prior.plain(), outlook, failed)
 
         return self.sweep(system, series, keep)
 
@@ -94,6 +99,29 @@ class Engine(abc.ABC):
         """Whether these pooled series are too few to repay compiling it for vector lanes."""
         return False
 
+    @property
+    def in_roots(self) -> bool:
+        """Whether its filter carries roots."""
+        return False
+
     def as_rule(self) -> Rule:
         """The `rule` argument that asks for it."""
         return self.rule
+
+
+@tree_class
+class Wrapper(Engine):
+    """An engine that runs another."""
+
+    inner: Engine
+
+    @property
+    def rule(self) -> Rule:  # type: ignore[override]
+        return self.inner.rule
+
+    @property
+    def in_roots(self) -> bool:
+        return self.inner.in_roots
+
+    def as_rule(self) -> Rule:
+        return self.inner.as_rule()

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sigmajax._engines.engine import Each, Engine
+from sigmajax._beliefs import Belief
+from sigmajax._engines.engine import Each, Engine, Wrapper
 from sigmajax._engines.results import Disturbances, Keep, Smoothing, Sweep, keep_nothing
 from sigmajax._linalg import Gaussian, diagonal, flatness, wrap
 from sigmajax._model.checks import warn
@@ -59,11 +60,11 @@ class About(NamedTuple):
 def linearised(system: System, known: Any = None) -> System:
     """The system that regresses f and h under each row's `About`. For `known` see `Linearised`."""
 
-    def predict(rule: Rule, row: Row, x: Gaussian) -> Any:
+    def predict(rule: Rule, row: Row, x: Belief) -> Any:
         about = row.datum.about.earlier
         return system.predict(Linearised(rule, about, known, system.angles), row, x)
 
-    def update(rule: Rule, row: Row, x: Gaussian) -> Any:
+    def update(rule: Rule, row: Row, x: Belief) -> Any:
         about = row.datum.about.later
         return system.update(Linearised(rule, about, known, system.angles), row, x)
 
@@ -86,13 +87,12 @@ class _Passes(NamedTuple):
 
 
 @tree_class
-class Iterated(Engine):
+class Iterated(Wrapper):
     """The inner engine on the affine model that its own smoother has led to.
 
     A series that has its `about` already is not iterated again.
     """
 
-    inner: Engine
     iterations: int = static()
     iterates: Any = np.True_
     """If false, every pass is the first."""
@@ -101,10 +101,6 @@ class Iterated(Engine):
     def of(cls, engine: Engine) -> "Iterated":
         """The engine if it is iterated, and otherwise one that iterates it as by default."""
         return engine if isinstance(engine, Iterated) else cls(engine, ITERATIONS)
-
-    @property
-    def rule(self) -> Rule:  # type: ignore[override]
-        return self.inner.rule
 
     def _iterate(
         self, system: System, series: Series, passes: int, keep: Keep = keep_nothing

@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sigmajax._linalg import Gaussian, diagonal
-from sigmajax._system.conditioning import Factored, conditional_cov
 from sigmajax._system.measurement import Evidence
 from sigmajax._system.system import Row, Step
+from sigmajax.rules._base import Rule
 from sigmajax.rules._regression import implied_matrix
 
 
@@ -26,25 +27,29 @@ class Link(NamedTuple):
     predicted: Gaussian
     C: Array
     """Cov[x_{k-1}, x_k]."""
-    G: Array
-    """Given x_k too, x_{k-1} gains G (x_k - predicted.mean) and has the covariance `spread`."""
-    spread: Array
-    inflation: Array
-    """For each predicted state, its variance over what is left of that given the others."""
     H: Array
     evidence: Evidence
+    deficits: tuple[Array | None, Array | None]
+    """Negative weights can leave Q or R indefinite. These diagonals then make up for that."""
 
 
-def link_of(row: Row, step: Step) -> Link:
+def _deficit(scatter: Array, variances: Array) -> Array:
+    """By Gershgorin's theorem, in the units of these variances."""
+    sds = jnp.sqrt(jnp.abs(variances) + jnp.abs(diagonal(scatter)))
+    others = jnp.where(np.eye(len(sds), dtype=bool), 0, jnp.abs(scatter))
+    return jnp.maximum(sds * (others @ (1 / jnp.where(sds > 0, sds, 1))) - diagonal(scatter), 0)
+
+
+def link_of(rule: Rule, row: Row, step: Step) -> Link:
     """The link that one step of the filter implies."""
     (filtered, f, Q, predicted), update = step
-    A = implied_matrix(row.transition.f, filtered.mean, f)
-    H = implied_matrix(row.measurement.h, update.prior.mean, update.h)
-    H = jnp.where(update.observed[:, None], H, 0)
+    transition, h, n = row.transition, row.measurement.h, len(filtered.mean)
+    A = implied_matrix(transition.f, filtered.mean, f)
+    H = jnp.where(update.observed[:, None], implied_matrix(h, update.prior.mean, update.h), 0)
 
-    factored = Factored.of(predicted.cov)
-    G = factored.divide(f.cross)
-    spread = conditional_cov(filtered.cov, factored, G, f, Q)
-    inflation = (factored.W**2).sum(0) * diagonal(predicted.cov)
-    moved = filtered, A, f.scatter + Q, predicted, f.cross, G, spread, inflation
-    return Link(*moved, H, update.evidence())
+    deficits = tuple(
+        None if g.affine or rule._has_roots(size) else _deficit(y.scatter, diagonal(y.cov))
+        for g, y, size in ((transition.f, f, transition.dimension(n)), (h, update.h, n))
+    )
+    moved = filtered.plain(), A, f.scatter + Q, predicted.plain(), f.cross
+    return Link(*moved, H, update.evidence(), deficits)  # type: ignore[arg-type]

@@ -1,10 +1,13 @@
 """The engine that runs the filter once, and the smoother once."""
 
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sigmajax._beliefs import Belief, Dense, Rooted
 from sigmajax._engines.backward import smooth_back
 from sigmajax._engines.disturbances import noises_back, noises_of
 from sigmajax._engines.engine import Engine
@@ -17,23 +20,25 @@ from sigmajax._engines.results import (
     keep_nothing,
     minus_infinity_if_failed,
 )
-from sigmajax._linalg import Gaussian
 from sigmajax._system.series import Datum, Series
 from sigmajax._system.system import Row, Step, System
 from sigmajax._xla import static, tree_class
 from sigmajax.rules._base import Rule
+from sigmajax.rules._square_root import square_root
 
 
 @tree_class
 class Plain(Engine):
-    """The paper's filter and smoother, under this rule."""
+    """The paper's filter and smoother, under this rule, on beliefs of this form."""
 
     rule: Rule = static()
+    form: type[Belief] = static(default=Dense)
 
-    def _forward(self, system: System, series: Series, keep: Keep) -> tuple[Array, Any, Gaussian]:
+    def _forward(self, system: System, series: Series, keep: Keep) -> tuple[Array, Any, Belief]:
         """The log-likelihood, what is kept of the rows, and the last state."""
+        system = system.with_root_of_Q() if self.in_roots else system
 
-        def advance(carry: tuple[Gaussian, Array, Array], datum: Datum) -> tuple[Any, Any]:
+        def advance(carry: tuple[Belief, Array, Array], datum: Datum) -> tuple[Any, Any]:
             state, total, lost = carry
             row = system.row(datum)
             step = system.step(self.rule, row, state)
@@ -43,7 +48,7 @@ class Plain(Engine):
             lost = lax.stop_gradient((new_total - total) - term)
             return (step.update.state, new_total, lost), keep(row, step)
 
-        start = system.prior, 0 * system.prior.mean[0], jnp.zeros((), series.ys.dtype)
+        start = self.form.of(system.prior), 0 * system.prior.mean[0], jnp.zeros((), series.ys.dtype)
         (last, total, _), kept = series.scan(advance, start)
         return minus_infinity_if_failed(total), kept, last
 
@@ -52,12 +57,21 @@ class Plain(Engine):
 
     def smooth(self, system: System, series: Series, keep: Keep = keep_nothing) -> Smoothing:
         def of_row(row: Row, step: Step) -> Any:
-            return link_of(row, step), ~jnp.isfinite(step.update.log_likelihood), keep(row, step)
+            failed = ~jnp.isfinite(step.update.log_likelihood)
+            return link_of(self.rule, row, step), failed, keep(row, step)
 
         total, (links, failed, kept), last = self._forward(system, series, of_row)
-        pairs, N, errors = smooth_back(series, links, last, failed.any(), system.angles)
-        return Smoothing(pairs, total, failed, links, N, errors, kept)
+        found = smooth_back(series, system.prior, links, last.plain(), system.angles)
+        pairs, roots = jax.tree.map(lambda x: jnp.where(failed.any(), jnp.nan, x), found)
+        return Smoothing(pairs, total, failed, links, roots, kept)
 
     def disturbances(self, system: System, series: Series) -> Disturbances:
-        total, rows, last = self._forward(system, series, noises_of)
-        return Disturbances(total, *noises_back(series, rows, last))
+        total, rows, _ = self._forward(system, series, partial(noises_of, self.rule))
+        return Disturbances(total, *noises_back(series, system.prior, rows, system.angles))
+
+    @property
+    def in_roots(self) -> bool:
+        return self.form is Rooted
+
+    def as_rule(self) -> Rule:
+        return square_root(self.rule) if self.in_roots else self.rule

@@ -60,6 +60,17 @@ class Pairs(NamedTuple):
     predicted: Gaussian
 
 
+class Roots(NamedTuple):
+    """For each smoothed state, and without derivatives."""
+
+    Z: Array
+    """(T, n, any), a root of its covariance."""
+    terms: Array
+    """(T, n), its standard deviations if nothing had cancelled. They set the rounding error."""
+    filtered: Array
+    """(T, n), its standard deviations in the filter, which set that of sigma points."""
+
+
 class Smoothing(NamedTuple):
     """All that the two passes give. If a row `failed`, the pairs are NaN."""
 
@@ -67,10 +78,7 @@ class Smoothing(NamedTuple):
     log_likelihood: Array
     failed: Array
     links: Link
-    N: Array
-    """The adjoint of each prediction."""
-    errors: Array
-    """(T, n), bounds on the rounding errors of the variances in `pairs.earlier`."""
+    roots: Roots
     kept: Any
     """What the caller asked to keep of the filter's rows."""
     from_start: Array | None = None

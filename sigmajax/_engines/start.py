@@ -9,8 +9,16 @@ import numpy as np
 from jax import Array, lax
 
 from sigmajax._engines.results import minus_infinity_if_failed
-from sigmajax._linalg import Gaussian, diagonal, flatness, log_det, whitener, with_value, without
-from sigmajax._system.conditioning import Factored
+from sigmajax._linalg import (
+    Factored,
+    Gaussian,
+    diagonal,
+    flatness,
+    log_det,
+    whitener,
+    with_value,
+    without,
+)
 from sigmajax._xla import vary_together
 
 

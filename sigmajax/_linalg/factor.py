@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from sigmajax._linalg.precision import HALF_THE_DIGITS, precision
-from sigmajax._xla import fuse, with_own_settings
+from sigmajax._xla import fallback, fuse, with_own_settings
 
 UNROLL_LIMIT = 8
 """The largest size that is factored by unrolled array code. See `benchmarks.speed.scaling`."""
@@ -98,9 +98,9 @@ def _looped(P: Array, k: int) -> Array:
 
 def _lapack(P: Array, k: int) -> Array:
     L = lax.linalg.cholesky(P, symmetrize_input=False)[:, :k]
-    pivots = jnp.diagonal(L) ** 2
-    refused = jnp.any(jnp.isnan(pivots) | _negligible(pivots, jnp.diagonal(P)[:k]))
-    return lax.cond(refused, lambda: _looped(P, k), lambda: L)
+    pivots = diagonal(L) ** 2
+    refused = jnp.any(jnp.isnan(pivots) | _negligible(pivots, diagonal(P)[:k]))
+    return fallback(refused, lambda: _looped(P, k), L)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from sigmajax._beliefs import Dense, Rooted
 from sigmajax._engines.diffuse import Diffuse
 from sigmajax._engines.engine import Each, Engine, Job
 from sigmajax._engines.iterated import Iterated
@@ -37,6 +38,7 @@ from sigmajax._xla import compiled, fuse, is_eager, static, tree_class
 from sigmajax.rules._base import Rule
 from sigmajax.rules._families import symmetric
 from sigmajax.rules._iterated import Iterated as Iterating
+from sigmajax.rules._square_root import SquareRoot
 
 DEFAULT_RULE = symmetric(3)
 
@@ -126,12 +128,28 @@ def _is_exact(model: CheckedModel, rule: Rule) -> bool:
     return not model.nonlinearity and rule._is_exact_if_affine(model.dimension)
 
 
+def plain_engine(model: CheckedModel, asked: Rule) -> Plain:
+    """The rule of a single step, and the form of its beliefs: roots if asked, or in float32."""
+    bare = asked.rule if isinstance(asked, SquareRoot) else asked
+    rule = model.outline.transition.suited(bare)
+    lacking = [n for n in (model.dimension, model.n) if not rule._has_roots(n)]
+    if lacking and bare is not asked:
+        negative = rule._has_negative_weights(n := lacking[0])
+        raise ValueError(
+            f"rule: square_root cannot take {bare!r}, which "
+            f"{'has negative weights' if negative else 'is not exact for quadratics'} in {n} "
+            "dimensions. Use symmetric(3) or gauss_hermite."
+        )
+    few_digits = model.source.dtype == np.float32 and (not lacking or _is_exact(model, rule))
+    return Plain(rule, Rooted if bare is not asked or few_digits else Dense)
+
+
 def _engine(model: CheckedModel, asked: Rule) -> Engine:
     """The one place where an engine is chosen."""
     inner, iterations = (
         (asked.rule, asked.iterations) if isinstance(asked, Iterating) else (asked, 0)
     )
-    engine: Engine = Plain(model.outline.transition.suited(inner))
+    engine: Engine = plain_engine(model, inner)
     exact = _is_exact(model, engine.rule)
     if model.outline.diffuse:
         if not exact:

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sigmajax._linalg import Gaussian, as_matrix, cholesky, diagonal
+from sigmajax._beliefs import Belief, Moments, Noise
+from sigmajax._linalg import as_matrix, cholesky, diagonal
 from sigmajax._xla import static, tree_class
-from sigmajax.rules._base import Moments, Rule
+from sigmajax.rules._base import Rule
 from sigmajax.rules._integrand import Integrand
 
 
@@ -42,13 +43,13 @@ class Covariance(abc.ABC):
         """The matrix at a state."""
         raise NotImplementedError
 
-    def mean(self, rule: Rule, x: Gaussian) -> Array:
+    def mean(self, rule: Rule, x: Belief) -> Array:
         """The matrix that the filter adds, for the belief x."""
         return self.at(rule._centre(x).mean if self.follows_state else x.mean)
 
-    def beside(self, rule: Rule, g: Integrand, x: Gaussian) -> tuple[Moments, Array]:
+    def beside(self, rule: Rule, g: Integrand, x: Belief) -> tuple[Moments, Noise]:
         """The moments of the g(x) to which this noise is added, and its own `mean`."""
-        return rule._moments(g, x), self.mean(rule, x)
+        return rule._moments(g, x), Noise(self.mean(rule, x))
 
 
 @tree_class
@@ -75,6 +76,9 @@ class Constant(Covariance):
 
     def at(self, x: Array) -> Array:
         return self.matrix
+
+    def beside(self, rule: Rule, g: Integrand, x: Belief) -> tuple[Moments, Noise]:
+        return rule._moments(g, x), Noise(self.matrix, self.root)
 
 
 @tree_class
@@ -123,9 +127,9 @@ class OfState(Covariance):
 class Averaged(OfState):
     """A function of x and u that the filter averages. Only the average need be a covariance."""
 
-    def mean(self, rule: Rule, x: Gaussian) -> Array:
+    def mean(self, rule: Rule, x: Belief) -> Array:
         return self.unflatten(rule._mean(self.flat, x), x.mean)
 
-    def beside(self, rule: Rule, g: Integrand, x: Gaussian) -> tuple[Moments, Array]:
+    def beside(self, rule: Rule, g: Integrand, x: Belief) -> tuple[Moments, Noise]:
         moments, flat = rule._moments_and_mean(g, self.flat, x)
-        return moments, self.unflatten(flat, x.mean)
+        return moments, Noise(self.unflatten(flat, x.mean))

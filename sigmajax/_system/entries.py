@@ -6,14 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sigmajax._linalg import Gaussian, diagonal, symmetrize, with_value
-from sigmajax._system.conditioning import Factored, conditional_cov
+from sigmajax._beliefs import Belief, Moments
+from sigmajax._linalg import Gaussian, diagonal, symmetrize
 from sigmajax._system.densities import Densities
-from sigmajax._system.measurement import Evidence, Update
+from sigmajax._system.measurement import Evidence, Later, Update
 from sigmajax._xla import branch, tree_class
 from sigmajax.noise._density import Density
 from sigmajax.noise._quadrature import Tilted
-from sigmajax.rules._base import Moments
 
 
 class Priors(NamedTuple):
@@ -64,26 +63,26 @@ class EntryUpdate(Update):
         return slope + precision * (self.mu + self.S * slope - signal), precision
 
     def evidence(self) -> Evidence:
-        """With S the signal's prior covariance, its mean has gained S pull, and S has lost
-        S precision S. Summing these over the entries needs no inverse of S, which may be singular.
+        """Row j of W gives entry j's innovation, from those of all the signals. Finding it needs
+        no inverse of their covariance, which may be singular.
         """
 
-        def add(sums: tuple[Array, Array], entry: Any) -> tuple[Any, None]:
-            (pull, precision), (axis, column, tilted) = sums, entry
+        def add(precision: Array, entry: Any) -> tuple[Array, Array]:
+            axis, column, weight = entry
             a = axis - precision @ column
-            return (pull + a * tilted.slope, precision - jnp.outer(a, a) * tilted.curvature), None
+            return precision + jnp.outer(a, a) * weight, a
 
-        S, left = self.h.cov, self.tilted.variance / jnp.where(self.S > 0, self.S, 1)
-        nothing = jnp.zeros_like(self.tilted.slope), 0 * self.posterior.cov
-        pull, precision = lax.scan(add, nothing, (np.eye(len(S), dtype=S.dtype), S, self.tilted))[0]
-        K = self.h.cross @ precision
-        return Evidence(self.h.scatter, K, pull, precision, jnp.where(self.S > 0, left, 1))
+        (_, slope, curvature, variance), S = self.tilted, self.h.cov
+        rows = np.eye(len(S), dtype=S.dtype), S, -curvature
+        precision, W = lax.scan(add, 0 * self.posterior.cov, rows)
+        kept = jnp.where(self.S > 0, variance / jnp.where(self.S > 0, self.S, 1), 1)
+        each = self.mu - self.h.mean, slope, -curvature * self.S, kept
+        return Evidence(self.h.scatter, self.h.cross @ precision, W, slope, -curvature, *each)
 
-    def given_later(self, evidence: Evidence, r: Array, N: Array) -> Priors:
+    def given_later(self, evidence: Evidence, later: Later) -> Priors:
         """Smooth the signal, and take each entry's own evidence out again."""
-        with_state = self.h.cross.T - self.h.cov @ evidence.K.T
-        mean = self.posterior.mean + with_state @ r
-        variance = diagonal(self.posterior.cov - with_state @ N @ with_state.T)
+        shift, fall = later(self.h.cross - evidence.K @ self.h.cov)
+        mean, variance = self.posterior.mean + shift, diagonal(self.posterior.cov - fall)
         slope, own_precision = self.as_gaussian(mean)
         variance = jnp.maximum(variance, 0) / (1 - own_precision * variance)
         return Priors(mean - variance * slope, variance, diagonal(self.R))
@@ -105,37 +104,21 @@ def tilt_entry(
     return branch(observed, take_in, lambda: Tilted(*[jnp.zeros_like(S)] * 3, S))  # type: ignore[call-arg]
 
 
-def joint_of(x: Gaussian, mean: Array, cov: Array, cross: Array) -> Gaussian:
-    """The Gaussian of the state and the signal together."""
-    return Gaussian(jnp.concatenate([x.mean, mean]), jnp.block([[x.cov, cross], [cross.T, cov]]))
-
-
 def take_in(
-    densities: Densities, measured: Any, x: Gaussian, h: Moments
-) -> tuple[Gaussian, tuple[Any, ...]]:
-    """The new state, and the fields of `EntryUpdate`. `measured` holds `tilt_entry`'s first three.
-
-    With C the covariance of the joint Gaussian with an entry's signal, its mean gains C slope and
-    its covariance C C' curvature. As in Kalman's update those give the derivatives, and the values
-    come from a form that does not cancel when the measurement is far more precise than the prior.
-    """
+    densities: Densities, measured: Any, x: Belief, h: Moments
+) -> tuple[Belief, tuple[Any, ...]]:
+    """The new state, and `EntryUpdate`'s fields. `measured` leads `tilt_entry`'s arguments."""
     n, d = h.cross.shape
 
     def absorb(
-        joint: Gaussian, model: Density, own: Array, y: Array, observed: Array, angle: Any
-    ) -> tuple[Gaussian, Any]:
-        C = jnp.where(own, joint.cov, 0).sum(1)
-        mu, S = (jnp.where(own, part, 0).sum() for part in (joint.mean, C))
+        joint: Belief, model: Density, own: Array, y: Array, observed: Array, angle: Any
+    ) -> tuple[Belief, Any]:
+        mu, S = (jnp.where(own, part, 0).sum() for part in (joint.mean, joint.column(own)))
         tilted = tilt_entry(model, y, observed, angle, mu, S)
-        a = lax.stop_gradient(jnp.where(S > 0, C / S, 0))
-        accurate = (joint.cov - jnp.outer(a, C)) + jnp.outer(a, a) * tilted.variance
-        cov = with_value(joint.cov + jnp.outer(C, C) * tilted.curvature, accurate)
-        return Gaussian(joint.mean + C * tilted.slope, cov), (mu, S, tilted)
+        return joint.tilted(own, *tilted[1:]), (mu, S, tilted)
 
-    picks = np.eye(d, n + d, n, dtype=bool)
-    (mean, cov), entries = densities.scan(absorb, joint_of(x, *h[:3]), picks, *measured)
-
-    signal, S = Gaussian(mean[n:], symmetrize(cov[n:, n:])), Factored.of(h.cov)
-    K = S.divide(h.cross)
-    accurate = conditional_cov(x.cov, S, K, h, jnp.zeros_like(h.cov)) + K @ signal.cov @ K.T
-    return Gaussian(mean[:n], with_value(cov[:n, :n], symmetrize(accurate))), (*entries, signal)
+    joint, entries = densities.scan(
+        absorb, x.with_signal(h), np.eye(d, d + n, dtype=bool), *measured
+    )
+    signal = Gaussian(joint.mean[:d], symmetrize(joint.cov[:d, :d]))
+    return x.without_signal(joint, h), (*entries, signal)

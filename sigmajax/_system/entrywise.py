@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sigmajax._linalg import Gaussian, diagonal, root_or_zero, wrap
-from sigmajax._system.conditioning import guarded, observed_block, observed_moments
+from sigmajax._beliefs import Belief
+from sigmajax._linalg import Gaussian, diagonal, observed_block, root_or_zero
 from sigmajax._system.densities import Densities
 from sigmajax._system.entries import EntryUpdate, Priors, take_in
 from sigmajax._system.exposure import allowing_zero_exposure
@@ -21,7 +21,7 @@ from sigmajax._system.series import Datum, Series
 from sigmajax._xla import tree_class
 from sigmajax.noise._counts import LOG_OF_ZERO
 from sigmajax.noise._density import Density
-from sigmajax.rules._base import Rule
+from sigmajax.rules._base import Rule, guarded
 
 _LOG_OF_STATE = (
     "If h takes the logarithm of a state that can come near zero, return the mean itself and give "
@@ -74,7 +74,7 @@ class EntryWise(Measurement):
     def at(self, u: Any) -> Self:
         return replace(super().at(u), models=self._models_at(u))
 
-    def signal(self, rule: Rule, x: Gaussian) -> Gaussian:
+    def signal(self, rule: Rule, x: Belief) -> Gaussian:
         mean, cov = super().signal(rule, x)
         return Gaussian(jnp.where(mean <= LOG_OF_ZERO, -np.inf, mean), cov)
 
@@ -109,19 +109,20 @@ class EntryWise(Measurement):
         turns = 2 * np.pi * np.isin(np.arange(len(self.y)), self.h.angles).astype(self.y.dtype)
         return self.y, self.observed, turns if self.h.angles else None
 
-    def update(self, rule: Rule, x: Gaussian) -> EntryUpdate:
+    def update(self, rule: Rule, x: Belief) -> EntryUpdate:
         signal, R = self.R.beside(rule, self.h, x)
-        h = observed_moments(signal, self.observed)
-        (m, P), (mu, S, tilted, posterior) = take_in(self._densities(R), self.measured, x, h)
-        state = Gaussian(wrap(m, self.state_angles), guarded(rule, self.h, P, len(m)))
-        term = jnp.where(jnp.isfinite(m.sum() + state.cov.sum()), tilted.log_mass.sum(), jnp.nan)
-        given = x, Gaussian(*signal[:2]), R, self.observed, h
+        h = signal.where(self.observed)
+        state, (mu, S, tilted, posterior) = take_in(self._densities(R.cov), self.measured, x, h)
+        state = guarded(rule, self.h, state.wrapped(self.state_angles), len(x.mean))
+        finite = jnp.isfinite((state.mean + state.variances()).sum())
+        term = jnp.where(finite, tilted.log_mass.sum(), jnp.nan)
+        given = x, Gaussian(*signal[:2]), R.cov, self.observed, h
         return EntryUpdate(*given, state, term, mu, S, tilted, posterior)
 
     def outlook(self, update: EntryUpdate) -> Outlook:
         signal, priors = update.signal, update.priors
         mean, cov = data_moments(self._densities(update.R), signal)
-        y = Gaussian(wrap(mean, self.h.angles), cov)
+        y = self.reported(Gaussian(mean, cov))
         innovation = jnp.where(self.observed, self.residual(mean), jnp.nan)
         return Outlook(y, innovation, diagonal(signal.cov), priors, (signal, priors.R))
 

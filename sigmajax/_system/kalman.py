@@ -5,19 +5,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sigmajax._linalg import Gaussian, cholesky, diagonal, wrap
-from sigmajax._system.conditioning import (
+from sigmajax._beliefs import Belief
+from sigmajax._linalg import (
     Factored,
-    conditional_cov,
+    Gaussian,
+    cholesky,
+    diagonal,
     expected_log_density,
-    guarded,
     observed_block,
-    observed_moments,
+    wrap,
 )
-from sigmajax._system.measurement import Evidence, Measurement, Outlook, Traits, Update
+from sigmajax._system.measurement import Evidence, Later, Measurement, Outlook, Traits, Update
 from sigmajax._system.series import Series
 from sigmajax._xla import tree_class
-from sigmajax.rules._base import Rule
+from sigmajax.rules._base import Rule, guarded
 
 
 class Estimate(NamedTuple):
@@ -53,13 +54,14 @@ class KalmanUpdate(Update):
 
     def evidence(self) -> Evidence:
         R, W = self.h.scatter + observed_block(self.R, self.observed), self.S.W
-        return Evidence(R, self.K, self.S.divide(self.v), W.T @ W, jnp.zeros_like(self.v))
+        ones = jnp.ones_like(self.v)
+        return Evidence(R, self.K, W, W @ self.v, ones, self.v, 0 * ones, ones, None)
 
-    def given_later(self, evidence: Evidence, r: Array, N: Array) -> Estimate:
-        """The noise is R u with variance R D R, for u = S^-1 v - K' r and D = S^-1 + K' N K."""
-        _, K, pull, precision, _ = evidence
+    def given_later(self, evidence: Evidence, later: Later) -> Estimate:
+        """The noise is told by its own row, and by the error that it leaves in the state."""
         R = jnp.where(self.observed[:, None] & self.observed, self.R, 0)
-        return Estimate(R @ (pull - K.T @ r), diagonal(R @ (precision + K.T @ N @ K) @ R.T))
+        own, (mean, cov) = self.S.W @ R, later(-self.K @ R)
+        return Estimate(evidence.pull @ own + mean, (own**2).sum(0) + diagonal(cov))
 
 
 @tree_class
@@ -70,28 +72,25 @@ class GaussianMeasurement(Measurement):
         nonlinearity = "R depends on the state" if self.R.follows_state else None
         return Traits(nonlinearity, proposal="gaussian")
 
-    def update(self, rule: Rule, x: Gaussian) -> KalmanUpdate:
+    def update(self, rule: Rule, x: Belief) -> KalmanUpdate:
         """For S = Cov[h(x)] + E[R(x)] and K = Cov[x, h(x)] S^-1, m gains K v and P loses K S K'."""
-        signal, noise = self.R.beside(rule, self.h, x)
-        h, R = observed_moments(signal, self.observed), observed_block(noise, self.observed)
+        signal, R = self.R.beside(rule, self.h, x)
+        h = signal.where(self.observed)
 
         v = wrap(self.y - h.mean, self.h.angles)
-        S = Factored.of(h.cov + R)
-        K = S.divide(h.cross)
-        m = wrap(x.mean + K @ v, self.state_angles)
-        P = guarded(rule, self.h, conditional_cov(x.cov, S, K, h, R), len(m))
+        S, K, state = x.given(h, R, self.observed)
+        state = guarded(rule, self.h, state.wrapped(self.state_angles, K @ v), len(K))
 
-        finite = jnp.isfinite((m + diagonal(P)).sum())
+        finite = jnp.isfinite((state.mean + state.variances()).sum())
         term = jnp.where(finite, S.log_density(v, self.observed.sum()), jnp.nan)
-        given = x, Gaussian(*signal[:2]), noise, self.observed, h
-        return KalmanUpdate(*given, Gaussian(m, P), term, v, S, K)
+        given = x, Gaussian(*signal[:2]), R.cov, self.observed, h
+        return KalmanUpdate(*given, state, term, v, S, K)
 
     def outlook(self, update: KalmanUpdate) -> Outlook:
-        (mean, cov), v = update.y, update.v
-        y = Gaussian(wrap(mean, self.h.angles), cov)
+        y, v = self.reported(update.y), update.v
         innovation = jnp.where(self.observed, v, jnp.nan)
         surprise = jnp.where(self.observed, update.S.W @ v, jnp.nan)
-        return Outlook(y, innovation, diagonal(cov), surprise)
+        return Outlook(y, innovation, diagonal(y.cov), surprise)
 
     def standardized(self, series: Series, surprises: Estimate, key: Array) -> Array:
         return surprises.standardized()

@@ -3,46 +3,71 @@
 import abc
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sigmajax._linalg import Gaussian, as_matrix, diagonal, wrap
-from sigmajax._system.conditioning import observed_block
+from sigmajax._beliefs import Belief, Moments
+from sigmajax._linalg import (
+    Gaussian,
+    as_matrix,
+    diagonal,
+    observed_block,
+    rounding_of,
+    with_value,
+    without,
+    wrap,
+)
 from sigmajax._system.covariance import Covariance
 from sigmajax._system.series import Datum, Series
 from sigmajax._xla import static, tree_class
-from sigmajax.rules._base import Moments, Rule
+from sigmajax.rules._base import Rule
 from sigmajax.rules._integrand import Integrand
+
+_LARGEST_WEIGHTS = 1e3
+"""The factor by which a rule's weights may magnify the rounding of its points."""
 
 
 class Evidence(NamedTuple):
-    """An update as that by y = H x + N(0, R), with innovation v of covariance S, and gain K."""
+    """An update as that by y = H x + N(0, R), with the gain K.
+
+    Each entry is taken in given those before it. A Gaussian measurement tells all of it. Otherwise
+    the entries are signals, R holds only what the regression leaves over, and some variance stays.
+    """
 
     R: Array
     K: Array
+    W: Array
+    """With S the innovation's covariance, S^-1 v is W' pull and S^-1 is W' diag(weights) W."""
     pull: Array
-    """S^-1 v, and `precision` is S^-1."""
-    precision: Array
-    unknown: Array
-    """The share of each entry's variance that the row leaves. A Gaussian measurement leaves none.
-    Otherwise the entries are signals, and R holds only what the regression leaves unexplained."""
+    weights: Array
+    centre: Array
+    """An entry that is expected at e, with the variance s, moves by s slope + told (centre - e)."""
+    slope: Array
+    told: Array
+    kept: Array | None
+    """The share 1 - told of its variance that stays, or None if none does."""
+
+
+Later: TypeAlias = Callable[[Array], Gaussian]
+"""For a quantity whose covariance with the updated state is X', what the later data add to its
+mean, and take from its covariance."""
 
 
 @tree_class
 class Update(abc.ABC):
     """The second step of the filter. It holds only arrays, so a pass can keep it."""
 
-    prior: Gaussian
+    prior: Belief
     signal: Gaussian
     """The prediction of h(x), missing entries included, as they are in the mean noise R."""
     R: Array
     observed: Array
     h: Moments
     """The moments of h(x), zero where y is missing."""
-    state: Gaussian
+    state: Belief
     log_likelihood: Array
     """This row's term. It is not finite if anything failed."""
 
@@ -55,8 +80,8 @@ class Update(abc.ABC):
         """What the smoother needs."""
 
     @abc.abstractmethod
-    def given_later(self, evidence: Evidence, r: Array, N: Array) -> Any:
-        """The surprise of y given all other rows, from the smoother's adjoints of `state`."""
+    def given_later(self, evidence: Evidence, later: Later) -> Any:
+        """The surprise of y given all other rows."""
 
     def disbelieves(self) -> Array:
         """Whether some entry was taken for an outlier."""
@@ -139,10 +164,17 @@ class Measurement(abc.ABC):
         """The measurement at these inputs."""
         return replace(self, h=self.h.at(u), R=self.R.in_row(u))
 
-    def signal(self, rule: Rule, x: Gaussian) -> Gaussian:
+    def signal(self, rule: Rule, x: Belief) -> Gaussian:
         """The moments of h(x)."""
-        mean, cov = rule._moments(self.h, x)[:2]
-        return Gaussian(wrap(mean, self.h.angles), cov)
+        return self.reported(Gaussian(*rule._moments(self.h, x)[:2]))
+
+    def reported(self, y: Gaussian) -> Gaussian:
+        """Moments for the user. A variance that negative weights have taken below zero is NaN."""
+        variances = diagonal(y.cov)
+        cov = with_value(y.cov, without(y.cov, variances < 0))
+        beyond_rounding = variances < -(rounding_of(_LARGEST_WEIGHTS * y.mean) ** 2)
+        cov = jnp.where(beyond_rounding[:, None] | beyond_rounding, jnp.nan, cov)
+        return Gaussian(wrap(y.mean, self.h.angles), cov)
 
     @abc.abstractmethod
     def draw(self, x: Array, unit: Array, key: Array) -> Array:
@@ -184,7 +216,7 @@ class Measurement(abc.ABC):
         return observed_block(self.R.at(x), self.observed)
 
     @abc.abstractmethod
-    def update(self, rule: Rule, x: Gaussian) -> Update:
+    def update(self, rule: Rule, x: Belief) -> Update:
         """The second step of the filter."""
 
     @abc.abstractmethod

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from sigmajax._beliefs import Belief
 from sigmajax._linalg import Gaussian, as_matrix, diagonal
 from sigmajax._system.measurement import Measurement, Update
 from sigmajax._system.series import Datum
 from sigmajax._system.transitions import Prediction, Transition
-from sigmajax._xla import choose, static, tree_class
+from sigmajax._xla import static, tree_class
 from sigmajax.rules._base import Rule
 
 
@@ -40,10 +41,10 @@ class System:
     prior: Gaussian
     diffuse: tuple[int, ...] = static()
     """The states with a flat prior, for which `prior` has zeros."""
-    predict: Callable[[Rule, Row, Gaussian], Prediction] = static(
+    predict: Callable[[Rule, Row, Belief], Prediction] = static(
         default=lambda rule, row, x: row.transition.predict(rule, x)
     )
-    update: Callable[[Rule, Row, Gaussian], Update] = static(
+    update: Callable[[Rule, Row, Belief], Update] = static(
         default=lambda rule, row, x: row.measurement.update(rule, x)
     )
     """An engine that wraps another may wrap these two steps for it."""
@@ -60,6 +61,10 @@ class System:
             prior=Gaussian(m0, P0),
         )
 
+    def with_root_of_Q(self) -> "System":
+        """The system with a constant Q factored once, for a belief that would ask in every row."""
+        return replace(self, transition=replace(self.transition, Q=self.transition.Q.factored()))
+
     @property
     def angles(self) -> tuple[int, ...]:
         """The states that are angles."""
@@ -74,8 +79,8 @@ class System:
         """The model at one row."""
         return Row(self.transition.at(datum.u), self.measurement.in_row(datum), datum)
 
-    def step(self, rule: Rule, row: Row, x: Gaussian) -> Step:
+    def step(self, rule: Rule, row: Row, x: Belief) -> Step:
         """Predict, then update. In padding the state stays as it is."""
         prediction = self.predict(rule, row, x)
-        predicted = choose(row.datum.active, prediction.predicted, x)
+        predicted = prediction.predicted.unless(~jnp.asarray(row.datum.active), x)
         return Step(prediction, self.update(rule, row, predicted))

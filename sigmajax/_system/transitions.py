@@ -9,22 +9,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sigmajax._linalg import Gaussian, cholesky, wrap
-from sigmajax._system.conditioning import guarded
+from sigmajax._beliefs import Belief, Moments, Noise
+from sigmajax._linalg import cholesky, wrap
 from sigmajax._system.covariance import Constant, Covariance
 from sigmajax._xla import tree_class
-from sigmajax.rules._base import Moments, Rule
-from sigmajax.rules._integrand import Integrand, augmented
+from sigmajax.rules._base import Rule, guarded
+from sigmajax.rules._integrand import Integrand
 
 
 class Prediction(NamedTuple):
     """How x_k was predicted from x_{k-1}."""
 
-    earlier: Gaussian
+    earlier: Belief
     f: Moments
     Q: Array
     """The covariance of the noise's linear effect, which `f` leaves out."""
-    predicted: Gaussian
+    predicted: Belief
 
 
 class Move(NamedTuple):
@@ -74,7 +74,7 @@ class Transition(abc.ABC):
         return n
 
     @abc.abstractmethod
-    def predict(self, rule: Rule, x: Gaussian) -> Prediction:
+    def predict(self, rule: Rule, x: Belief) -> Prediction:
         """The first step of the filter."""
 
     @abc.abstractmethod
@@ -91,11 +91,11 @@ class Transition(abc.ABC):
 class Additive(Transition):
     """x_k = f(x_{k-1}) + N(0, Q)."""
 
-    def predict(self, rule: Rule, x: Gaussian) -> Prediction:
+    def predict(self, rule: Rule, x: Belief) -> Prediction:
         """m = E[f(x)] and P = Cov[f(x)] + E[Q(x)]."""
         f, Q = self.Q.beside(rule, self.f, x)
-        m, P = wrap(f.mean, self.f.angles), f.cov + Q
-        return Prediction(x, f, Q, Gaussian(m, guarded(rule, self.f, P, len(m))))
+        predicted = guarded(rule, self.f, x.image(f).plus(Q), len(x.mean))
+        return Prediction(x, f, Q.cov, predicted.wrapped(self.f.angles))
 
     def move(self, x: Array) -> Move:
         return Move.gaussian(self.f(x), self.Q.at(x))
@@ -141,17 +141,17 @@ class ThroughF(Transition):
     def dimension(self, n: int) -> int:
         return n + self.Q.size
 
-    def predict(self, rule: Rule, x: Gaussian) -> Prediction:
+    def predict(self, rule: Rule, x: Belief) -> Prediction:
         """m = E[f(x, w)] and P = Cov[f(x, w)]. The regression on w is then set apart, as Q."""
         n, W = len(x.mean), self.Q.matrix
-        f = rule._moments(self.of_state_and_noise, augmented(x, W))
-        m, P = wrap(f.mean, self.f.angles), guarded(rule, self.f, f.cov, self.dimension(n))
+        f = rule._moments(self.of_state_and_noise, x.followed_by(Noise(W, self.Q.root)))
+        predicted = guarded(rule, self.f, x.image(f), self.dimension(n)).wrapped(self.f.angles)
         if f.A is not None:
             f, Q = f._replace(A=f.A[:, :n]), f.A[:, n:] @ W @ f.A[:, n:].T
         else:
             Q = f.slope[:, n:] @ f.slope[:, n:].T
             f = f._replace(root=f.root[:n, :n], slope=f.slope[:, :n])
-        return Prediction(x, f._replace(cov=f.cov - Q, cross=f.cross[:n]), Q, Gaussian(m, P))
+        return Prediction(x, f._replace(cov=f.cov - Q, cross=f.cross[:n]), Q, predicted)
 
     def move(self, x: Array) -> Move:
         """Its root is the slope across one standard deviation to either side."""

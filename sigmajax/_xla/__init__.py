@@ -4,7 +4,7 @@ from sigmajax._xla.affinity import is_affine, is_affine_in
 from sigmajax._xla.closure import Closure, Static, snapshot
 from sigmajax._xla.compiling import CAPACITY, compiled
 from sigmajax._xla.concurrency import at_once, meanwhile, side_by_side
-from sigmajax._xla.control import lean, sealed, unless_past, when_any
+from sigmajax._xla.control import fallback, lean, sealed, tangent_only, unless_past, when_any
 from sigmajax._xla.curvature import hessian
 from sigmajax._xla.driving import run_on_host_or_compiled
 from sigmajax._xla.fusion import fuse

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,8 @@ from jax import Array, lax
 from sigmajax._xla.derivatives import jvp_of, with_rule
 from sigmajax._xla.switch import fast
 from sigmajax._xla.tracing import Traced
+
+_T = TypeVar("_T")
 
 
 def _zeros(like: Any) -> Array:
@@ -21,6 +23,11 @@ def _zeros(like: Any) -> Array:
 def lean(function: Callable[..., Any]) -> Callable[..., Any]:
     """A checkpoint that may have to be transposed, which JAX's coming implementation cannot do."""
     return jax.checkpoint(function, prevent_cse=False) if fast() else function
+
+
+def tangent_only(x: Array) -> Array:
+    """Zeros that have the derivatives of x, of every order. x itself need not be computed."""
+    return fast().tangent_only(x) if fast() else x - lax.stop_gradient(x)
 
 
 def sealed(function: Callable[..., Any], *args: Any) -> Any:
@@ -58,6 +65,15 @@ def when_any(flag: Array, rare: Callable[..., Any], *args: Any) -> Any:
     choice = lean(lambda flag, *args: lax.cond(flag, branch, zeros, *args))
     results = choice(_any_in_batch(flag), closure, *args)
     return jax.tree.map(lambda result: jnp.where(flag, result, 0), results)
+
+
+def fallback(flag: Array, instead: Callable[[], _T], usual: _T) -> _T:
+    """`instead()` if `flag`, which seldom holds, and otherwise `usual`."""
+
+    def exception() -> _T:
+        return instead()
+
+    return lax.cond(flag, jax.jit(exception), lambda: usual)
 
 
 def unless_past(past: Array, step: Callable[[Any, Any], Any], carry: Any, row: Any) -> Any:

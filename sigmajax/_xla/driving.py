@@ -61,6 +61,7 @@ def run_on_host_or_compiled(solve: Callable[..., Any], *args: Any, **options: An
     if is_eager(args):
         with np.errstate(all="ignore"):
             return jax.device_put(solve(*args, **options))
-    if fast() and not staging() and fast().is_known_batch(jax.tree.leaves(args)):
+    on_cpu = jax.default_backend() == "cpu"  # An accelerator is only fast on a whole batch.
+    if on_cpu and fast() and not staging() and fast().is_known_batch(jax.tree.leaves(args)):
         return _in_turn(solve, args, options)
     return _compiled_whole(*args, solve=solve, **options)

@@ -6,6 +6,9 @@ import enum
 SELDOM = "seldom"
 """The name of a jitted function that is better compiled quickly than well."""
 
+EXCEPTION = "exception"
+"""The name of one that most models never run, though some do in every row."""
+
 
 class Effort(enum.IntEnum):
     """How far fused functions are rewritten. Each level runs faster and takes longer to compile."""

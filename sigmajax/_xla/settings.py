@@ -1,7 +1,8 @@
 """JAX's settings under which the library's own arithmetic runs, whatever the caller has chosen.
 
 The equations are written with NumPy's broadcasting and promotion. A caller who forbids those still
-has the model's functions traced under that ban.
+has the model's functions traced under that ban. Products have full precision, where a GPU would
+round their operands to ten bits. So have the model's own, unless the caller has chosen another.
 """
 
 import contextlib
@@ -14,7 +15,11 @@ import jax
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
-_OWN = {"numpy_rank_promotion": "allow", "numpy_dtype_promotion": "standard"}
+_OWN = {
+    "numpy_rank_promotion": "allow",
+    "numpy_dtype_promotion": "standard",
+    "default_matmul_precision": "highest",
+}
 
 _CALLERS: contextvars.ContextVar[dict[str, Any] | None] = contextvars.ContextVar(
     "the caller's settings", default=None
@@ -48,7 +53,8 @@ def with_own_settings(function: _F) -> _F:
         now = {name: getattr(jax, name).value for name in _OWN}
         if now == _OWN:
             return function(*args, **options)
-        with _set(_OWN, now):
+        chosen = {name: value for name, value in now.items() if value is not None}
+        with _set(_OWN, chosen):
             return function(*args, **options)
 
     return run  # type: ignore[return-value]

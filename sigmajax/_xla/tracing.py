@@ -108,6 +108,13 @@ def batch_sizes(levels: Sequence[Sequence[bool]], types: Sequence[Any]) -> Itera
         yield types[i].shape[sum(outer[i] for outer in levels[depth + 1 :])]
 
 
+def vectorized(function: Callable[..., Any], levels: Sequence[Sequence[bool]]) -> Any:
+    """The function under those `vmap`s."""
+    for mapped in levels:
+        function = jax.vmap(function, tuple(0 if flag else None for flag in mapped))
+    return function
+
+
 @dataclass(frozen=True, eq=False)
 class Traced:
     """A function of pytrees, with the variables that it closed over made an explicit argument."""

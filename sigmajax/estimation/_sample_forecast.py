@@ -191,10 +191,10 @@ def sample_forecast(
 
     past = before_future(problem, places)
     if fit is None:
-        total, _, paths, _ = run(partial(_at_known_params, keys, problem, places), past, params)
+        total, _, paths = run(partial(_at_known_params, keys, problem, places), past, params)
     else:
         known = fit._layout, _Uncertainty.of(fit)
-        total, _, paths, _ = _at_drawn_params(keys, problem, places, *known, params)
+        total, _, paths = _at_drawn_params(keys, problem, places, *known, params)
         warn_of_failure(past, params, total)
     if is_eager(paths) and np.isfinite(total).all():
         _warn_of_failed_paths(paths, problem, params)

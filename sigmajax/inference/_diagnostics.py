@@ -196,5 +196,5 @@ def diagnose(
     if lags >= length:
         raise ValueError(f"lags must be fewer than the {length} rows left after burn, got {lags}.")
     problem.model.require_draws("diagnose")
-    _, rows, tests, _ = run(partial(_diagnosed, burn, lags), problem.with_tail(), params)
+    _, rows, tests = run(partial(_diagnosed, burn, lags), problem.with_tail(), params)
     return Diagnostics._make((*rows, *tests))

@@ -91,5 +91,5 @@ def filter(
     (100, 1) 798.4
     """
     problem, params = build_problem(model, params, ys, inputs, rule)
-    total, kept, failed, _ = run(_shown, problem.with_tail(), params)
+    total, kept, failed = run(_shown, problem.with_tail(), params)
     return Filtered._make((*kept, total, failed))

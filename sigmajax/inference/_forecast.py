@@ -115,7 +115,7 @@ def forecast(
     problem, params, places = build_problem_with_future(
         model, params, ys, inputs, rule, steps, future_inputs
     )
-    total, _, (rows, inputs), _ = run(partial(_filtered_at, places), problem, params)
+    total, _, (rows, inputs) = run(partial(_filtered_at, places), problem, params)
     if is_eager(rows) and np.isfinite(total).all() and np.isnan(rows.outlook.variances).any():
         warn(
             "the forecast of y is NaN at some steps, where h or R is not defined for all likely "

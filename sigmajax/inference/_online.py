@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sigmajax._engines.plain import Plain
 from sigmajax._engines.results import minus_infinity_if_failed
 from sigmajax._linalg import Gaussian, checked, cholesky, with_value
 from sigmajax._model.checks import as_array, float_type, warn
@@ -14,7 +15,7 @@ from sigmajax._model.state_space import StateSpace
 from sigmajax._problem.data import as_inputs
 from sigmajax._problem.model import CheckedModel
 from sigmajax._problem.parts import kind_of_transition
-from sigmajax._problem.problem import DEFAULT_RULE, check_rule
+from sigmajax._problem.problem import DEFAULT_RULE, check_rule, plain_engine
 from sigmajax._system.series import Datum
 from sigmajax._xla import compiled, known, shape_of, to_host, with_own_settings
 from sigmajax.inference.failures._causes import cause, describe, of_prediction, of_update
@@ -43,10 +44,10 @@ def _starting_at(system: Any, state: Any, u: Any, **unused: Any) -> tuple[Checke
     return CheckedModel.of(system, None, jax.tree.map(shape_of, u), float_type(mean, cov)), u
 
 
-def _one_step(rule: Any, system: StateSpace) -> Rule:
+def _one_step(rule: Any, model: CheckedModel, system: StateSpace) -> Plain:
     if isinstance(rule, Iterated):
         raise ValueError(f"predict and update cannot use {rule!r}, which needs the whole series.")
-    return kind_of_transition(system.Q).suited(check_rule(rule))
+    return plain_engine(model, kind_of_transition(system.Q).suited(check_rule(rule)))
 
 
 def _same(x: Array, u: Any) -> Array:
@@ -65,23 +66,24 @@ def _valid(state: Gaussian) -> Gaussian:
 
 
 @compiled
-def _predict(model: CheckedModel, u: Any, *, rule: Rule) -> tuple[Gaussian, Array]:
-    system = model.system(None, rule)
-    transition = system.transition.at(u)
-    predicted = transition.predict(rule, system.prior).predicted
-    return _valid(predicted), cause(of_prediction(rule, transition, system.prior, predicted))[0]
+def _predict(model: CheckedModel, u: Any, engine: Plain) -> tuple[Gaussian, Array]:
+    system = model.system(None, rule := engine.rule)
+    transition, state = system.transition.at(u), engine.form.of(system.prior)
+    predicted = transition.predict(rule, state).predicted
+    suspects = of_prediction(rule, transition, state, predicted) | system.prior._asdict()
+    return _valid(predicted.plain()), cause(suspects)[0]
 
 
 @compiled
-def _update(model: CheckedModel, y: Array, u: Any, *, rule: Rule) -> tuple[Gaussian, Array, Array]:
-    system = model.system(None, rule)
+def _update(model: CheckedModel, y: Array, u: Any, engine: Plain) -> tuple[Gaussian, Array, Array]:
+    system = model.system(None, engine.rule)
     if y.ndim > 1 or y.size != model.d:
         raise ValueError(f"y must have shape ({model.d},), as h returns, got {y.shape}.")
     y = jnp.atleast_1d(y).astype(system.prior.mean.dtype)
     measurement = system.measurement.in_row(Datum(y, u))
-    update = measurement.update(rule, system.prior)
+    update = measurement.update(engine.rule, engine.form.of(system.prior))
     failure = cause(system.prior._asdict() | of_update(measurement, update))[0]
-    return _valid(update.state), minus_infinity_if_failed(update.log_likelihood), failure
+    return _valid(update.state.plain()), minus_infinity_if_failed(update.log_likelihood), failure
 
 
 def _report(name: str, failure: Array, rule: Rule, model: CheckedModel, u: Any) -> None:
@@ -109,9 +111,9 @@ def predict(
     [[2.]]
     """
     model, u = _starting_at(system, state, u, h=_same, R=0.0, observation_angles=())
-    rule = _one_step(rule, system)
-    predicted, failure = _predict(model, u, rule=rule)
-    _report("predict", failure, rule, model, u)
+    engine = _one_step(rule, model, system)
+    predicted, failure = _predict(model, u, engine)
+    _report("predict", failure, engine.rule, model, u)
     return predicted
 
 
@@ -137,7 +139,7 @@ def update(
     1.50 -3.516
     """
     model, u = _starting_at(system, state, u, f=_same, Q=0.0)
-    rule = _one_step(rule, system)
-    updated, value, failure = _update(model, as_array("y", y), u, rule=rule)
-    _report("update", failure, rule, model, u)
+    engine = _one_step(rule, model, system)
+    updated, value, failure = _update(model, as_array("y", y), u, engine)
+    _report("update", failure, engine.rule, model, u)
     return updated, value

@@ -15,7 +15,7 @@ from sigmajax._problem.problem import Problem
 from sigmajax._system.series import Series
 from sigmajax._system.system import System
 from sigmajax._xla import compiled, fuse, is_eager
-from sigmajax.inference.failures._precision import Losses, warn_of_failure
+from sigmajax.inference.failures._precision import warn_of_failure
 
 SEED = 20150424
 """Of the draws that break ties between counts, and that stand in for a `noise.custom`."""
@@ -28,7 +28,6 @@ class Found(NamedTuple):
     rows: Any = None
     """The results that have a row for each of the series' own."""
     rest: Any = None
-    losses: Losses | None = None
 
 
 def settled(problem: Problem, params: Any) -> Problem:
@@ -48,7 +47,7 @@ def run(
     """Compute, warn of what went wrong, and `trim` the rows."""
     problem = settled(problem, params)
     found = compute(problem, params)
-    warn_of_failure(problem, params, found.log_likelihood, found.losses)
+    warn_of_failure(problem, params, found.log_likelihood)
     return found._replace(rows=trim(problem.series, found.rows, fill, axis))
 
 

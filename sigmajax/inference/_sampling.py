@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sigmajax._engines.deviations import Chain, chain, deviations
+from sigmajax._engines.chain import Chain, chain, deviations
 from sigmajax._engines.engine import Engine
 from sigmajax._engines.results import first
 from sigmajax._linalg import cholesky, wrap
@@ -124,7 +124,7 @@ def simulate(
 
 def _posterior(engine: Engine, system: System, series: Series) -> tuple[Array, Chain, Any, Array]:
     smoothing = engine.smooth(system, series)
-    backward = chain(series, system.prior.cov, smoothing.links)
+    _, backward = chain(series, system.prior, smoothing.links, system.angles, constant=False)
     return smoothing.pairs.later.mean, backward, smoothing.from_start, smoothing.log_likelihood
 
 

@@ -6,16 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sigmajax._beliefs import Dense, Rooted
 from sigmajax._engines.engine import Engine
 from sigmajax._engines.results import first
-from sigmajax._linalg import Gaussian
+from sigmajax._linalg import Root
 from sigmajax._model.state_space import Model
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, build_problem
 from sigmajax._system.series import Datum, Series
 from sigmajax._system.system import System
-from sigmajax._xla import with_own_settings
+from sigmajax._xla import is_eager, with_own_settings
 from sigmajax.inference._runs import Found, run
-from sigmajax.inference.failures._precision import losses
+from sigmajax.inference.failures._smoothed import warn_of_cancellation, warn_of_weights
 from sigmajax.rules._base import Rule
 
 
@@ -42,11 +43,15 @@ def _smooth(engine: Engine, system: System, series: Series) -> Found:
     smoothing = engine.smooth(system, series)
     (earlier, later, cross, *_), total, failed, *_ = smoothing
     initial = earlier.mean[0], jnp.where(np.diag(system.is_diffuse), jnp.inf, earlier.cov[0])
-    return Found(total, (*later, cross), (initial, first(failed)), losses(smoothing))
+    return Found(total, (*later, cross), (initial, first(failed), smoothing.roots))
 
 
 def _smoothed(problem: Problem, params: Any) -> Found:
-    return problem.each(_smooth, params)
+    found = problem.each(_smooth, params)
+    if is_eager(found):
+        warn_of_weights(problem, "state", found.log_likelihood, *found.rows[:2])
+        warn_of_cancellation(problem, found.rows[1], found.rest[2])
+    return found
 
 
 @with_own_settings
@@ -74,21 +79,28 @@ def smooth(
     1111.7
     """
     problem, params = build_problem(model, params, ys, inputs, rule)
-    total, rows, (initial, failed), _ = run(_smoothed, problem.with_tail(), params)
+    total, rows, (initial, failed, _) = run(_smoothed, problem.with_tail(), params)
     return Smoothed._make((*rows, *initial, total, failed))
 
 
-def _signal(engine: Engine, system: System, series: Series, states: Gaussian) -> SmoothedSignal:
-    def at(_: None, datum: Datum, state: Gaussian) -> tuple[None, SmoothedSignal]:
+def _signal(engine: Engine, system: System, series: Series, *states: Array) -> SmoothedSignal:
+    """From the states' roots, since a signal may be known far better than any state is."""
+    exact = system.measurement.h.affine or engine.rule._has_roots(len(system.prior.mean))
+
+    def at(_: None, datum: Datum, mean: Array, cov: Array, root: Array) -> tuple[None, Any]:
+        state = Rooted(mean, Root.of(cov, root)) if exact else Dense(mean, cov)
         signal = system.measurement.at(datum.u).signal(engine.rule, state)
         return None, SmoothedSignal(*(jnp.where(datum.active, x, jnp.nan) for x in signal))
 
-    return series.scan(at, None, states)[1]
+    return series.scan(at, None, *states)[1]
 
 
 def _smoothed_signal(problem: Problem, params: Any) -> Found:
     found = _smoothed(problem, params)
-    return found._replace(rows=problem.each(_signal, params, Gaussian(*found.rows[:2])))
+    signal = problem.each(_signal, params, *found.rows[:2], found.rest[2].Z)
+    if is_eager(signal):
+        warn_of_weights(problem, "signal", found.log_likelihood, *signal)
+    return found._replace(rows=signal)
 
 
 @with_own_settings

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sigmajax._beliefs import Dense
 from sigmajax._linalg import HALF_THE_DIGITS, Gaussian, precision, symmetrize
 from sigmajax._model.checks import as_array, float_type
 from sigmajax._model.state_space import Function, StateSpace
@@ -57,7 +58,7 @@ def _stationary(model: CheckedModel, u: Any) -> tuple[Gaussian, Array]:
         F, P = both  # Smith's method: from the sum of k terms F^i Q F^i' to that of 2k.
         return (F @ F, P + F @ P @ F.T), None
 
-    F, known = jax.jacfwd(transition.f)(mean), Gaussian(mean, jnp.zeros_like(system.prior.cov))
+    F, known = jax.jacfwd(transition.f)(mean), Dense(mean, jnp.zeros_like(system.prior.cov))
     noise = transition.predict(taylor(), known).Q
     power, cov = lax.scan(double, (F, noise), length=_DOUBLINGS)[0]
     return Gaussian(mean, jnp.where((power == 0).all(), symmetrize(cov), jnp.nan)), F

@@ -4,6 +4,7 @@ from sigmajax.rules._base import Rule
 from sigmajax.rules._families import custom, gauss_hermite, symmetric, unscented
 from sigmajax.rules._iterated import iterated
 from sigmajax.rules._sigma import SigmaPointRule, SigmaPoints
+from sigmajax.rules._square_root import square_root
 from sigmajax.rules._taylor import taylor
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "custom",
     "gauss_hermite",
     "iterated",
+    "square_root",
     "symmetric",
     "taylor",
     "unscented",

@@ -8,13 +8,14 @@ The same serves where a variance has died out to so little that rounding hides i
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sigmajax._beliefs import EdgeTerms
 from sigmajax._linalg import precision
 from sigmajax._xla import lean, sealed, when_any, with_own_settings
 from sigmajax.rules._integrand import Integrand, Leading
@@ -25,19 +26,14 @@ _FLAT_DIGITS = 2 / 3
 """A share of the digits, for a spread over the state's size. The points' offsets then keep a third
 of theirs, and the factor's derivative magnifies the loss."""
 
-
-class EdgeTerms(NamedTuple):
-    """What is added to the values (d, N) at the points, to Cov[y] and to Cov[x, y]."""
-
-    shift: Any
-    cov: Any
-    cross: Any
+_DIED_OUT = 1e-7
+"""A share of a state's first spread. More may be left of a wide prior by data that are precise."""
 
 
 def flat_below(g: Integrand, m: Array) -> Array:
     """For each state, the spread within which it counts as having none."""
-    size = jnp.abs(m) if g.initial_sds is None else jnp.abs(m) + g.initial_sds
-    return lax.stop_gradient(precision(m.dtype, _FLAT_DIGITS) * size)
+    share, start = precision(m.dtype, _FLAT_DIGITS), 0 if g.initial_sds is None else g.initial_sds
+    return lax.stop_gradient(share * jnp.abs(m) + min(share, _DIED_OUT) * start)
 
 
 def _or_zero(derivative: Array) -> Array:

@@ -7,20 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import block_diag
 
-from sigmajax._linalg import Gaussian, cholesky, wrap
+from sigmajax._linalg import wrap
 from sigmajax._xla import Traced, by_jacobian, static, tree_class, without_derivative
 
 _NO_SECOND_DERIVATIVE = (
     "a gradient under rules.taylor() needs second derivatives of f and h, and JAX has none for a "
     "solver that they call: use a sigma-point rule, or with diffrax adjoint=diffrax.ForwardMode()"
 )
-
-
-def augmented(x: Gaussian, cov: Array) -> Gaussian:
-    """The Gaussian of x followed by an independent noise with this covariance."""
-    return Gaussian(jnp.pad(x.mean, (0, len(cov))), block_diag(x.cov, cov))
 
 
 @tree_class
@@ -48,14 +42,6 @@ class Integrand:
     def at(self, u: Any) -> "Integrand":
         """The function at these inputs."""
         return replace(self, u=u)
-
-    def factor(self, P: Array, columns: int, floor: Array | None) -> Array:
-        """`cholesky`, which need not look at the states that are noise."""
-        if self.noise_root is None:
-            return cholesky(P, columns, floor)
-        n = len(P) - len(self.noise_root)
-        of_state = cholesky(P[:n, :n], n, None if floor is None else floor[:n])
-        return block_diag(of_state, self.noise_root)
 
     def offsets(self, Y: Array, dX: Array) -> Array:
         """Y (d, N) less its first column, the short way round. dX is the points less the mean."""

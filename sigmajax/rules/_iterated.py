@@ -6,13 +6,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from sigmajax._beliefs import Belief, Dense, Moments, Noise
 from sigmajax._linalg import HALF_THE_DIGITS, Gaussian, diagonal, precision, wrap
 from sigmajax._options import check_count
 from sigmajax._xla import choose
-from sigmajax.rules._base import Moments, Rule, affine_moments
+from sigmajax.rules._base import Rule
 from sigmajax.rules._edge import flat_below
 from sigmajax.rules._families import symmetric
-from sigmajax.rules._integrand import Integrand, augmented
+from sigmajax.rules._integrand import Integrand
 from sigmajax.rules._regression import jacobian, regression_matrix, without_columns
 
 _LOST_DIGITS = 0.25
@@ -42,16 +43,17 @@ class Linearised(Rule):
     the plain rule's moments, so all passes share one compiled smoother."""
     angles: tuple[int, ...]
 
-    def _centre(self, x: Gaussian) -> Gaussian:
-        n = len(self.about.mean)  # A noise that follows the states stays at its prior.
-        about = self.about if len(x.mean) == n else augmented(self.about, x.cov[n:, n:])
-        return about if self.known is None else choose(self.known, about, x)
+    def _centre(self, x: Belief) -> Belief:
+        n, about = len(self.about.mean), Dense.of(self.about)
+        if len(x.mean) > n:  # A noise that follows the states stays at its prior.
+            about = about.followed_by(Noise(x.cov[n:, n:]))
+        return about if self.known is None else choose(self.known, about, Dense.of(x.plain()))
 
-    def regress(self, g: Integrand, x: Gaussian) -> Affine:
+    def regress(self, g: Integrand, x: Belief) -> Affine:
         """The regression, for use on a belief x that may be far wider than its centre."""
-        m, P = self._centre(x)
+        m, P = self._centre(x).plain()
         dead = diagonal(P) <= flat_below(g, m) ** 2
-        about = Gaussian(m, jnp.where(dead[:, None] | dead, 0, P))
+        about = Dense(m, jnp.where(dead[:, None] | dead, 0, P))
         y = self.rule._moments(replace(g, interior=True), about)
         if y.A is not None:
             return Affine(y.mean, y.A, y.scatter)
@@ -59,16 +61,16 @@ class Linearised(Rule):
         spread, size = diagonal(y.root), jnp.abs(m[:k])
         # Points that share half their digits with the mean tell less than the tangent does.
         y = without_columns(y, spread <= precision(m.dtype, HALF_THE_DIGITS) * size)
-        reach = size + jnp.sqrt(jnp.abs(diagonal(x.cov)[:k]))
+        reach = size + jnp.sqrt(jnp.abs(x.variances()[:k]))
         narrow = spread <= precision(m.dtype, _LOST_DIGITS) * reach
         return Affine(y.mean, regression_matrix(y, m, narrow, lambda: jacobian(g, m)), y.scatter)
 
-    def _approximate(self, g: Integrand, x: Gaussian) -> Moments:
+    def _approximate(self, g: Integrand, x: Belief) -> Moments:
         mean, A, Omega = self.regress(g, x)
         offset = wrap(x.mean - self._centre(x).mean, self.angles)[: A.shape[1]]
-        return affine_moments(mean + A @ offset, A, Omega, x.cov)
+        return x.affine(mean + A @ offset, A, Omega)
 
-    def _mean(self, g: Integrand, x: Gaussian) -> Array:
+    def _mean(self, g: Integrand, x: Belief) -> Array:
         return self.rule._mean(g, self._centre(x))
 
     def _has_negative_weights(self, n: int) -> bool:
@@ -85,7 +87,7 @@ class Iterated(Rule):
     def __repr__(self) -> str:
         return f"iterated({self.rule!r}, {self.iterations})"
 
-    def _approximate(self, g: Integrand, x: Gaussian) -> Moments:
+    def _approximate(self, g: Integrand, x: Belief) -> Moments:
         return self.rule._moments(g, x)
 
 
@@ -96,7 +98,7 @@ def iterated(rule: Rule = symmetric(3), iterations: int = ITERATIONS) -> Rule:  
     likelihood is that of the last such model.
 
     Args:
-        rule: Any of the other rules.
+        rule: Any of the other rules, `square_root` included.
         iterations: How often to smooth. The cost is about that of so many runs of the smoother.
 
     Returns:

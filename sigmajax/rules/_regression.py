@@ -9,9 +9,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from sigmajax._beliefs import Moments
 from sigmajax._linalg import diagonal, whitener
 from sigmajax._xla import Traced, as_constant, when_any
-from sigmajax.rules._base import Moments
 from sigmajax.rules._edge import flat_below
 from sigmajax.rules._integrand import Integrand
 

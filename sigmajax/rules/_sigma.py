@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sigmajax._linalg import Gaussian, diagonal, precision, symmetrize
+from sigmajax._beliefs import Belief, EdgeTerms, Moments, Points
+from sigmajax._linalg import diagonal, precision, symmetrize
 from sigmajax.rules._axes import collect, spread
-from sigmajax.rules._base import Moments, Rule
-from sigmajax.rules._edge import EdgeTerms, edge_terms, flat_below
+from sigmajax.rules._base import Rule
+from sigmajax.rules._edge import edge_terms, flat_below
 from sigmajax.rules._integrand import Integrand
 
 _ROUNDINGS = 100
@@ -30,6 +31,7 @@ class SigmaPoints(NamedTuple):
 
 class _Placed(NamedTuple):
     points: tuple[np.ndarray, np.ndarray, np.ndarray]
+    x: Belief
     L: Array
     origin: Array
     Y: Array
@@ -43,14 +45,15 @@ class _Placed(NamedTuple):
 
     def moments(self) -> Moments:
         """The paper's three sums."""
-        (xi, wm, wc), L, origin, Y, edge, _ = self
+        (xi, wm, wc), x, L, origin, Y, edge, _ = self
         mean = Y @ wm
         dY = Y - mean[:, None]
         cov = symmetrize((dY * wc) @ dY.T)
         slope = collect(dY, xi * wc)
         cross = L @ slope.T
         scatter = _scatter(dY, slope, xi, wc)
-        return Moments(origin + mean, cov + edge.cov, cross + edge.cross, scatter, L, slope)
+        y = Moments(origin + mean, cov + edge.cov, cross + edge.cross, scatter, L, slope)
+        return x.summed(y, Points(spread(L, xi), dY, wc, edge))
 
 
 def _scatter(dY: Array, slope: Array, xi: np.ndarray, wc: np.ndarray) -> Array:
@@ -77,15 +80,13 @@ class SigmaPointRule(Rule):
     def sigma_points(self, n: int) -> SigmaPoints:
         """The unit points and their weights in n dimensions."""
 
-    def _approximate(self, g: Integrand, x: Gaussian) -> Moments:
+    def _approximate(self, g: Integrand, x: Belief) -> Moments:
         return self._place(g, x).moments()
 
-    def _mean(self, g: Integrand, x: Gaussian) -> Array:
+    def _mean(self, g: Integrand, x: Belief) -> Array:
         return self._place(g, x).mean()
 
-    def _moments_and_mean(
-        self, g: Integrand, other: Integrand, x: Gaussian
-    ) -> tuple[Moments, Array]:
+    def _moments_and_mean(self, g: Integrand, other: Integrand, x: Belief) -> tuple[Moments, Array]:
         """Where the two can share their points, they share the factor and what both compute."""
         if g.affine or not _can_share_points(g, other, x.mean):
             return super()._moments_and_mean(g, other, x)
@@ -93,7 +94,7 @@ class SigmaPointRule(Rule):
         origin, Y = placed.others[:, 0], placed.others - placed.others[:, :1]
         return placed.moments(), placed._replace(origin=origin, Y=Y).mean()
 
-    def _place(self, g: Integrand, x: Gaussian, other: Integrand | None = None) -> _Placed:
+    def _place(self, g: Integrand, x: Belief, other: Integrand | None = None) -> _Placed:
         """g(m + L xi), with three refinements that leave the sums as they are.
 
         Marginal: if g reads only the first k states, points that agree in those are merged.
@@ -104,8 +105,8 @@ class SigmaPointRule(Rule):
         k = leading.k
         xi, _, wc = points = self._marginal(leading.n, k, bool(g.angles), x.mean.dtype)
         has_edge = leading.traced.transparent() and not g.interior
-        floor = flat_below(g, x.mean)[:k] if has_edge else None
-        L = g.factor(x.cov, k, floor)
+        floor = flat_below(g, x.mean) if has_edge else None
+        x, L = x.factored(k, floor, g.noise_root)
         dX = spread(L[:k], xi)
         X = x.mean[:k, None] + dX
         Y = jax.vmap(leading, (None, 1), 1)(closure, X)
@@ -117,10 +118,10 @@ class SigmaPointRule(Rule):
             if other is not None:
                 both = replace(g, function=lambda x, _: jnp.append(g(x), other(x)))
                 leading, closure = both.trace(x.mean)
-            flat = diagonal(L) <= floor
+            flat = diagonal(L) <= floor[:k]
             edge = edge_terms(leading, closure, X, xi, wc, L, x.cov[:, :k], flat, len(Y))
             Y, others = Y + edge.shift[: len(Y)], others + edge.shift[len(Y) :]
-        return _Placed(points, L, Y[:, 0], g.offsets(Y, dX), edge, others)
+        return _Placed(points, x, L, Y[:, 0], g.offsets(Y, dX), edge, others)
 
     @functools.lru_cache(maxsize=64)  # noqa: B019  Rules are small values.
     def _marginal(

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from jax import Array
 
-from sigmajax._linalg import Gaussian
-from sigmajax.rules._base import Moments, Rule, affine_moments
+from sigmajax._beliefs import Belief, Moments
+from sigmajax.rules._base import Rule
 from sigmajax.rules._integrand import Integrand
 
 
@@ -19,13 +19,13 @@ class Taylor(Rule):
     def _is_exact_if_affine(self, n: int) -> bool:
         return True
 
-    def _mean(self, g: Integrand, x: Gaussian) -> Array:
+    def _mean(self, g: Integrand, x: Belief) -> Array:
         return g(x.mean)
 
-    def _approximate(self, g: Integrand, x: Gaussian) -> Moments:
+    def _approximate(self, g: Integrand, x: Belief) -> Moments:
         leading, closure = g.trace(x.mean)
         mean, J = leading.tangent(closure, x.mean[: leading.k])
-        return affine_moments(mean, J, 0, x.cov)
+        return x.affine(mean, J)
 
 
 def taylor() -> Rule:

@@ -12,13 +12,14 @@ from scipy import special
 
 import sigmajax as sj
 
-STATE, IN_F, BEFORE, DENSITY, ITERATED, POOLED, DIFFUSE = FEATURES = (
+STATE, IN_F, BEFORE, DENSITY, ITERATED, POOLED, ROOTS, DIFFUSE = FEATURES = (
     "Noise that depends on the state",
     "`noise.nonadditive`",
     "`discretize`, with `before`",
     "Measurements that are not Gaussian",
     "`rules.iterated`",
     "Pooled series",
+    "`rules.square_root`",
     "A diffuse start",
 )
 PROPORTIONAL, IDENTITY, LINEAR = "proportional", "identity", "linear"

@@ -2,6 +2,7 @@
 
 A job sets the library's answer beside that of a truth. It must agree with the truth that has the
 same features, and disagree with each that lacks one. So a feature that is ignored fails.
+Roots change only the rounding, which `test_digits.py` looks at.
 """
 
 import functools
@@ -22,6 +23,7 @@ from scalar_model import (
     LINEAR,
     POOLED,
     PROPORTIONAL,
+    ROOTS,
     WEIGHTS,
     Truth,
     Z,
@@ -53,9 +55,8 @@ class Setting:
     def __init__(self, features):
         self.features, self.model, self.series = features, model_with(features), data(features)
         self.ys = [ys[:, None] for ys in self.series] if POOLED in features else self.series[0]
-        self.rule = (
-            sj.rules.iterated(iterations=30) if ITERATED in features else sj.rules.symmetric(3)
-        )
+        rule = sj.rules.square_root() if ROOTS in features else sj.rules.symmetric(3)
+        self.rule = sj.rules.iterated(rule, 30) if ITERATED in features else rule
         self.rows = np.s_[2 * (DIFFUSE in features) : len(self.series[-1])]
         """Of the last series. Before the first measurement, infinity is not a large number."""
         self.call = functools.cache(self._call)
@@ -231,7 +232,7 @@ def maximising(s, t):
 
 def closed_form(s, t):
     """One step. Other noise needs a model of one's own, and so a numerical step."""
-    if set(s.features) <= {ITERATED, POOLED}:
+    if set(s.features) <= {ITERATED, POOLED, ROOTS}:
         linear = sj.LinearInParameters(lambda x, u: x, lambda x, u: signal((), 0, x, jax.numpy))
         known = {"A": 0.8, "H": 1.0, "m0": 0.0, "P0": 1.0}
         start, fixed = known | {"Q": START["q"], "R": START["r"]}, dict.fromkeys(known, True)
@@ -341,14 +342,14 @@ def distance(job, setting, features):
 def hold_to_the_truth(job, features):
     setting = Setting((*features, LINEAR) if DIFFUSE in features else features)
     assert distance(job, setting, setting.features) < 1
-    if len(features) == 1 and features[0] not in NO_EFFECT.get(job, ()):
+    if len(features) == 1 and features[0] not in {ROOTS, *NO_EFFECT.get(job, ())}:
         assert not distance(job, setting, setting.features[1:]) < 1
 
 
 def cells():
     for jobs, says in zip(ROWS, manual().values(), strict=True):
         assert tuple(says) == FEATURES
-        allowed = tuple(name for name in FEATURES[:-1] if says[name] != "refused")
+        allowed = tuple(name for name in FEATURES[:-2] if says[name] != "refused")
         for job in jobs:
             for features in [*((name,) for name in FEATURES), allowed]:
                 refused = says[features[0]] == "refused" and len(features) == 1
@@ -366,6 +367,13 @@ def test_a_cell(job, features, refused):
             hold_to_the_truth(job, features)
     else:
         hold_to_the_truth(job, features)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("job", [smoothing, autodiff, residuals])
+@pytest.mark.parametrize("others", [FEATURES[:4], (ITERATED, IN_F, POOLED), (DIFFUSE,)], ids=len)
+def test_roots_with_the_other_features(job, others):
+    hold_to_the_truth(job, (*others, ROOTS))
 
 
 @pytest.mark.thorough

@@ -17,6 +17,7 @@ KEY, TOLERANCE = jax.random.key(0), 1e-10
 """Relative to the problem's own scale. The typical error is 1e-15."""
 
 SYMMETRIC, ITERATED = sj.rules.symmetric(3), sj.rules.iterated(iterations=2)
+ROOTS = sj.rules.square_root()
 
 
 def same_moments(case, actual, expected, units=None):
@@ -204,6 +205,8 @@ SETTINGS = {
     "gauss_hermite": (hidden, sj.rules.gauss_hermite(3), (2, 3)),
     "taylor": (hidden, sj.rules.taylor(), (3, 1)),
     "large": (hidden, SYMMETRIC, (9, 2)),
+    "roots": (hidden, ROOTS, (3, 2)),
+    "roots as written": (as_written, ROOTS, (4, 1)),
 }
 
 

@@ -113,7 +113,10 @@ def test_float32_warns_only_where_it_loses_what_matters():
     with jax.enable_x64(False):
         with pytest.warns(RuntimeWarning, match="rounds inputs.*jax_enable_x64"):
             means(lambda u: 0 * u, 1.7e9 + 10 * np.arange(3))
-        with pytest.warns(RuntimeWarning, match="rounds ys.*jax_enable_x64"):
+        with (
+            pytest.warns(RuntimeWarning, match="not enough for x"),
+            pytest.warns(RuntimeWarning, match="rounds ys.*jax_enable_x64"),
+        ):
             means(lambda u: 0, None, 5.4e6 + YS / 10)
         with warnings.catch_warnings(action="error"):
             means(lambda u: u["a"], {"a": YS / 7, "unused": 1.7e9 + np.arange(3)}, 1e-9 * YS)

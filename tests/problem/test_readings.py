@@ -163,7 +163,8 @@ def test_a_list_of_series_counts_for_the_precision(form):
     expected = sum(sj.log_likelihood(model, params, part) for part in (y[:12], y[12:]))
     close(sj.log_likelihood(model, params, [form(y[:12]), form(y[12:])]), expected, 1e-12)
     narrow = [form(np.float32(part)) for part in (y[:12], y[12:])]
-    assert sj.log_likelihood(model, params, narrow).dtype == jnp.float32
+    with pytest.warns(RuntimeWarning, match="float32 is not enough"):
+        assert sj.log_likelihood(model, params, narrow).dtype == jnp.float32
 
 
 def test_a_multiindex_beside_a_flat_one_goes_by_position():

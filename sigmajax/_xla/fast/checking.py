@@ -12,10 +12,10 @@ from jax._src import checkify, source_info_util
 from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import mlir
 
-from sigmajax._xla.fast.primitive import fused_p, vectorized
+from sigmajax._xla.fast.primitive import fused_p
 from sigmajax._xla.fast.programs import edit
 from sigmajax._xla.settings import with_own_settings
-from sigmajax._xla.tracing import Traced, inner_jaxprs
+from sigmajax._xla.tracing import Traced, inner_jaxprs, vectorized
 
 _PACKAGE = Path(__file__).parents[2]
 

@@ -27,6 +27,7 @@ from sigmajax._xla.fast.rewrites import expand_product, store
 from sigmajax._xla.fast.sines import with_sines_grouped
 from sigmajax._xla.fast.stages import in_stages
 from sigmajax._xla.fast.unrolled import unroll
+from sigmajax._xla.fast.zeros import pruned
 from sigmajax._xla.tracing import SMALL, Traced, equations, merge, pick, size
 
 # The type stubs of these two lack their usual constructors.
@@ -130,7 +131,7 @@ def as_kernels(function: Callable[..., list[Array]], *args: Array, one_cpu: bool
     """Evaluate `function(*args)`. Only for lowering: the result can be transformed no further."""
     traced, closure = Traced.of(function, *args)
     traced = low(traced)
-    jaxpr = traced.jaxpr
+    jaxpr = pruned(traced.jaxpr)
     if one_cpu:
         jaxpr = with_sines_grouped(with_extrema_stored(in_stages(jaxpr)))
         jaxpr = edit(jaxpr, _for_small_arrays)

@@ -16,14 +16,15 @@ _Batched = Callable[[list[Any], list[bool]], list[Any]]
 
 
 def is_known_batch(leaves: Sequence[Any]) -> bool:
-    """Whether these are under one `vmap` and no other transformation, on one device."""
+    """Whether these are under one `vmap` and no other transformation, on one CPU."""
     tracers = list(filter(is_traced, leaves))
     if not all(isinstance(x, BatchTracer) and x._trace is tracers[0]._trace for x in tracers):
         return False
     values = [x.val if is_traced(x) else x for x in leaves]
     if not tracers or any(map(is_traced, values)) or tracers[0]._trace.axis_data.size == 0:
         return False
-    return all(len(x.sharding.device_set) == 1 for x in values if isinstance(x, jax.Array))
+    homes: Any = (x.sharding.device_set for x in values if isinstance(x, jax.Array))
+    return all([device.platform for device in home] == ["cpu"] for home in homes)
 
 
 _members_p = Primitive("sigmajax_members")

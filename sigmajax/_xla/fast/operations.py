@@ -18,14 +18,14 @@ ELEMENTWISE = frozenset(
     expm1 floor fma fmuladd ge gt integer_pow is_finite le le_to lgamma log log1p log2 log2p1
     logistic lt lt_to max min mul ne neg not one_minus_square or polygamma polynomial pow
     reduce_precision rem round rsqrt select_n shift_right_logical sign sin sinh sinpi sqrt square
-    sub tan tanh tanpi xor
+    sub tan tangent_only tanh tanpi xor
     """.split()
 )
 
 LOOPS = ELEMENTWISE | frozenset(
     """
     argmax argmin bitcast_convert_type concatenate dynamic_update_slice gather iota pad pvary
-    reduce_and reduce_or rewritten sines stack tile
+    reduce_and reduce_or rewritten sines stack tile zeros
     """.split()
 )
 """XLA writes its own loop for these."""

@@ -23,8 +23,10 @@ from sigmajax._xla.fast import lanes
 from sigmajax._xla.fast.extrema import with_extrema_stored
 from sigmajax._xla.fast.kernel import as_kernels
 from sigmajax._xla.fast.programs import edit, low, split
+from sigmajax._xla.fast.straight import straightened
+from sigmajax._xla.fast.zeros import pruned
 from sigmajax._xla.settings import with_own_settings
-from sigmajax._xla.tracing import Traced, as_one_operation, batch_sizes, merge, pick
+from sigmajax._xla.tracing import Traced, as_one_operation, batch_sizes, merge, pick, vectorized
 
 _Flat = Callable[..., list[Array]]
 _Levels = tuple[tuple[bool, ...], ...]
@@ -52,12 +54,6 @@ def without_gradients(function: Callable[..., Any]) -> Callable[..., Any]:
         return dataclasses.replace(traced, jaxpr=edit(traced.jaxpr, plain))(closure, *args)
 
     return run
-
-
-def vectorized(function: _Flat, levels: _Levels) -> _Flat:
-    for mapped in levels:
-        function = jax.vmap(function, tuple(0 if flag else None for flag in mapped))
-    return function
 
 
 def _outermost(traced: Traced, levels: _Levels, in_turn: bool, *operands: Array) -> list[Array]:
@@ -141,10 +137,10 @@ def _jvp(
 
 
 def _as_written(function: _Flat, *operands: Array) -> list[Array]:
-    """With only the one rewrite that is needed for a right result."""
+    """Without its dead code, and with only the one rewrite that is needed for a right result."""
     traced, closure = Traced.of(function, *operands)
     traced = low(traced)
-    safe = dataclasses.replace(traced, jaxpr=with_extrema_stored(traced.jaxpr))
+    safe = dataclasses.replace(traced, jaxpr=with_extrema_stored(pruned(traced.jaxpr)))
     return safe.flat(*closure, *operands)
 
 
@@ -160,7 +156,10 @@ def _lower(
 ) -> Any:
     one_cpu = cpu and _on_one_device(context.module_context.axis_context)
     function: _Flat = partial(as_kernels, vectorized(traced.flat, levels), one_cpu=one_cpu)
-    if EFFORT.get() is Effort.AS_WRITTEN:
+    if not cpu:
+        whole = partial(straightened, vectorized(traced.flat, levels))
+        function = partial(as_kernels, whole, one_cpu=False)
+    elif EFFORT.get() is Effort.AS_WRITTEN:
         function = partial(_as_written, vectorized(traced.flat, levels))
     elif one_cpu and not levels:
         function = partial(as_kernels, partial(lanes.inlined, traced), one_cpu=True)

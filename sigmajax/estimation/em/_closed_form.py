@@ -12,11 +12,19 @@ import numpy as np
 from jax import Array
 
 from sigmajax._engines.results import Pairs
-from sigmajax._linalg import Gaussian, as_matrix, cholesky, precision, symmetrize, unit_scale
+from sigmajax._linalg import (
+    Factored,
+    Gaussian,
+    as_matrix,
+    cholesky,
+    observed_block,
+    precision,
+    symmetrize,
+    unit_scale,
+)
 from sigmajax._model.state_space import Function, LinearInParameters
 from sigmajax._problem.problem import Problem
 from sigmajax._problem.readings import reading_rows
-from sigmajax._system.conditioning import Factored, observed_block
 from sigmajax._system.series import Datum, Series
 from sigmajax._xla import fuse, snapshot, while_loop
 from sigmajax.estimation.gradients._em_bound import (

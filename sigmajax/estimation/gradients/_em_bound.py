@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sigmajax._beliefs import Dense
 from sigmajax._engines.engine import Engine
 from sigmajax._engines.results import Pairs, minus_infinity_if_failed
-from sigmajax._linalg import Gaussian, wrap
+from sigmajax._linalg import Factored, Gaussian, expected_log_density, wrap
 from sigmajax._model.checks import warn
 from sigmajax._model.state_space import Function, Model
 from sigmajax._options import check_option
 from sigmajax._problem.arguments import cast, with_fields
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, build_problem
-from sigmajax._system.conditioning import Factored, expected_log_density
 from sigmajax._system.series import Datum, Series
 from sigmajax._system.system import Row, System
 from sigmajax._xla import compiled, fuse, known, to_host, with_own_settings
@@ -46,7 +46,7 @@ def posterior(problem: Problem, params: Any) -> tuple[Pairs, Array]:
 
 def _expect(rule: Rule, g: Callable[[Array], Array], x: Gaussian) -> Gaussian:
     integrand = Integrand(lambda x, _: g(x), interior=True)
-    return Gaussian(*rule._expectations()._moments(integrand, x)[:2])
+    return Gaussian(*rule._expectations()._moments(integrand, Dense.of(x))[:2])
 
 
 def _and_basis(residual: Array, basis: Function | None, x: Array, u: Any) -> Array:
@@ -99,8 +99,8 @@ def bound(problem: Problem, params: Any, pairs: Pairs, pairwise: str) -> Array:
         row = system.row(datum)
         moved = transition_residual(rule, row, pair, pairwise)
         # Noise that depends on the state is what the filter took it to be.
-        Q = row.transition.Q.mean(rule, pair.filtered)
-        R = row.measurement.R.mean(rule, pair.predicted)
+        Q = row.transition.Q.mean(rule, Dense.of(pair.filtered))
+        R = row.measurement.R.mean(rule, Dense.of(pair.predicted))
         total += jnp.where(datum.active, expected_log_density(moved, Q, proper | ~datum.first), 0)
         seen = measurement_residual(rule, row, pair)
         return total + row.measurement.expected_log_density(seen, R), None

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sigmajax._beliefs import Dense, Noise, joint_of
 from sigmajax._engines.diffuse import Diffuse
 from sigmajax._engines.plain import Plain
 from sigmajax._engines.results import minus_infinity_if_failed
@@ -22,7 +23,7 @@ from sigmajax._linalg import Gaussian, cholesky, diagonal, whitener
 from sigmajax._problem.problem import Problem
 from sigmajax._system.covariance import Averaged, Covariance, OfState
 from sigmajax._system.densities import Densities
-from sigmajax._system.entries import EntryUpdate, Priors, joint_of, tilt_entry
+from sigmajax._system.entries import EntryUpdate, Priors, tilt_entry
 from sigmajax._system.entrywise import EntryWise
 from sigmajax._system.kalman import GaussianMeasurement, KalmanUpdate
 from sigmajax._system.series import Datum, Series
@@ -33,7 +34,7 @@ from sigmajax.estimation.optimizers._loop import Point
 from sigmajax.noise._quadrature import Tilted
 from sigmajax.rules._base import Rule
 from sigmajax.rules._edge import flat_below, remainder_terms
-from sigmajax.rules._integrand import Integrand, augmented
+from sigmajax.rules._integrand import Integrand
 from sigmajax.rules._sigma import SigmaPointRule
 from sigmajax.rules._taylor import Taylor
 
@@ -122,7 +123,8 @@ def _d_additive(rule: Rule, own: Additive, d: _Autodiff, x: Gaussian, dx: Gaussi
 
 def _d_through_f(rule: Rule, own: ThroughF, d: _Autodiff, x: Gaussian, dx: Gaussian) -> Gaussian:
     """The derivatives of the prediction, with the noise as further states."""
-    both = augmented(x, own.Q.matrix), augmented(dx, _d_noise(rule, own.Q, _of(d, "Q"), x, dx))
+    noises = own.Q.matrix, _d_noise(rule, own.Q, _of(d, "Q"), x, dx)
+    both = (Dense.of(g).followed_by(Noise(Q)).plain() for g, Q in zip((x, dx), noises, strict=True))
     df = d(lambda own, x: own.function(x))
     return Gaussian(*_d_moments(rule, own.of_state_and_noise, df, *both)[:2])
 
@@ -154,7 +156,7 @@ def _d_entries(
     update: EntryUpdate, d: _Autodiff, dx: Gaussian, dy: Any, dR: Array
 ) -> tuple[Gaussian, Array, Array]:
     """As `_d_kalman`, for measurements that are not Gaussian."""
-    joint, djoint, n = joint_of(update.prior, *update.h[:3]), joint_of(dx, *dy), len(dx.mean)
+    joint, djoint, k = joint_of(update.prior, *update.h[:3]), joint_of(dx, *dy), len(update.mu)
     zero, one = jnp.zeros_like(update.mu), jnp.ones_like(update.mu)
 
     def dtilt(dmu: Array, dS: Array) -> Tilted:
@@ -175,13 +177,13 @@ def _d_entries(
         )
         return (cov + jnp.outer(C, C) * tilted.curvature, new_dmean, dcov), (dmean[j], dt.log_mass)
 
-    rows = n + jnp.arange(len(zero)), update.tilted, direct, by_mu, by_S
+    rows = jnp.arange(k), update.tilted, direct, by_mu, by_S
     (_, dmean, dcov), (dmu, dlog_mass) = lax.scan(absorb, (joint.cov, *djoint), rows)
-    return Gaussian(dmean[:n], dcov[:n, :n]), dlog_mass.sum(), update.features_of(dmu, dlog_mass)
+    return Gaussian(dmean[k:], dcov[k:, k:]), dlog_mass.sum(), update.features_of(dmu, dlog_mass)
 
 
 def _once(engine: Plain, recursion: Callable[..., Any], system: System, series: Series) -> Any:
-    return recursion(system, series)
+    return recursion(engine, system, series)
 
 
 def _over_start(
@@ -191,7 +193,11 @@ def _over_start(
     start, value = integrate_start(engine.regress(system, series))
     points = start.mean + len(start.mean) ** 0.5 * jnp.vstack([start.root.T, -start.root.T])
     model = engine.given_start(system, series)
-    return value, jax.vmap(lambda x: recursion(model(x), series)[1])(points).mean(0), None
+    return (
+        value,
+        jax.vmap(lambda x: recursion(engine.inner, model(x), series)[1])(points).mean(0),
+        None,
+    )
 
 
 _BY_HAND: dict[type, Callable[..., Any]] = {
@@ -216,8 +222,8 @@ def _d_step(
     rule: Rule, row: Row, d: _Autodiff, step: Step, dstate: Gaussian
 ) -> tuple[Gaussian, Array, Array]:
     """The derivatives of the prediction and the signal's moments, and then of the update."""
-    (transition, own, datum), x, seen = row, step.update.prior, step.update.observed
-    earlier = step.prediction.earlier, dstate
+    (transition, own, datum), x, seen = row, step.update.prior.plain(), step.update.observed
+    earlier = step.prediction.earlier.plain(), dstate
     dx = _BY_HAND[type(transition)](rule, transition, _of(d, "transition"), *earlier)
     dx, d = choose(datum.active, dx, dstate), _of(d, "measurement")
 
@@ -258,9 +264,9 @@ def sensitivity(problem: Problem, to_params: Callable[[Array], Any], z: Array) -
     def dprior(dparams: Any) -> Gaussian:
         return jax.jvp(lambda params: problem.system(params).prior, (params,), (dparams,))[1]
 
-    def recursion(system: System, series: Series) -> tuple[Array, ...]:
+    def recursion(engine: Plain, system: System, series: Series) -> tuple[Array, ...]:
         sums = (jnp.zeros(z.shape * rank, z.dtype) for rank in range(3))
-        start = system.prior, jax.vmap(dprior)(directions), *sums
+        start = engine.form.of(system.prior), jax.vmap(dprior)(directions), *sums
         return series.scan(partial(advance, system), start)[0][2:]
 
     run = partial(_BY_HAND[type(problem.engine)], problem.engine, recursion, problem.system(params))

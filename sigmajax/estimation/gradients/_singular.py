@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sigmajax._linalg import HALF_THE_DIGITS, diagonal, precision
+from sigmajax._linalg import HALF_THE_DIGITS, Factored, diagonal, observed_block, precision
 from sigmajax._model.checks import warn
 from sigmajax._problem.problem import Problem
-from sigmajax._system.conditioning import Factored, observed_block
 from sigmajax._system.series import Datum
 from sigmajax._system.system import System
 from sigmajax._xla import fuse, known, to_host

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sigmajax._beliefs import Belief
 from sigmajax._engines.engine import Engine
 from sigmajax._engines.results import first
 from sigmajax._linalg import Gaussian, cholesky
@@ -64,10 +65,10 @@ _STIFF = (
 )
 
 
-def of_prediction(rule: Rule, transition: Transition, x: Gaussian, predicted: Gaussian) -> Any:
+def of_prediction(rule: Rule, transition: Transition, x: Belief, predicted: Belief) -> Any:
     """By the names of the causes, the numbers of a prediction from x that should be finite."""
     Q = transition.Q.mean(rule, x)
-    return x._asdict() | {"Q": Q, "f": predicted.mean, "predicted": predicted.cov}
+    return x.plain()._asdict() | {"Q": Q, "f": predicted.mean, "predicted": predicted.cov}
 
 
 def of_update(measurement: Measurement, update: Update) -> dict[str, Array]:
@@ -138,7 +139,9 @@ def _causes(engine: Engine, system: System, series: Series) -> Any:
         given = step.prediction.earlier, step.update.prior
         suspects = of_prediction(engine.rule, row.transition, *given)
         suspects["Q"] = jnp.where(row.datum.active, suspects["Q"], 0)
-        return *cause(suspects | of_update(row.measurement, step.update)), *given
+        return *cause(suspects | of_update(row.measurement, step.update)), *(
+            x.plain() for x in given
+        )
 
     found, *rest = engine.first_pass(system, series, keep).kept
     return jnp.where(jnp.arange(len(found)) < series.rows(), found, -1), *rest

@@ -15,9 +15,8 @@ from jax import Array
 
 from sigmajax._engines.iterated import Iterated
 from sigmajax._engines.links import link_of
-from sigmajax._linalg import cholesky, log_det, symmetrize, wrap
+from sigmajax._linalg import Factored, cholesky, log_det, symmetrize, wrap
 from sigmajax._problem.problem import Problem
-from sigmajax._system.conditioning import Factored
 from sigmajax._system.series import Datum, Series
 from sigmajax._system.system import Row, Step, System
 from sigmajax._xla import choose, namespace, to_host
@@ -62,7 +61,7 @@ def _guide(engine: Iterated, system: System, series: Series) -> Guide:
     series, angles = engine.placed(system, series), system.angles
 
     def keep(row: Row, step: Step) -> Any:
-        link, about, update = link_of(row, step), row.datum.about, step.update
+        link, about, update = link_of(engine.rule, row, step), row.datum.about, step.update
         mean = link.predicted.mean + link.A @ wrap(about.earlier.mean - link.filtered.mean, angles)
         signal = update.h.mean + link.H @ wrap(about.later.mean - update.prior.mean, angles)
         return mean, link.A, cholesky(link.Q), row.measurement.information(update, link.H, signal)

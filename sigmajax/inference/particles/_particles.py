@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sigmajax._beliefs import Dense
 from sigmajax._engines.results import minus_infinity_if_failed
-from sigmajax._linalg import Gaussian, with_value, wrap
+from sigmajax._linalg import Factored, with_value, wrap
 from sigmajax._model.checks import warn
 from sigmajax._model.state_space import Model
 from sigmajax._options import check_count, check_option, check_size
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, build_problem
-from sigmajax._system.conditioning import Factored
 from sigmajax._system.covariance import Constant
 from sigmajax._system.measurement import Measurement
 from sigmajax._system.series import Datum, Series
@@ -37,8 +37,8 @@ def _propose(rule: Rule, measurement: Measurement, move: Move, z: Array) -> tupl
     """
     h = Integrand(lambda e, _: measurement.h(move.end(e)), measurement.h.angles, interior=True)
     R = Constant(measurement.R.size, cov := measurement.R.at(move.mean), cov)
-    unit = Gaussian(jnp.zeros_like(z), jnp.eye(len(z), dtype=z.dtype))
-    m, P = replace(measurement, h=h, R=R, state_angles=()).update(rule, unit).state
+    unit = Dense(jnp.zeros_like(z), jnp.eye(len(z), dtype=z.dtype))
+    m, P = replace(measurement, h=h, R=R, state_angles=()).update(rule, unit).state.plain()
     q = Factored.of(P)
     e = m + q.L @ z
     log_ratio = Factored(unit.cov, unit.cov).log_density(e, 0) - q.log_density(e - m, 0)
