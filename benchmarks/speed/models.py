@@ -92,5 +92,23 @@ def iterating():
         _ratio(f"{count} iterations", _iterated, (0,), (count,))
 
 
+def _in_form(n, rule, parameters, ys):
+    model = (problems.turn() if n == 5 else problems.ring(n)).model
+    value = partial(sj.log_likelihood, model, rule=rule)
+    return jax.jit(jax.value_and_grad(value) if parameters else value), (
+        np.full(parameters or 1, 0.1),
+        ys,
+    )
+
+
+def roots():
+    harness.header("Work", "Covariances", "Roots", "Ratio")
+    for n in 5, 12, 20, 50:
+        ys = problems.tracks(1, 1000) if n == 5 else problems.ring(n).simulate(1, 200).observations
+        for title, count in (f"Likelihood, {n} states", 0), ("Its gradient in 10 parameters", 10):
+            rules = sj.rules.symmetric(3), sj.rules.square_root()
+            _ratio(title, _in_form, *((n, rule, count, np.asarray(ys[0])) for rule in rules))
+
+
 if __name__ == "__main__":
-    harness.run_parts(__doc__, equations, measurements, iterating)
+    harness.run_parts(__doc__, equations, measurements, iterating, roots)
