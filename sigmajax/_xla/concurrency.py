@@ -1,7 +1,6 @@
 """Use several cores for passes over the data that do not depend on each other."""
 
 import contextlib
-import contextvars
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +10,7 @@ from typing import Any, TypeVar
 import jax
 
 from sigmajax._xla.host import each
+from sigmajax._xla.settings import for_another_thread
 
 _T = TypeVar("_T")
 
@@ -32,7 +32,7 @@ def _can_help(pool: ThreadPoolExecutor) -> bool:
         probe.trace()
         return jax.config.values
 
-    return context() == pool.submit(context).result() and len(traces) == 1
+    return context() == pool.submit(for_another_thread(context)).result() and len(traces) == 1
 
 
 @contextlib.contextmanager
@@ -44,7 +44,7 @@ def meanwhile(*jobs: Callable[[], Any]) -> Iterator[None]:
     pool = ThreadPoolExecutor(1)
     try:
         for job in jobs if jobs and _can_help(pool) else ():
-            pool.submit(contextvars.copy_context().run, job)
+            pool.submit(for_another_thread(job))
         yield
     finally:
         pool.shutdown(cancel_futures=True)
@@ -56,7 +56,7 @@ def at_once(*jobs: Callable[[], _T]) -> list[_T]:
     try:
         if not _can_help(pool):
             return [job() for job in jobs]
-        started = [pool.submit(contextvars.copy_context().run, job) for job in jobs]
+        started = [pool.submit(for_another_thread(job)) for job in jobs]
         return [job.result() for job in started]
     finally:
         pool.shutdown(cancel_futures=True)

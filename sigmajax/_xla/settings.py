@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import jax
 
 _F = TypeVar("_F", bound=Callable[..., Any])
+_T = TypeVar("_T")
 
 _OWN = {
     "numpy_rank_promotion": "allow",
@@ -45,13 +46,21 @@ def _set(settings: dict[str, Any], replaced: dict[str, Any] | None) -> Iterator[
         yield
 
 
+def _now() -> dict[str, Any]:
+    return {name: getattr(jax, name).value for name in _OWN}
+
+
+def for_another_thread(job: Callable[[], _T]) -> Callable[[], _T]:
+    """The job with these settings and the context variables, which no new thread inherits."""
+    return functools.partial(contextvars.copy_context().run, _set(_now(), _CALLERS.get())(job))
+
+
 def with_own_settings(function: _F) -> _F:
     """For each way into the library: a public call, or a rule that JAX calls later."""
 
     @functools.wraps(function)
     def run(*args: Any, **options: Any) -> Any:
-        now = {name: getattr(jax, name).value for name in _OWN}
-        if now == _OWN:
+        if (now := _now()) == _OWN:
             return function(*args, **options)
         chosen = {name: value for name, value in now.items() if value is not None}
         with _set(_OWN, chosen):

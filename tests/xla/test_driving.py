@@ -12,7 +12,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from reference import NILE, bendy, bendy_case, close, compilations, fit_nile, pick
 
 import sigmajax as sj
-from sigmajax._xla import doing, driving, narrated, narration, side_by_side
+from sigmajax._xla import doing, driving, narrated, narration, side_by_side, with_own_settings
 from sigmajax.estimation.objective import _likelihood
 
 WINDOWS = np.stack([NILE[:50], NILE[25:75], np.full((50, 1), np.inf)])
@@ -58,6 +58,8 @@ def test_threads_keep_the_order_the_settings_and_the_errors():
     close(side_by_side(lambda x: {"y": 2 * x}, np.arange(9.0)), {"y": 2 * np.arange(9.0)}, 0)
     with jax.enable_x64(False):
         assert not side_by_side(lambda _: np.array(jax.config.jax_enable_x64), np.ones(3)).any()
+    read = with_own_settings(side_by_side)
+    assert read(lambda _: jax.default_matmul_precision.value == "highest", np.ones(3)).all()
     with pytest.raises(ZeroDivisionError):
         side_by_side(lambda x: 1 // int(x), np.arange(3))
 
@@ -68,7 +70,8 @@ def test_threads_are_used_only_if_they_have_all_of_the_callers_context():
     def elsewhere(_):
         return np.array(threading.current_thread() is not caller)
 
-    assert side_by_side(elsewhere, np.ones(3)).all() == (os.cpu_count() > 1)
+    for run in side_by_side, with_own_settings(side_by_side):
+        assert run(elsewhere, np.ones(3)).all() == (os.cpu_count() > 1)
     for context in jax.set_mesh, lambda _: set_xla_metadata(mark="1"):
         with context(jax.make_mesh((1,), ("series",))):
             assert not side_by_side(elsewhere, np.ones(3)).any()
