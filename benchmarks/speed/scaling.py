@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -121,17 +122,18 @@ def tangents():
         harness.row(n, f"{1e3 * value.seconds:.1f} ms", *ratios)
 
 
-def _factor(n, unrolled, ys):
+def _factor(n, unrolled, gradient, ys):
     factor.UNROLL_LIMIT = n if unrolled else 0
-    model = problems.ring(n).model
-    return jax.jit(lambda sd: sj.log_likelihood(model, sd, ys)), (0.1,)
+    value = partial(sj.log_likelihood, problems.ring(n).model, ys=ys)
+    return jax.jit(jax.value_and_grad(value) if gradient else value), (np.full(10, 0.1),)
 
 
 def crossover():
-    harness.header("States", "Unrolled", "`lax.linalg`")
-    for n in (4, 8, 10, 12, 16):
+    harness.header("States", "Unrolled", "`lax.linalg`", "Its gradient, unrolled", "`lax.linalg`")
+    for n in 8, 12, 16:
         ys = np.asarray(problems.ring(n).simulate(1, 1000).observations[0])
-        results = harness.compare(_factor, {way: (n, way, ys) for way in (True, False)})
+        ways = [(way, gradient) for gradient in (False, True) for way in (True, False)]
+        results = harness.compare(_factor, {way: (n, *way, ys) for way in ways})
         harness.row(n, *map(harness.cell, results.values()))
 
 
