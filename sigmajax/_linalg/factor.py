@@ -18,7 +18,8 @@ from sigmajax._linalg.precision import HALF_THE_DIGITS, precision
 from sigmajax._xla import fallback, fuse, with_own_settings
 
 UNROLL_LIMIT = 8
-"""The largest size that is factored by unrolled array code. See `benchmarks.speed.scaling`."""
+"""The largest size that is factored by unrolled array code. Beyond it a gradient gains nothing,
+and compiles for longer: see `benchmarks.speed.scaling`."""
 
 _PIVOT_DIGITS = 0.85
 """The share of the digits to which a pivot is known: 200 roundings in float64, 10 in float32."""
