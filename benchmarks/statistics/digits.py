@@ -93,7 +93,7 @@ WAYS = {
 
 
 class _WithoutRoots(sj.rules.SigmaPointRule):
-    """The same points, run as a rule with negative weights would be."""
+    """The same points, on covariances, and for affine functions too."""
 
     def __repr__(self):
         return "symmetric(3)"
@@ -136,6 +136,8 @@ def errors(case, prior, ys, truth, x64, rule):
 
 def cell(decades, outcomes):
     right, warned = np.array([((x <= 1).all(), warns) for x, warns in outcomes]).T
+    if len(decades) == 1 and (right | warned).all():
+        return "warns" if warned[0] else "right"
     words = [f"1e{decades[right.cumprod().sum() - 1]}" if right[0] else "none"]
     words += [f"warns from 1e{decades[warned.argmax()]}"] * int(warned.any())
     words += [f"FAILS at 1e{k}" for k in np.array(decades)[~right & ~warned]]

@@ -161,8 +161,12 @@ class CheckedModel:
 
     def system(self, params: Any, rule: Rule, interior: bool = False) -> System:
         """The model at these parameters, for this rule. For `interior` see `Integrand`."""
+        return self.parts(params).prepared(self.exact_under(rule), interior)
+
+    def exact_under(self, rule: Rule) -> tuple[bool, bool]:
+        """Whether f, and h, get the moments of an affine function in place of this rule's."""
         exact = any(self.affine) and rule._is_exact_if_affine(self.dimension)
-        return self.parts(params).prepared(self.affine if exact else (False, False), interior)
+        return self.affine if exact else (False, False)
 
     @property
     def outline(self) -> System:

@@ -28,7 +28,7 @@ def warn_of_cancellation(problem: Problem, covs: Array, roots: Roots) -> None:
     A variance may be zero in some rows, so a state is judged by its greatest.
     """
     sds, terms = np.sqrt(np.diagonal(np.asarray(covs), 0, -2, -1).max(-2)), np.asarray(roots.terms)
-    if not problem.model.affine[0]:
+    if not problem.model.exact_under(problem.rule)[0]:
         terms = np.maximum(terms, np.asarray(roots.filtered) / SHIFT)
     with np.errstate(all="ignore"):
         ratios = np.nan_to_num(terms.max(-2) / sds, posinf=0).reshape(-1, problem.model.n).max(0)
