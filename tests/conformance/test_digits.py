@@ -197,6 +197,10 @@ def test_float32_names_the_state_that_it_cannot_smooth():
     parabola = sj.StateSpace(lambda x, u: A @ x, lambda x, u: x[0], 0, 1, np.zeros(3), 100)
     with float32(), pytest.warns(RuntimeWarning, match=r"not enough to smooth x\[2\]"):
         sj.smooth(parabola, None, np.random.default_rng(0).normal(size=1000))
+    # A rule that is not exact regresses even an affine f on its points, which costs digits sooner.
+    rounded = sj.rules.custom(np.vstack([np.eye(3), -np.eye(3)]) * 1.73205, np.full(6, 1 / 6))
+    with float32(), pytest.warns(RuntimeWarning, match=r"not enough to smooth x\[2\]"):
+        sj.smooth(parabola, None, np.random.default_rng(0).normal(size=300), rule=rounded)
 
 
 def bent(q):
