@@ -136,8 +136,10 @@ def errors(case, prior, ys, truth, x64, rule):
 
 def cell(decades, outcomes):
     right, warned = np.array([((x <= 1).all(), warns) for x, warns in outcomes]).T
-    if len(decades) == 1 and (right | warned).all():
-        return "warns" if warned[0] else "right"
+    if warned.all():
+        return "warns"
+    if len(decades) == 1 and right[0]:
+        return "right"
     words = [f"1e{decades[right.cumprod().sum() - 1]}" if right[0] else "none"]
     words += [f"warns from 1e{decades[warned.argmax()]}"] * int(warned.any())
     words += [f"FAILS at 1e{k}" for k in np.array(decades)[~right & ~warned]]
