@@ -1,4 +1,4 @@
-"""Editing jaxprs."""
+"""Editing and evaluating jaxprs."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax._src.interpreters.partial_eval import lower_jaxpr2
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from sigmajax._xla.effort import SELDOM
 from sigmajax._xla.fast.parameters import is_plain_control
@@ -197,3 +197,20 @@ def callee(equation: JaxprEqn) -> tuple[Any, Sequence[int]] | None:
         first = next(i for i, names in enumerate(platforms) if names is None or "cpu" in names)
         return params["branches"][first], range(1, count)
     return None
+
+
+def interpret(
+    program: Any, operands: Sequence[Any], rule: Callable[[JaxprEqn, list[Any]], Sequence[Any]]
+) -> list[Any]:
+    """The results of a jaxpr, open or closed, if `rule` gives those of each equation."""
+    jaxpr = getattr(program, "jaxpr", program)
+    values = dict(zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True))
+    values.update(zip(jaxpr.invars, operands, strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[Any]:
+        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        with equation.ctx.manager:
+            values.update(zip(equation.outvars, rule(equation, read(equation.invars)), strict=True))
+    return read(jaxpr.outvars)

@@ -11,11 +11,11 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 
 from sigmajax._xla.effort import EXCEPTION, SELDOM
 from sigmajax._xla.fast.parameters import is_plain_control
-from sigmajax._xla.fast.programs import callee, low
+from sigmajax._xla.fast.programs import callee, interpret, low
 from sigmajax._xla.sharding import vary_together
 from sigmajax._xla.tracing import Traced, inner_jaxprs, scan_layout, vectorized
 
@@ -48,22 +48,17 @@ def _is_rare(equation: JaxprEqn) -> bool:
 
 def _evaluate(program: Any, operands: Sequence[Any], how: Callable[..., _Found]) -> _Found:
     """A jaxpr, open or closed. An equation that holds a branch is given to `how`."""
-    jaxpr, wanted = getattr(program, "jaxpr", program), jnp.bool(False)
-    values = dict(zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True))
-    values.update(zip(jaxpr.invars, operands, strict=True))
+    wanted = jnp.bool(False)
 
-    def read(atoms: Sequence[Any]) -> list[Any]:
-        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
+    def rule(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+        nonlocal wanted
+        if not _holds(equation, _is_branch):
+            return _bind(equation, operands)
+        results, flag = how(equation, operands)
+        wanted |= flag
+        return results
 
-    for equation in jaxpr.eqns:
-        with equation.ctx.manager:
-            if _holds(equation, _is_branch):
-                results, flag = how(equation, read(equation.invars))
-                wanted |= flag
-            else:
-                results = _bind(equation, read(equation.invars))
-        values.update(zip(equation.outvars, results, strict=True))
-    return read(jaxpr.outvars), wanted
+    return interpret(program, operands, rule), wanted
 
 
 def _bind(equation: JaxprEqn, operands: Sequence[Any]) -> Sequence[Any]:

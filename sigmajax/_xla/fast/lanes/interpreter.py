@@ -11,30 +11,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 
 from sigmajax._xla.derivatives import FORWARD_LIMIT
 from sigmajax._xla.fast.lanes.arrays import Wide, apply, is_wide, widened
 from sigmajax._xla.fast.parameters import given, is_plain_control
-from sigmajax._xla.fast.programs import callee, is_seldom, low
+from sigmajax._xla.fast.programs import callee, interpret, is_seldom, low
 from sigmajax._xla.fast.unrolled import unroll
 from sigmajax._xla.tracing import Traced, batch_sizes, merge, pick, scan_layout
 
 
 def evaluate(program: Any, operands: Sequence[Any], active: Array) -> list[Any]:
     """The results of a jaxpr, open or closed. Operands and results are `Wide` or shared."""
-    jaxpr = getattr(program, "jaxpr", program)
-    values = dict(zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True))
-    values.update(zip(jaxpr.invars, operands, strict=True))
-
-    def read(atoms: Sequence[Any]) -> list[Any]:
-        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
-
-    for equation in jaxpr.eqns:
-        with equation.ctx.manager:
-            results = _equation(equation, read(equation.invars), active)
-        values.update(zip(equation.outvars, results, strict=True))
-    return read(jaxpr.outvars)
+    return interpret(program, operands, partial(_equation, active=active))
 
 
 def inlined(traced: Traced, *operands: Array) -> list[Array]:
