@@ -24,9 +24,12 @@ _ROUNDINGS = 64
 def noises_of(rule: Rule, row: Row, step: Step) -> tuple[Link, Array, Update]:
     """What the filter is to keep of a row."""
     Q = step.prediction.Q
-    rounding = (_ROUNDINGS * precision(Q.dtype)) ** 2 * step.update.prior.variances()
+    from_sums = row.transition.dimension(len(Q)) > len(Q)  # The noise passes through f.
+    rounding = from_sums * (_ROUNDINGS * precision(Q.dtype)) ** 2 * step.update.prior.variances()
     exists = row.datum.active & (diagonal(Q) > rounding)
-    return link_of(rule, row, step), jnp.where(exists[:, None], Q, 0), step.update
+    # Each noise is in units of its own spread, since the square of a tiny variance underflows.
+    sds = jnp.sqrt(jnp.where(exists, diagonal(Q), 1))
+    return link_of(rule, row, step), jnp.where(exists[:, None], Q / sds, 0), step.update
 
 
 def noises_back(

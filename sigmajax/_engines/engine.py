@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, Self, TypeAlias
 
 import jax.numpy as jnp
+from jax import lax
 
 from sigmajax._engines.results import (
     Disturbances,
@@ -15,7 +16,7 @@ from sigmajax._engines.results import (
     keep_nothing,
     minus_infinity_if_failed,
 )
-from sigmajax._linalg import Gaussian, diagonal, symmetrize, with_value, without
+from sigmajax._linalg import Gaussian, diagonal, symmetrize
 from sigmajax._system.series import Series
 from sigmajax._system.system import Row, Step, System
 from sigmajax._xla import tree_class
@@ -34,7 +35,8 @@ def sound(state: Gaussian, failed: Any) -> Gaussian:
     A covariance that has lost all its digits may have a variance below zero, which is given as 0.
     """
     cov = symmetrize(state.cov)
-    parts = state.mean, with_value(cov, without(cov, diagonal(cov) < 0))
+    negative = diagonal(cov) < 0
+    parts = state.mean, cov - lax.stop_gradient(jnp.where(negative[:, None] | negative, cov, 0))
     return Gaussian(*(jnp.where(failed, jnp.nan, part) for part in parts))
 
 

@@ -120,20 +120,32 @@ def _belief(U: Array, gram: Array) -> Belief:
 
 
 def beliefs(design: Array) -> tuple[Belief, Belief]:
-    """The beliefs before and after each row."""
+    """The beliefs before and after each row.
 
-    def take_in(carry: tuple[Array, Array], x: Array) -> tuple[Any, None]:
-        gram = carry[1] + jnp.outer(x, x)
-        negligible = flatness(x.dtype) * jnp.sqrt(diagonal(lax.stop_gradient(gram)))
-        return (_rotate_into(carry[0], lax.stop_gradient(x), negligible.at[-1].set(0)), gram), None
+    Rows that each tell no more than rounding could may still add up. So beside the factor that
+    skips them is one that skips nothing, which serves whenever none of its pivots is in doubt.
+    """
 
-    def step(carry: tuple[Array, Array], row: Array) -> tuple[Any, Belief]:
-        carry = lax.scan(take_in, carry, row)[0]
-        return carry, _belief(*carry)
+    def negligible(gram: Array) -> Array:
+        return flatness(gram.dtype) * jnp.sqrt(diagonal(lax.stop_gradient(gram))).at[-1].set(0)
+
+    def take_in(carry: tuple[Array, ...], x: Array) -> tuple[Any, None]:
+        (whole, skipping, gram), value = carry, lax.stop_gradient(x)
+        least = negligible(gram := gram + jnp.outer(x, x))
+        whole, skipping = (
+            _rotate_into(whole, value, 0 * least),
+            _rotate_into(skipping, value, least),
+        )
+        return (whole, skipping, gram), None
+
+    def step(carry: tuple[Array, ...], row: Array) -> tuple[Any, Belief]:
+        whole, skipping, gram = carry = lax.scan(take_in, carry, row)[0]
+        in_doubt = (diagonal(whole) != 0) & (jnp.abs(diagonal(whole)) <= negligible(gram))
+        return carry, _belief(jnp.where(in_doubt.any(), skipping, whole), gram)
 
     nothing = jnp.zeros((design.shape[-1],) * 2, design.dtype)
     rows = jnp.pad(design, ((1, 0), (0, 0), (0, 0)))
-    found = lax.scan(step, vary_together((design, (nothing, nothing)))[1], rows)[1]
+    found = lax.scan(step, vary_together((design, (nothing,) * 3))[1], rows)[1]
     return jax.tree.map(lambda x: x[:-1], found), jax.tree.map(lambda x: x[1:], found)
 
 

@@ -1,6 +1,7 @@
 """One step at a time, for measurements that arrive as they are made."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import jax
@@ -19,6 +20,8 @@ from sigmajax._problem.problem import DEFAULT_RULE, check_rule, plain_engine
 from sigmajax._system.series import Datum
 from sigmajax._xla import compiled, known, shape_of, to_host, with_own_settings
 from sigmajax.inference.failures._causes import cause, describe, of_prediction, of_update
+from sigmajax.inference.failures._precision import IN_FLOAT64
+from sigmajax.inference.failures._rounding import is_lost_in_update
 from sigmajax.rules._base import Rule
 from sigmajax.rules._iterated import Iterated
 
@@ -75,15 +78,23 @@ def _predict(model: CheckedModel, u: Any, engine: Plain) -> tuple[Gaussian, Arra
 
 
 @compiled
-def _update(model: CheckedModel, y: Array, u: Any, engine: Plain) -> tuple[Gaussian, Array, Array]:
+def _update(model: CheckedModel, y: Array, u: Any, engine: Plain) -> tuple[Any, ...]:
+    """The state, the log-likelihood, the cause of any failure, and whether digits were lost."""
     system = model.system(None, engine.rule)
     if y.ndim > 1 or y.size != model.d:
         raise ValueError(f"y must have shape ({model.d},), as h returns, got {y.shape}.")
     y = jnp.atleast_1d(y).astype(system.prior.mean.dtype)
     measurement = system.measurement.in_row(Datum(y, u))
-    update = measurement.update(engine.rule, engine.form.of(system.prior))
+    condition, prior = partial(measurement.update, engine.rule), engine.form.of(system.prior)
+    update = condition(prior)
     failure = cause(system.prior._asdict() | of_update(measurement, update))[0]
-    return _valid(update.state.plain()), minus_infinity_if_failed(update.log_likelihood), failure
+    # An exact measurement leaves variances that are zero but for rounding, and that does no harm.
+    lost = y.dtype == jnp.float32 and (
+        (system.measurement.resolution(prior.mean, u) > 0).all()
+        & is_lost_in_update(condition, prior, update)
+    )
+    value = minus_infinity_if_failed(update.log_likelihood)
+    return _valid(update.state.plain()), value, failure, lost
 
 
 def _report(name: str, failure: Array, rule: Rule, model: CheckedModel, u: Any) -> None:
@@ -140,6 +151,11 @@ def update(
     """
     model, u = _starting_at(system, state, u, f=_same, Q=0.0)
     engine = _one_step(rule, model, system)
-    updated, value, failure = _update(model, as_array("y", y), u, engine)
+    updated, value, failure, lost = _update(model, as_array("y", y), u, engine)
     _report("update", failure, engine.rule, model, u)
+    if known(to_host(lost)):
+        warn(
+            "state.cov is so wide that rounding has cost update its digits. Start narrower, or "
+            f"give the first rows to `filter`, which carries roots, or use float64: {IN_FLOAT64}."
+        )
     return updated, value

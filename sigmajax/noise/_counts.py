@@ -1,4 +1,7 @@
-"""Counts. The densities are written in the signal, a logarithm, so that none underflows."""
+"""Counts. The densities are written in the signal, a logarithm, so that none underflows.
+
+They are written about their peaks, as Loader does, since the terms of a large count would cancel.
+"""
 
 from functools import partial
 from typing import Any, ClassVar, Literal, get_args
@@ -7,14 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import betainc, gammaln
+from jax.scipy.special import betainc
 
 from sigmajax._linalg import HALF_THE_DIGITS, precision
 from sigmajax._options import check_option
-from sigmajax._xla import choose, while_loop
+from sigmajax._xla import choose, tangent_only, while_loop
 from sigmajax.noise._base import Noise
 from sigmajax.noise._continuous import Censored
-from sigmajax.noise._density import Density, on_grid, rising_excess
+from sigmajax.noise._density import Density, factorial_excess, on_grid
 from sigmajax.noise._gamma import upper_gamma
 from sigmajax.noise._quadrature import Tilted, tilt
 
@@ -67,6 +70,28 @@ def _unless_impossible(log_density: Array, y: Array, s: Array) -> Array:
     return jnp.where((s <= LOG_OF_ZERO) & (y > 0), -np.inf, log_density)
 
 
+def _expm1(x: Array) -> Array:
+    """e^x - 1, with derivatives that keep their digits where they are tiny."""
+    return jnp.expm1(lax.stop_gradient(x)) + tangent_only(jnp.exp(x))
+
+
+def _log_binomial(successes: Array, failures: Array, logit: Array) -> Array:
+    """The log chance of so many of each, in any order. The failures need not be a whole number."""
+    flipped = successes > failures
+    few, many, logit = choose(flipped, (failures, successes, -logit), (successes, failures, logit))
+    # The density at a chance that is near its peak, and is never 0.
+    n, chance = few + many, (few + 0.5) / (few + many + 1)
+    surplus = (many - few) / (2 * (n + 1))
+    top = factorial_excess(n) - factorial_excess(few) - factorial_excess(many)
+    for count, change in (few, surplus), (many, -surplus):
+        top += count * jnp.log1p(change / jnp.where(count > 0, count, 1))
+
+    offset = logit - jnp.log((few + 0.5) / (many + 0.5))
+    straight_from = -2 * float(np.log(precision(offset.dtype)))  # And so nothing overflows.
+    curved = jnp.where(offset < straight_from, offset, straight_from)
+    return top + (few * offset - n * (jnp.log1p(chance * _expm1(curved)) + (offset - curved)))
+
+
 def _log_normal_mixture(mu: Array, S: Array, dispersion: Any) -> tuple[Array, Array]:
     mean = jnp.exp(mu + S / 2)
     return mean, mean + mean**2 * (jnp.expm1(S) + jnp.exp(S) * dispersion)
@@ -80,9 +105,9 @@ class _Poisson(_Count):
         return 0
 
     def log_density(self, y: Array, s: Array) -> Array:
-        # About its peak at s = log y, where a large count's terms would cancel.
-        peak = jnp.log(jnp.maximum(y, 1))
-        value = (y * peak - y - gammaln(y + 1)) + (y * (s - peak) - (jnp.exp(s) - y))
+        peak = jnp.maximum(y, 1)
+        offset = s - jnp.log(peak)
+        value = (y * offset - peak * _expm1(offset)) + ((y - peak) - factorial_excess(y))
         return _unless_impossible(value, y, s)
 
     def draw(self, key: Array, s: Array) -> Array:
@@ -111,8 +136,7 @@ class _NegativeBinomial(_Count):
 
     def log_density(self, y: Array, s: Array) -> Array:
         k = self.concentration
-        constant = rising_excess(k, y) - gammaln(y + 1)
-        value = constant + (y * s - (k + y) * _softplus(s - jnp.log(k)))
+        value = _log_binomial(y, k, s - jnp.log(k)) - jnp.log1p(y / k)
         return _unless_impossible(value, y, s)
 
     def draw(self, key: Array, s: Array) -> Array:
@@ -184,8 +208,7 @@ class _Binomial(_Count):
         return _Count.accepts(self, y) & (y <= self.trials)
 
     def log_density(self, y: Array, s: Array) -> Array:
-        ways = gammaln(self.trials + 1) - gammaln(y + 1) - gammaln(self.trials - y + 1)
-        return ways - (y * _softplus(-s) + (self.trials - y) * _softplus(s))
+        return _log_binomial(y, self.trials - y, s)
 
     def draw(self, key: Array, s: Array) -> Array:
         return jax.random.binomial(key, self.trials, jax.nn.sigmoid(s), dtype=s.dtype)
@@ -199,11 +222,6 @@ class _Binomial(_Count):
     def given(self, s: Array) -> tuple[Array, Array]:
         mean = self.trials * jax.nn.sigmoid(s)
         return mean, mean * jax.nn.sigmoid(-s)
-
-
-def _softplus(x: Array) -> Array:
-    """log(1 + e^x), with derivatives of every order that neither overflow nor cancel."""
-    return jnp.where(x > 0, x, 0) + jnp.log1p(jnp.exp(jnp.where(x > 0, -x, x)))
 
 
 def poisson(link: Link = "log") -> Noise:

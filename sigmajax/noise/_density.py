@@ -36,15 +36,29 @@ def hermite_weights(count: int) -> np.ndarray:
     return (np.polynomial.hermite_e.hermevander(_GRID, count)[:, 1:] / norms).T * _GRID_WEIGHTS
 
 
+_STIRLING_FROM = 50
+"""From here on three terms of Stirling's series leave an error below 1e-15."""
+
+
+def _stirling_remainder(x: Array) -> Array:
+    return (1 / 12 - (1 / 360 - 1 / (1260 * x * x)) / (x * x)) / x
+
+
 def rising_excess(k: Array, y: Array) -> Array:
     """log(Gamma(k + y) / Gamma(k) / k^y). For large k that cancels: use Stirling's series."""
-    small, large = jnp.minimum(k, 100), jnp.maximum(k, 50)
+    is_small = k < _STIRLING_FROM
+    small, large = jnp.where(is_small, k, 1), jnp.where(is_small, _STIRLING_FROM, k)
+    series = (large + y - 0.5) * jnp.log1p(y / large) - y
+    series += _stirling_remainder(large + y) - _stirling_remainder(large)
+    return jnp.where(is_small, gammaln(small + y) - gammaln(small) - y * jnp.log(small), series)
 
-    def remainder(x: Array) -> Array:
-        return (1 / 12 - (1 / 360 - 1 / (1260 * x * x)) / (x * x)) / x
 
-    series = (large + y - 0.5) * jnp.log1p(y / large) - y + remainder(large + y) - remainder(large)
-    return jnp.where(k < 75, gammaln(small + y) - gammaln(small) - y * jnp.log(small), series)
+def factorial_excess(n: Array) -> Array:
+    """log(n!) less n log n - n, which is all that does not cancel in a count's density."""
+    is_small = n < _STIRLING_FROM
+    small, large = jnp.where(is_small, n, 1), jnp.where(is_small, _STIRLING_FROM, n)
+    direct = gammaln(small + 1) - small * jnp.log(jnp.where(small > 0, small, 1)) + small
+    return jnp.where(is_small, direct, jnp.log(2 * np.pi * large) / 2 + _stirling_remainder(large))
 
 
 class Density(Noise):

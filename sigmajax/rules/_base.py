@@ -64,6 +64,10 @@ class Rule(abc.ABC):
         """Whether a covariance computed with this rule can be indefinite."""
         return False
 
+    def _magnification(self, n: int) -> float:
+        """The factor by which its mean magnifies the rounding of a function's values."""
+        return 1.0
+
     def _has_roots(self, n: int) -> bool:
         """Whether it gives the joint covariance of x and g(x) as a sum of squares."""
         return self._is_exact_if_affine(n) and not self._has_negative_weights(n)

@@ -151,6 +151,9 @@ class SigmaPointRule(Rule):
     def _expectations(self) -> Rule:
         return _MeanWeighted(self)
 
+    def _magnification(self, n: int) -> float:
+        return float(np.linalg.norm(self.sigma_points(n).mean_weights))
+
     def _has_negative_weights(self, n: int) -> bool:
         return bool(self.sigma_points(n).cov_weights.min() < 0)
 

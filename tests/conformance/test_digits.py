@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from linear_problems import as_written, hidden
 from reference import close, differences, draw, exact, random_linear
+from scipy import special, stats
 
 import sigmajax as sj
 
@@ -236,3 +237,76 @@ def test_negative_weights_are_smoothed_as_the_textbook_does_where_the_noise_is_i
         least = min(least, np.linalg.eigvalsh(filtered.covs[k] - G @ ahead @ G.T)[0])
         close([found.means[k], found.covs[k]], [m, P], 1e-10)
     assert least < -1e-3
+
+
+@pytest.mark.parametrize("size", [1, 30, 1e3, 1e6])
+def test_large_counts_keep_their_digits_in_float32(size):
+    s, ys = np.float32([np.log(size), 0.3, 9.0]), np.float32([0, 0.57, 0.9999, 1]) * size // 1
+    mean, (half, most) = np.exp(float(s[0])), special.expit(s[1:].astype(float))
+    for R, signal, peer in [
+        (sj.noise.poisson(), s[0], stats.poisson(mean)),
+        (sj.noise.negative_binomial(0.4), s[0], stats.nbinom(0.4, 0.4 / (0.4 + mean))),
+        (sj.noise.negative_binomial(1e5), s[0], stats.nbinom(1e5, 1e5 / (1e5 + mean))),
+        (sj.noise.binomial(size), s[1], stats.binom(size, half)),
+        (sj.noise.binomial(size), s[2], stats.binom(size, most)),
+    ]:
+        with float32():
+            found = R.log_density(jnp.asarray(ys), jnp.asarray(signal))
+        np.testing.assert_allclose(found, peer.logpmf(ys.astype(float)), 3e-4, 1e-3)
+
+
+def test_rows_that_each_tell_little_of_a_diffuse_start_add_up():
+    t = (2000 + np.arange(60) / 52).astype(np.float32)
+    ys = np.random.default_rng(0).normal(size=60).astype(np.float32)
+    line = sj.StateSpace(
+        lambda x, u: x, lambda x, u: x[0] + u * x[1], 0, 1, np.zeros(2), 0, diffuse=(0, 1)
+    )
+    with float32():
+        found = sj.filter(line, None, ys, inputs=t)
+        assert abs(found.log_likelihood - sj.log_likelihood(line, None, ys, inputs=t)) < 0.01
+    (slope, _), cov = np.polyfit(t.astype(float) - 2000, ys.astype(float), 1, cov="unscaled")
+    np.testing.assert_allclose(
+        [found.means[-1, 1], found.covs[-1, 1, 1]], [slope, cov[0, 0]], 0.01, 0.002
+    )
+    assert (np.diag(found.covs[0]) == np.inf).all()
+
+
+def test_sampled_forecasts_keep_the_spread_of_a_sum_of_wide_states():
+    ys, key = np.random.default_rng(3).normal(size=30).astype(np.float32), jax.random.key(0)
+    pair = sj.StateSpace(lambda x, u: x, lambda x, u: x.sum(), 0.01, 0.1, np.zeros(2), 1e6)
+    with float32():
+        paths = sj.sample_forecast(key, pair, None, ys, steps=1, samples=50_000)
+    steady = 0.01 + math.sqrt(0.01**2 + 0.02 * 0.1)  # A local level's predicted variance.
+    np.testing.assert_allclose(np.var(np.asarray(paths.observations)), steady + 0.1, 0.02)
+
+
+def test_update_warns_of_a_covariance_that_cannot_hold_its_digits():
+    def step(width, h):
+        system = sj.StateSpace(lambda x, u: x, h, 0, 1, np.zeros(2), 1)
+        cov = np.float32([[width + 1, width], [width, width]])
+        return sj.update(system, sj.Gaussian(np.zeros(2, np.float32), cov), 1e4)[0]
+
+    with float32():
+        np.testing.assert_allclose(step(100, lambda x, u: x[0]).cov[1, 1], 200 / 102, 1e-4)
+        for h in lambda x, u: x[0], lambda x, u: x[0] - x[1]:
+            with pytest.warns(RuntimeWarning, match="cost update its digits"):
+                step(1e7, h)
+
+
+def test_float32_names_weights_that_magnify_its_rounding():
+    space = sj.StateSpace(lambda x, u: x + 0.1 * jnp.sin(x), lambda x, u: x, 0.01, 0.01, 3.0, 0.1)
+    ys = np.random.default_rng(0).normal(3.1, 0.1, 60).astype(np.float32)
+    with float32(), pytest.warns(RuntimeWarning, match=r"unscented.*magnify rounding 1e\+05"):
+        sj.log_likelihood(space, None, ys, rule=sj.rules.unscented(3e-3, 2, 0))
+
+
+def test_a_tiny_process_noise_has_residuals_in_float32():
+    def residuals(unit):
+        Q, P0 = unit**2 * np.array([1e-2, 1e-12]), unit**2 * np.ones(2)
+        f, h = lambda x, u: jnp.array([x[0] + x[1], x[1]]), lambda x, u: x[0]
+        ys = unit * np.random.default_rng(0).normal(size=40)
+        return sj.residuals(sj.StateSpace(f, h, Q, unit**2, np.zeros(2), P0), None, ys).process
+
+    expected = np.asarray(residuals(1.0))[2:-1]
+    with float32():
+        np.testing.assert_allclose(residuals(1e-10)[2:-1], expected, 0, 0.01, equal_nan=False)

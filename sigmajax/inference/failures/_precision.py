@@ -61,7 +61,15 @@ def _check_float64(problem: Problem, params: Any) -> None:
 
 def _check_float32(problem: Problem, params: Any) -> None:
     trial = Trial(problem, params)
-    of_y = trial.loss_in_y()
+    of_y, rule = trial.loss_in_y(), problem.rule
+    gain = rule._magnification(problem.model.dimension)
+    f_gain, h_gain = (0 if exact else gain**2 for exact in problem.model.exact_under(rule))
+    if gain > _ROUGHNESS and trial.loss(f_gain, 0) + h_gain * of_y.sum() > 1:
+        warn(
+            f"float32 is not enough for {rule!r}, whose weights magnify rounding {gain:.0e} times. "
+            f"Spread its points wider, as symmetric(3) does, or use float64: {IN_FLOAT64}."
+        )
+        return
     if trial.in_roots and trial.loss(1, 1) + of_y.sum() <= 1:  # One run settles the usual case.
         return
     of_variances, of_means = trial.loss(0, 1), trial.loss(1, 0)

@@ -4,6 +4,7 @@ To store a belief is to add a little noise to it in every row. So the filter is 
 noise made larger, and the growth of its predictions' variances shows what the real noise does.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from sigmajax._beliefs import Belief, Noise
 from sigmajax._engines.engine import Engine
 from sigmajax._linalg import diagonal, precision
 from sigmajax._problem.problem import Problem
+from sigmajax._system.measurement import Update
 from sigmajax._system.series import Series
 from sigmajax._system.system import Row, Step, System
 from sigmajax._xla import to_host
@@ -42,31 +44,43 @@ class _Rows(NamedTuple):
     """(T, n), the sizes of the states' means."""
 
 
+def _with_noise(x: Belief, variances: Array) -> Belief:
+    return x.plus(Noise(jnp.diag(variances), jnp.diag(jnp.sqrt(variances))))
+
+
+def _spread(update: Update) -> Array:
+    evidence = update.evidence()
+    return -jnp.log(diagonal(evidence.W) ** 2 if evidence.kept is None else evidence.kept)
+
+
+def is_lost_in_update(condition: Callable[[Belief], Update], x: Belief, update: Update) -> Array:
+    """Whether the rounding of a covariance x shows in its `update`, which is `condition(x)`."""
+    share = _VISIBLE * precision(x.mean.dtype) / precision(x.mean.dtype, KEPT_DIGITS)
+    blurred = condition(_with_noise(x, share * x.variances()))
+    states = blurred.state.variances() > (1 + _VISIBLE) * update.state.variances()
+    return states.any() | (jnp.abs(_spread(blurred) - _spread(update)) > _VISIBLE).any()
+
+
 def _blurred(engine: Engine, system: System, series: Series, shares: Array) -> _Rows:
     """With noises whose variances are `shares` (3, n) of a prediction's squared means and of its
     variances. The last share is of those variances too, and is added after the update."""
-
-    def blurred(x: Belief, added: Array) -> Belief:
-        return x.plus(Noise(jnp.diag(added), jnp.diag(jnp.sqrt(added))))
 
     def predict(rule: Rule, row: Row, x: Belief) -> Any:
         prediction = system.predict(rule, row, x)
         x = prediction.predicted
         added = shares[0] * x.mean**2 + shares[1] * jnp.abs(x.variances())
-        return prediction._replace(predicted=blurred(x, added))
+        return prediction._replace(predicted=_with_noise(x, added))
 
     def update(rule: Rule, row: Row, x: Belief) -> Any:
         found = system.update(rule, row, x)
-        state = blurred(found.state, shares[2] * jnp.abs(x.variances()))
+        state = _with_noise(found.state, shares[2] * jnp.abs(x.variances()))
         return replace(found, state=state.compact())
 
     def keep(row: Row, step: Step) -> _Rows:
         update, evidence = step.update, step.update.evidence()
-        precisions = diagonal(evidence.W) ** 2
-        spread = -jnp.log(precisions if evidence.kept is None else evidence.kept)
-        precisions *= jnp.abs(evidence.weights)
+        precisions = diagonal(evidence.W) ** 2 * jnp.abs(evidence.weights)
         of_y, of_signal = update.h.mean**2 * precisions, diagonal(update.h.cov) * precisions
-        return _Rows(spread, of_y, of_signal, jnp.abs(update.state.mean))
+        return _Rows(_spread(update), of_y, of_signal, jnp.abs(update.state.mean))
 
     return engine.first_pass(replace(system, predict=predict, update=update), series, keep).kept
 
