@@ -3,6 +3,7 @@
 They are written about their peaks, as Loader does, since the terms of a large count would cancel.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, Literal, get_args
 
@@ -22,6 +23,7 @@ from sigmajax.noise._gamma import upper_gamma
 from sigmajax.noise._quadrature import Tilted, tilt
 
 Link = Literal["log", "identity"]
+_OfSignal = Callable[[Array], Array]
 
 LOG_OF_ZERO = -1e30
 """The signal of a mean of zero. Unlike -inf, it can be subtracted from itself."""
@@ -36,6 +38,16 @@ class _Count(Density):
 
     def accepts(self, y: Array) -> Array:
         return (y >= 0) & (y < np.inf) & (y == jnp.floor(y))
+
+    def log_likelihood(self, y: Array) -> _OfSignal:
+        """log p(y | s) as a function of s. The costly terms in y alone stay outside it."""
+        raise NotImplementedError
+
+    def log_density(self, y: Array, s: Array) -> Array:
+        return self.log_likelihood(y)(s)
+
+    def tilt(self, y: Array, mu: Array, S: Array) -> Tilted:
+        return tilt(self.log_likelihood(y), mu, S)
 
     def quantile(self, probability: Array, mu: Array, S: Array) -> Array:
         """By bisection over whole numbers, between the ends that Cantelli's inequality gives."""
@@ -71,25 +83,35 @@ def _unless_impossible(log_density: Array, y: Array, s: Array) -> Array:
 
 
 def _expm1(x: Array) -> Array:
-    """e^x - 1, with derivatives that keep their digits where they are tiny."""
+    """e^x - 1, with derivatives that keep their digits where they are tiny.
+
+    Subtracting costs a density the digits of its count. float64 can spare them, and is then a fifth
+    quicker.
+    """
+    if x.dtype == jnp.float64:
+        return jnp.exp(x) - 1
     return jnp.expm1(lax.stop_gradient(x)) + tangent_only(jnp.exp(x))
 
 
-def _log_binomial(successes: Array, failures: Array, logit: Array) -> Array:
-    """The log chance of so many of each, in any order. The failures need not be a whole number."""
+def _log_binomial(successes: Array, failures: Array) -> _OfSignal:
+    """The log chance of so many of each, given the logit. The failures need not be whole."""
     flipped = successes > failures
-    few, many, logit = choose(flipped, (failures, successes, -logit), (successes, failures, logit))
+    few, many = choose(flipped, (failures, successes), (successes, failures))
     # The density at a chance that is near its peak, and is never 0.
     n, chance = few + many, (few + 0.5) / (few + many + 1)
     surplus = (many - few) / (2 * (n + 1))
     top = factorial_excess(n) - factorial_excess(few) - factorial_excess(many)
     for count, change in (few, surplus), (many, -surplus):
         top += count * jnp.log1p(change / jnp.where(count > 0, count, 1))
+    peak = jnp.log((few + 0.5) / (many + 0.5))
 
-    offset = logit - jnp.log((few + 0.5) / (many + 0.5))
-    straight_from = -2 * float(np.log(precision(offset.dtype)))  # And so nothing overflows.
-    curved = jnp.where(offset < straight_from, offset, straight_from)
-    return top + (few * offset - n * (jnp.log1p(chance * _expm1(curved)) + (offset - curved)))
+    def at(logit: Array) -> Array:
+        offset = jnp.where(flipped, -logit, logit) - peak
+        straight_from = -2 * float(np.log(precision(offset.dtype)))  # And so nothing overflows.
+        curved = jnp.where(offset < straight_from, offset, straight_from)
+        return top + (few * offset - n * (jnp.log1p(chance * _expm1(curved)) + (offset - curved)))
+
+    return at
 
 
 def _log_normal_mixture(mu: Array, S: Array, dispersion: Any) -> tuple[Array, Array]:
@@ -104,11 +126,10 @@ class _Poisson(_Count):
         """The variance is mean + dispersion mean^2."""
         return 0
 
-    def log_density(self, y: Array, s: Array) -> Array:
-        peak = jnp.maximum(y, 1)
-        offset = s - jnp.log(peak)
-        value = (y * offset - peak * _expm1(offset)) + ((y - peak) - factorial_excess(y))
-        return _unless_impossible(value, y, s)
+    def log_likelihood(self, y: Array) -> _OfSignal:
+        mean = jnp.maximum(y, 1)
+        peak, top = jnp.log(mean), (y - mean) - factorial_excess(y)
+        return lambda s: _unless_impossible(top + (y * (s - peak) - mean * _expm1(s - peak)), y, s)
 
     def draw(self, key: Array, s: Array) -> Array:
         return _draw_poisson(key, jnp.exp(s))
@@ -134,10 +155,10 @@ class _NegativeBinomial(_Count):
     def is_valid(self) -> Array:
         return self.concentration > 0
 
-    def log_density(self, y: Array, s: Array) -> Array:
+    def log_likelihood(self, y: Array) -> _OfSignal:
         k = self.concentration
-        value = _log_binomial(y, k, s - jnp.log(k)) - jnp.log1p(y / k)
-        return _unless_impossible(value, y, s)
+        of_logit, even, last_fails = _log_binomial(y, k), jnp.log(k), -jnp.log1p(y / k)
+        return lambda s: _unless_impossible(of_logit(s - even) + last_fails, y, s)
 
     def draw(self, key: Array, s: Array) -> Array:
         first, second = jax.random.split(key)
@@ -166,8 +187,9 @@ class _IdentityLink(_Count):
     allows_any_signal: ClassVar[bool] = False
     has_log_link: ClassVar[bool] = False
 
-    def log_density(self, y: Array, s: Array) -> Array:
-        return super().log_density(y, _log_of_mean(s))
+    def log_likelihood(self, y: Array) -> _OfSignal:
+        of_logarithm = super().log_likelihood(y)
+        return lambda s: of_logarithm(_log_of_mean(s))
 
     def draw(self, key: Array, s: Array) -> Array:
         return super().draw(key, _log_of_mean(s))
@@ -177,7 +199,7 @@ class _IdentityLink(_Count):
 
     def tilt(self, y: Array, mu: Array, S: Array) -> Tilted:
         """The likelihood peaks at s = y, and for a count of zero that is a kink."""
-        return tilt(partial(self.log_density, y), mu, S, guess=y, kink=0.0)
+        return tilt(self.log_likelihood(y), mu, S, guess=y, kink=0.0)
 
     def given(self, s: Array) -> tuple[Array, Array]:
         return self.moments(s, jnp.zeros_like(s))
@@ -207,8 +229,8 @@ class _Binomial(_Count):
     def accepts(self, y: Array) -> Array:
         return _Count.accepts(self, y) & (y <= self.trials)
 
-    def log_density(self, y: Array, s: Array) -> Array:
-        return _log_binomial(y, self.trials - y, s)
+    def log_likelihood(self, y: Array) -> _OfSignal:
+        return _log_binomial(y, self.trials - y)
 
     def draw(self, key: Array, s: Array) -> Array:
         return jax.random.binomial(key, self.trials, jax.nn.sigmoid(s), dtype=s.dtype)
