@@ -70,7 +70,7 @@ class Belief(abc.ABC):
 
     @abc.abstractmethod
     def factored(self, k: int, floor: Array | None, noise_root: Array | None) -> tuple[Self, Array]:
-        """The same belief, and the leading k columns of its `cholesky` factor.
+        """The belief in a form that suits its `cholesky` factor, and k columns of that factor.
 
         If it is `followed_by` a noise, `noise_root` is the last block of that factor.
         """

@@ -25,7 +25,7 @@ class _Unit(NamedTuple):
     """What a chain's `excess` takes from the covariance of that root."""
 
     def earlier(self, row: Chain) -> "_Unit":
-        """The same for the state before this row."""
+        """The unit noise of the state before this row."""
         root = any_root(jnp.hstack([row.back @ self.root, row.fresh]), len(self.mean))[0]
         excess = self.excess
         if excess is not None:
@@ -63,7 +63,7 @@ def _by_rotations(series: Series, last: State, rows: Chain, angles: tuple[int, .
 
 
 def _by_adjoints(series: Series, last: Gaussian, L: Array, links: Link, factors: Array) -> Any:
-    """The same two states and their covariance."""
+    """For each row its two states and their covariance, in a form that has derivatives."""
 
     def back(carry: Any, datum: Datum, link: Link, L: Array) -> tuple[Any, Any]:
         (later, updated, adjoint), (m, P), X = carry, link.filtered, link.C.T

@@ -84,13 +84,17 @@ class Root(NamedTuple):
     def factor(self, k: int, floor: Array | None = None) -> Array:
         """`cholesky(cov, k, floor)`, of a `triangular` root.
 
-        Its derivatives are taken in the coordinates in which the covariance is the identity.
+        A change within the triangle is already the factor's. Only the rest is rotated, in the
+        coordinates in which the covariance is the identity, so no wide variance has to cancel.
         """
-        L, change, E = lax.stop_gradient(self.Z), tangent_only(self.Z), tangent_only(self.E)
-        regular = jnp.where(diagonal(L)[:k] > (0 if floor is None else floor), L[:, :k], 0)
+        (n, m), value, E = self.Z.shape, lax.stop_gradient(self.Z), tangent_only(self.E)
+        has_pivot = diagonal(value)[:k] > (0 if floor is None else floor)
+        within = np.tri(n, m, dtype=bool) & jnp.pad(has_pivot, (0, m - k))
+        L, change = jnp.where(within, self.Z, value), tangent_only(jnp.where(within, 0, self.Z))
+        regular = jnp.where(has_pivot, L[:, :k], 0)
         W = whitener(regular[:k])
         half = change @ (W @ L[:k]).T + (L + change) @ (W @ change[:k]).T + E[:, :k] @ W.T
         # Of its two equal triangles, the upper is rounded as what it has to cancel in `half` is.
         near_identity = cholesky(np.eye(k, dtype=L.dtype) + tangent_only((W @ half[:k]).T))
         moved = (regular + tangent_only(half)) @ whitener(near_identity).T
-        return L[:, :k] + tangent_only(jnp.tril(moved))
+        return value[:, :k] + tangent_only(jnp.tril(moved))

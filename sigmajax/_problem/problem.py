@@ -145,7 +145,7 @@ def plain_engine(model: CheckedModel, asked: Rule) -> Plain:
 
 
 def _engine(model: CheckedModel, asked: Rule) -> Engine:
-    """The one place where an engine is chosen."""
+    """The engine for a series, from the model and the rule that was asked for."""
     inner, iterations = (
         (asked.rule, asked.iterations) if isinstance(asked, Iterating) else (asked, 0)
     )

@@ -125,6 +125,36 @@ def test_a_float32_gradient_keeps_its_digits_where_the_parameters_move_a_wide_va
     np.testing.assert_allclose(gradient, expected, 0.01, 0.01)
 
 
+@pytest.mark.sample("exact")
+@pytest.mark.parametrize("linear", [True, False], ids=["exact", "by_points"])
+def test_a_float32_gradient_keeps_its_digits_where_two_sensors_see_one_wide_direction(linear):
+    """Least squares gives the likelihood, since only the start is random."""
+    rng, width = np.random.default_rng(0), 1e10
+    ys = (rng.normal(size=(20, 2)) + 2).astype(np.float32)
+
+    def matrices(z, xp):
+        A = xp.array([[0.875, 0.5, 0], [0, z[0], 0], [0, 0, 1]])
+        return A, xp.array([[1, 0, 0], [0, 1, z[1]]])
+
+    def model(z):
+        A, H = matrices(z, jnp)
+        seen = (lambda x: x) if linear else (lambda x: jnp.maximum(x, -1e30))
+        return sj.StateSpace(
+            lambda x, u: A @ seen(x), lambda x, u: H @ seen(x), 0.0, 1.0, np.zeros(3), width
+        )
+
+    def by_least_squares(z):
+        A, H = matrices(z, np)
+        X = np.vstack([H @ np.linalg.matrix_power(A, k + 1) for k in range(len(ys))])
+        information, pull = X.T @ X + np.eye(3) / width, X.T @ ys.ravel()
+        return (pull @ np.linalg.solve(information, pull) - np.linalg.slogdet(information)[1]) / 2
+
+    z = np.array([0.625, 1])
+    with float32():
+        gradient = sj.score(model, z, ys)
+    np.testing.assert_allclose(gradient, differences(by_least_squares, z), 0.01, 0.01)
+
+
 @pytest.mark.thorough
 def test_roots_have_the_hessian_of_the_covariance_form_where_the_rank_changes():
     """A moving average at a coefficient of zero, beside a variance of zero."""

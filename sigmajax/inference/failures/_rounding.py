@@ -117,7 +117,7 @@ class Trial:
         return float(np.sqrt((growth**2).sum())) / _VISIBLE  # These errors have either sign.
 
     def loss_in_y(self) -> np.ndarray:
-        """The same for the rounding of each column of the measurements."""
+        """What the rounding of each column of the measurements does, over what is allowed."""
         of_y = np.nan_to_num(self.exact.of_y.astype(float))
         return of_y.reshape(-1, of_y.shape[-1]).sum(0) * self.of_shift / _VISIBLE
 
