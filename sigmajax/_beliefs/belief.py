@@ -92,23 +92,35 @@ class Belief(abc.ABC):
         Entries that are not `observed` are zero in y, and have the identity's rows in S.
         """
 
+    @abc.abstractmethod
+    def narrowed(self, L: Array, mean: Array, root: Array) -> Self:
+        """The belief once the unit noises of k columns L of its factor have this mean and root."""
+
     # For the update that takes in one entry at a time.
+
+    @abc.abstractmethod
+    def resolution(self) -> float:
+        """The share of a variance that rounding may leave of it, where all should cancel."""
 
     @abc.abstractmethod
     def with_signal(self, y: Moments) -> Self:
         """The belief about y followed by x."""
 
     @abc.abstractmethod
-    def column(self, own: Array) -> Array:
-        """The covariance C of all the entries with the one that is flagged."""
+    def column(self, b: Array) -> tuple[Array, Array]:
+        """The covariance C of all the entries with their combination b'x, and its variance."""
 
     @abc.abstractmethod
-    def tilted(self, own: Array, slope: Array, curvature: Array, variance: Array) -> Self:
-        """Its mean gains C slope and its covariance C C' curvature, which leaves this variance.
+    def tilted(self, b: Array, slope: Array, curvature: Array, variance: Array) -> Self:
+        """Its mean gains C slope and its covariance C C' curvature, which leaves b'x this variance.
 
         Those give the derivatives. The values come from a form that does not cancel when the
         measurement is far more precise than the prior.
         """
+
+    @abc.abstractmethod
+    def without_rounding(self, before: Array) -> Self:
+        """With zero for each variance that is only the rounding of what it was `before`."""
 
     @abc.abstractmethod
     def without_signal(self, joint: Self, y: Moments) -> Self:

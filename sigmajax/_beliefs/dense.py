@@ -24,6 +24,9 @@ from sigmajax._linalg import (
 )
 from sigmajax._xla import choose, tree_class
 
+_ROUNDINGS = 16
+"""Units in the last place of a variance that an exact measurement may leave of it."""
+
 
 def joint_of(x: Any, mean: Array, cov: Array, cross: Array) -> Gaussian:
     """The Gaussian of a signal with these moments, followed by the state."""
@@ -87,34 +90,49 @@ class Dense(Belief):
         K = S.divide(y.cross)
         return S, K, replace(self, cov=_conditional_cov(self.cov, S, K, y, R))
 
+    def narrowed(self, L: Array, mean: Array, root: Array) -> Self:
+        return type(self)(self.mean + L @ mean, _unread(self.cov, L) + (L @ root) @ (L @ root).T)
+
+    def resolution(self) -> float:
+        return _ROUNDINGS * precision(self.cov.dtype)
+
     def with_signal(self, y: Moments) -> Self:
         return self.of(joint_of(self, *y[:3]))
 
-    def column(self, own: Array) -> Array:
-        return jnp.where(own, self.cov, 0).sum(1)
+    def column(self, b: Array) -> tuple[Array, Array]:
+        C = b @ self.cov
+        return C, C @ b
 
-    def tilted(self, own: Array, slope: Array, curvature: Array, variance: Array) -> Self:
-        C = self.column(own)
-        S = jnp.where(own, C, 0).sum()
+    def tilted(self, b: Array, slope: Array, curvature: Array, variance: Array) -> Self:
+        C, S = self.column(b)
         a = lax.stop_gradient(jnp.where(S > 0, C / S, 0))
-        accurate = (self.cov - jnp.outer(a, C)) + jnp.outer(a, a) * variance
+        accurate = (self.cov - jnp.outer(C, a)) + jnp.outer(a, a) * variance
         cov = with_value(self.cov + jnp.outer(C, C) * curvature, accurate)
         return type(self)(self.mean + C * slope, cov)
+
+    def without_rounding(self, before: Array) -> Self:
+        cancelled = abs(self.variances()) < self.resolution() * before
+        return replace(self, cov=with_value(self.cov, without(self.cov, cancelled)))
 
     def without_signal(self, joint: Self, y: Moments) -> Self:
         d, S = len(y.mean), Factored.of(y.cov)
         K = S.divide(y.cross)
         accurate = _conditional_cov(self.cov, S, K, y, jnp.zeros_like(y.cov))
         accurate += K @ symmetrize(joint.cov[:d, :d]) @ K.T
-        return type(self)(joint.mean[d:], with_value(joint.cov[d:, d:], symmetrize(accurate)))
+        accurate = without(symmetrize(accurate), joint.variances()[d:] == 0)
+        return type(self)(joint.mean[d:], with_value(joint.cov[d:, d:], accurate))
+
+
+def _unread(P: Array, L: Array) -> Any:
+    """The covariance of the last states given the first k, for k columns L of its factor."""
+    n, k = L.shape
+    return 0 if k == n else jnp.pad(P[k:, k:] - L[k:] @ L[k:].T, ((k, 0), (k, 0)))
 
 
 def _by_points(P: Array, K: Array, y: Moments, noise: Array) -> tuple[Array, Array]:
     """Joseph's form as a sum of squares, and its diagonal."""
-    (n, k), left = y.root.shape, y.root - K @ y.slope
-    cov = left @ left.T + K @ noise @ K.T
-    if k < n:  # The variance of the states that g does not read, given those that it does.
-        cov += jnp.pad(P[k:, k:] - y.root[k:] @ y.root[k:].T, ((k, 0), (k, 0)))
+    left = y.root - K @ y.slope
+    cov = left @ left.T + K @ noise @ K.T + _unread(P, y.root)
     return symmetrize(cov), diagonal(cov)
 
 
@@ -140,7 +158,7 @@ def _conditional_cov(P: Array, S: Factored, K: Array, y: Moments, noise: Array) 
 
     # A state that was measured without noise is left with rounding error, which must be zero:
     # its correlations are arbitrary, and would turn the sigma points.
-    eps = 16 * jnp.finfo(P.dtype).eps
+    eps = _ROUNDINGS * jnp.finfo(P.dtype).eps
     terms = (K * K) @ diagonal(noise)  # These cancel if the noise is singular off its axes.
     from_noise = (K @ unexplained * K).sum(1)
     noiseless = (terms <= eps**2 * diagonal(P)) | (from_noise <= eps * terms)

@@ -14,6 +14,9 @@ from sigmajax._beliefs.moments import Moments, Points
 from sigmajax._linalg import Factored, Gaussian, Root, cholesky, diagonal, whitener
 from sigmajax._xla import choose, static, tangent_only, tree_class
 
+_ROUNDINGS = 16
+"""Units in the last place of a standard deviation that an exact measurement may leave of it."""
+
 
 @tree_class
 class Rooted(Belief):
@@ -102,31 +105,37 @@ class Rooted(Belief):
         exact = jnp.where(diagonal(Z) == 0, self.root.sds, 0)
         return S, K, type(self)(self.mean, root.without_rounding(exact), True)
 
+    def narrowed(self, L: Array, mean: Array, root: Array) -> Self:
+        Z, E = self.factored(len(mean), None, None)[0].root
+        unread = Root(jnp.hstack([L @ root, Z[:, len(mean) :]]), E)
+        return type(self)(self.mean + L @ mean, unread).compact()
+
+    def resolution(self) -> float:
+        return float(_ROUNDINGS * jnp.finfo(self.mean.dtype).eps) ** 2
+
     def with_signal(self, y: Moments) -> Self:
         return type(self)(jnp.concatenate([y.mean, self.mean]), y.joint)
 
-    def column(self, own: Array) -> Array:
-        Z, E = self.root
-        return Z @ _row(Z, own) + _row(E, own)
+    def column(self, b: Array) -> tuple[Array, Array]:
+        row, change = b @ self.root.Z, b @ self.root.E
+        return self.root.Z @ row + change, row @ row + change @ b
 
-    def tilted(self, own: Array, slope: Array, curvature: Array, variance: Array) -> Self:
-        """By Potter's method: each entry loses a multiple of the one that is measured."""
-        C, Z = self.column(own), lax.stop_gradient(self.root.Z)
-        S = jnp.where(own, C, 0).sum()
+    def tilted(self, b: Array, slope: Array, curvature: Array, variance: Array) -> Self:
+        """By Potter's method: each entry loses a multiple of what is measured."""
+        (C, S), Z = self.column(b), lax.stop_gradient(self.root.Z)
         a = lax.stop_gradient(jnp.where(S > 0, C / S, 0))
         kept = lax.stop_gradient(jnp.sqrt(jnp.where(S > 0, variance / S, 1)))
-        known = jnp.outer(a, _row(Z, own))
+        known = jnp.outer(a, lax.stop_gradient(b) @ Z)
 
         gain = lax.stop_gradient(-curvature / (1 + kept))
-        moved, E = self.root.mapped(lambda M: M - gain * jnp.outer(C, _row(M, own)))
+        moved, E = self.root.mapped(lambda M: M - gain * jnp.outer(C, b @ M))
         E += tangent_only(jnp.outer(C, C) * tangent_only(curvature + gain * (2 - gain * S)))
         root = Root((Z - known) + kept * known + tangent_only(moved), E)
         return type(self)(self.mean + C * slope, root)
 
+    def without_rounding(self, before: Array) -> Self:
+        return replace(self, root=self.root.without_rounding(jnp.sqrt(lax.stop_gradient(before))))
+
     def without_signal(self, joint: Self, y: Moments) -> Self:
         d = len(y.mean)
         return type(self)(joint.mean[d:], joint.root.part(slice(d, None))).compact()
-
-
-def _row(M: Array, own: Array) -> Array:
-    return jnp.where(own[:, None], M, 0).sum(0)

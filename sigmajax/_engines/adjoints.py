@@ -38,14 +38,19 @@ class Adjoint(NamedTuple):
         return cls(jnp.zeros_like(L[0]), jnp.zeros_like(L), whitener(basis(L)))
 
     def later(self, X: Array) -> Gaussian:
-        """X' r and X' N X. See `Later`."""
+        """X' r and X' N X."""
         X = self.W @ X
         return Gaussian(self.r @ X, X.T @ self.N @ X)
 
+    def later_each(self, X: Array) -> tuple[Array, Array]:
+        """The same with only the diagonal. See `Later`."""
+        X = self.W @ X
+        return self.r @ X, (self.N @ X * X).sum(0)
+
     def with_row(self, link: Link, X: Array) -> Gaussian:
         """As `later` with this row's measurement too, so X is a covariance with the prediction."""
-        evidence, seen = link.evidence, link.H @ X
-        own, (mean, cov) = evidence.W @ seen, self.later(X - evidence.K @ seen)
+        own, gained = (evidence := link.evidence).seen(X)
+        mean, cov = self.later(X - gained)
         return Gaussian(evidence.pull @ own + mean, own.T * evidence.weights @ own + cov)
 
     def earlier(self, link: Link, L: Array) -> "Adjoint":

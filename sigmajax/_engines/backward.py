@@ -69,7 +69,7 @@ def _by_adjoints(series: Series, last: Gaussian, L: Array, links: Link, factors:
         (later, updated, adjoint), (m, P), X = carry, link.filtered, link.C.T
         shift, fall = adjoint.with_row(link, X)
         earlier = Gaussian(m + shift, symmetrize(P - fall))
-        X -= link.evidence.K @ (link.H @ X)
+        X -= link.evidence.seen(X)[1]
         cross = X - (updated @ adjoint.W.T) @ adjoint.N @ (adjoint.W @ X)
         moved = (earlier, P, adjoint.earlier(link, L)), (earlier, later, cross)
         return choose(datum.active, moved, (carry, (later, later, later.cov)))

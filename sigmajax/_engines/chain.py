@@ -6,6 +6,7 @@ rotates those noises, and the way back from z_k to z_{k-1} is part of that rotat
 covariance, subtracts none from another, and cannot magnify an error.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,8 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from sigmajax._engines.links import Link
-from sigmajax._linalg import Gaussian, any_root, cholesky, diagonal, eliminate, whitener, wrap
-from sigmajax._system.measurement import Evidence
+from sigmajax._linalg import Gaussian, any_root, cholesky, eliminate, wrap
 from sigmajax._system.series import Datum, Series
 from sigmajax._xla import choose
 
@@ -36,51 +36,41 @@ class Chain(NamedTuple):
     back: Array
     fresh: Array
     excess: Array
-    """A root of the variance that a link's `deficits` take from that of `fresh`. Mostly empty."""
+    """A root of the variance that negative weights take from that of `fresh`. Mostly empty."""
 
 
-def _noises(cov: Array, deficit: Array | None) -> tuple[Array, np.ndarray]:
-    """Columns Z, and signs such that Z diag(signs) Z' is this matrix."""
-    if deficit is None:
-        return cholesky(cov), np.ones(len(cov))
-    sds = lax.stop_gradient(jnp.sqrt(deficit))
-    Z = jnp.hstack([cholesky(cov + jnp.diag(sds**2)), jnp.diag(sds)])
-    return Z, np.repeat([1.0, -1.0], len(cov))
-
-
-def _surprises(L: Array, evidence: Evidence, expected: Array) -> Array:
-    """How far the measurement moves the unit noises of its entries, which are `expected` + L z."""
-    sds, told = diagonal(L), evidence.told
-    moves = sds**2 * evidence.slope + told * (evidence.centre - expected)
-    return whitener(jnp.where(np.eye(len(L), dtype=bool), L, told[:, None] * L)) @ moves
+def _triangle(signs: np.ndarray, constant: bool, rows: Array, count: int) -> tuple[Array, Any]:
+    """A `Triangle`, whose rest is `fresh` and `excess`."""
+    if constant and signs.min() > 0:
+        L, fresh = any_root(rows, count)
+        return L, (fresh, fresh[:, :0])
+    L, _, rest = eliminate(rows, count, signs)
+    return L, tuple(_columns(rest, signs * sign > 0) for sign in (1, -1))
 
 
 def chain(
     series: Series, prior: Gaussian, links: Link, angles: tuple[int, ...], constant: bool
 ) -> tuple[State, Chain]:
     """The last state and the chain. If it is `constant` it has no derivatives, and is faster."""
-    d, n = links.H.shape[1:]
+    n = len(prior.mean)
     if constant:
         prior, links = lax.stop_gradient((prior, links))
 
     def step(earlier: State, datum: Datum, link: Link) -> tuple[State, Chain]:
-        (Q, of_Q), (R, of_R) = map(_noises, (link.Q, link.evidence.R), link.deficits)
-        signs, kept = np.concatenate([np.ones(n), of_R, of_Q]), link.evidence.kept
+        evidence = link.evidence
+        (Q, of_Q), (R, of_R) = link.Q.noises(), evidence.noises()
+        signs = np.concatenate([np.ones(n), of_R, of_Q])
         x = jnp.hstack([link.A @ earlier.L, jnp.zeros((n, len(of_R)), Q.dtype), Q])
-        y = link.H @ x + jnp.pad(R, ((0, 0), (n, len(of_Q))))
-        rows = jnp.vstack([y, x, np.eye(n, len(signs), dtype=x.dtype)])
-        if constant and signs.min() > 0:
-            L, fresh = any_root(rows, d + n, kept)
-            excess = fresh[:, :0]
-        else:
-            L, _, rest = eliminate(rows, d + n, signs, kept)
-            fresh, excess = (_columns(rest, signs * sign > 0) for sign in (1, -1))
+        y = evidence.H @ x + jnp.pad(R, ((0, 0), (n, len(of_Q))))
+        others = jnp.vstack([x, np.eye(n, len(signs), dtype=x.dtype)])
 
         # The means are found anew too, since the filter's may have lost digits to a wide prior.
         offset = link.A @ wrap(earlier.mean - link.filtered.mean, angles)
-        moves = L[d:, :d] @ _surprises(L[:d, :d], link.evidence, link.H @ offset)
-        later = State(wrap(link.predicted.mean + (offset + moves[:n]), angles), L[d : d + n, d:])
-        moved = Chain(earlier, later, moves[n:], L[d + n :, d:], fresh, excess)
+        moves, L, (fresh, excess) = evidence.condition(
+            y, others, signs, evidence.H @ offset, partial(_triangle, signs, constant)
+        )
+        later = State(wrap(link.predicted.mean + (offset + moves[:n]), angles), L[:n])
+        moved = Chain(earlier, later, moves[n:], L[n:], fresh, excess)
         nothing = map(jnp.zeros_like, (fresh, excess))
         same = Chain(earlier, earlier, jnp.zeros(n, x.dtype), jnp.eye(n, dtype=x.dtype), *nothing)
         result = choose(datum.active, moved, same)

@@ -29,7 +29,7 @@ from sigmajax._linalg import (
     precision,
 )
 from sigmajax._system.kalman import Estimate
-from sigmajax._system.measurement import Outlook
+from sigmajax._system.measurement import Features, Outlook
 from sigmajax._system.series import Series
 from sigmajax._system.system import Row, System
 from sigmajax._system.transitions import Prediction
@@ -88,10 +88,9 @@ class Diffuse(Wrapper):
         model = self.given_start(system, series)
 
         def kept(row: Row, step: Any) -> Any:
-            S, v = step.update.S, step.update.v
-            log_norm = S.log_density(jnp.zeros_like(v), step.update.observed.sum())
+            z, log_norm = step.update.whitened()
             failed = ~jnp.isfinite(step.update.log_likelihood)
-            return (S.W @ v, keep(row, step)), jnp.where(failed, jnp.nan, log_norm)
+            return (z, keep(row, step)), jnp.where(failed, jnp.nan, log_norm)
 
         def run(start: Array) -> Any:
             rows = self.inner.sweep(model(start), series, kept).kept
@@ -162,11 +161,11 @@ class Diffuse(Wrapper):
         """A row tells of the variances only as far as it is not spent on the start."""
         regression = self.regress(system, series, lambda _, step: step.update.features())
         start, total = integrate_start(regression)
-        features = regression.kept + regression.slopes @ start.mean
-        leverage = ((regression.design[..., :-1] @ start.root) ** 2).sum(2).mean(1, keepdims=True)
-        share = jnp.sqrt(jnp.maximum(1 - lax.stop_gradient(leverage), 0))
-        of_mean = np.arange(features.shape[1]) < series.ys.shape[1]
-        return Sweep(total, jnp.where(of_mean, features, share * features))
+        leverage = ((regression.design[..., :-1] @ start.root) ** 2).sum((1, 2))
+        share = jnp.sqrt(jnp.maximum(1 - lax.stop_gradient(leverage) / series.ys.shape[1], 0))
+        mean = regression.kept.mean + regression.slopes.mean @ start.mean
+        rest = jax.tree.map(lambda x: share[:, None] * x, regression.kept[1:])
+        return Sweep(total, Features(mean, *rest))
 
     def filter(self, system: System, series: Series) -> Sweep:
         """Each row knows the start as far as the rows up to it tell."""

@@ -39,7 +39,7 @@ def noises_back(
 
     def back(after: Adjoint, datum: Datum, link: Link, Q: Array, update: Update, L: Array) -> Any:
         mean, cov = after.with_row(link, Q)
-        found = update.given_later(link.evidence, after.later), Estimate(mean, diagonal(cov))
+        found = update.given_later(after.later_each), Estimate(mean, diagonal(cov))
         return choose(datum.active, after.earlier(link, L), after), found
 
     last, states = chain(series, prior, rows[0], angles, constant=True)

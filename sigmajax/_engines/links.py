@@ -3,11 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from sigmajax._linalg import Gaussian, diagonal
-from sigmajax._system.measurement import Evidence
+from sigmajax._system.evidence import Evidence, Scatter
 from sigmajax._system.system import Row, Step
 from sigmajax.rules._base import Rule
 from sigmajax.rules._regression import implied_matrix
@@ -23,21 +22,11 @@ class Link(NamedTuple):
     filtered: Gaussian
     """x_{k-1}, given the rows up to its own."""
     A: Array
-    Q: Array
+    Q: Scatter
     predicted: Gaussian
     C: Array
     """Cov[x_{k-1}, x_k]."""
-    H: Array
     evidence: Evidence
-    deficits: tuple[Array | None, Array | None]
-    """Negative weights can leave Q or R indefinite. These diagonals then make up for that."""
-
-
-def _deficit(scatter: Array, variances: Array) -> Array:
-    """By Gershgorin's theorem, in the units of these variances."""
-    sds = jnp.sqrt(jnp.abs(variances) + jnp.abs(diagonal(scatter)))
-    others = jnp.where(np.eye(len(sds), dtype=bool), 0, jnp.abs(scatter))
-    return jnp.maximum(sds * (others @ (1 / jnp.where(sds > 0, sds, 1))) - diagonal(scatter), 0)
 
 
 def link_of(rule: Rule, row: Row, step: Step) -> Link:
@@ -45,11 +34,10 @@ def link_of(rule: Rule, row: Row, step: Step) -> Link:
     (filtered, f, Q, predicted), update = step
     transition, h, n = row.transition, row.measurement.h, len(filtered.mean)
     A = implied_matrix(transition.f, filtered.mean, f)
-    H = jnp.where(update.observed[:, None], implied_matrix(h, update.prior.mean, update.h), 0)
+    H = implied_matrix(h, update.prior.mean, update.regression())
 
-    deficits = tuple(
-        None if g.affine or rule._has_roots(size) else _deficit(y.scatter, diagonal(y.cov))
-        for g, y, size in ((transition.f, f, transition.dimension(n)), (h, update.h, n))
-    )
-    moved = filtered.plain(), A, f.scatter + Q, predicted.plain(), f.cross
-    return Link(*moved, H, update.evidence(), deficits)  # type: ignore[arg-type]
+    definite = transition.f.affine or rule._has_roots(transition.dimension(n))
+    scatter = Scatter.of(f.scatter + Q, f.scatter, diagonal(f.cov), definite)
+    H = jnp.where(update.observed[:, None], H, 0)
+    evidence = update.evidence(H, h.affine or rule._has_roots(n))
+    return Link(filtered.plain(), A, scatter, predicted.plain(), f.cross, evidence)

@@ -36,7 +36,7 @@ class Regression(NamedTuple):
     """One pass of the filter from a start of zero."""
 
     design: Array
-    """(T, d, q + 1), the columns of Z and then z."""
+    """(T, d or more, q + 1), the columns of Z and then z."""
     log_norms: Array
     """(T,), each row's log density at an innovation of zero. It is NaN if the row failed."""
     kept: Any

@@ -2,6 +2,7 @@
 
 from sigmajax._linalg.factor import (
     as_matrix,
+    as_variances,
     checked,
     cholesky,
     diagonal,
@@ -18,4 +19,4 @@ from sigmajax._linalg.precision import HALF_THE_DIGITS, precision
 from sigmajax._linalg.roots import Root
 from sigmajax._linalg.rotations import any_root, eliminate, lower_root, rounding_of
 from sigmajax._linalg.scaling import flatness, positive_part, unit_scale
-from sigmajax._linalg.solving import Factored, expected_log_density, observed_block
+from sigmajax._linalg.solving import Factored, expected_log_density, log_norms, observed_block

@@ -173,12 +173,19 @@ def checked(P: Array) -> Array:
     return jnp.where(jnp.all(jnp.abs(value - L @ L.T) <= allowed), symmetrize(P), jnp.nan)
 
 
+def as_variances(cov: Array, size: int, check: bool = True) -> Array:
+    """The diagonal of `as_matrix`. Only a scalar or a diagonal is checked."""
+    if cov.ndim == 2:
+        return diagonal(cov)
+    variances = jnp.where((cov >= 0) & (cov < np.inf), cov, jnp.nan) if check else cov
+    return jnp.broadcast_to(variances, size)
+
+
 def as_matrix(cov: Array, size: int, check: bool = True) -> Array:
     """A covariance from a scalar, a diagonal or a matrix. `check` turns an invalid one into NaN."""
     if cov.ndim == 2:
         return checked(cov) if check else cov
-    variances = jnp.where((cov >= 0) & (cov < np.inf), cov, jnp.nan) if check else cov
-    return jnp.where(np.eye(size, dtype=bool), variances, 0)
+    return jnp.where(np.eye(size, dtype=bool), as_variances(cov, size, check), 0)
 
 
 def product(*matrices: Array) -> Array:

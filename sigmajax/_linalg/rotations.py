@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sigmajax._linalg.factor import UNROLL_LIMIT, diagonal, root_or_zero
+from sigmajax._linalg.factor import UNROLL_LIMIT, diagonal
 from sigmajax._xla import fallback, vary_together
 
 _ROUNDINGS = 4
@@ -37,35 +37,31 @@ def rounding_of(size: Array) -> Array:
     return _ROUNDINGS * jnp.finfo(size.dtype).eps * size
 
 
-def eliminate(Z: Array, count: int, signs: Any = 1, kept: Array | None = None) -> Eliminated:
+def eliminate(Z: Array, count: int, signs: Any = 1) -> Eliminated:
     """Condition on the first `count` rows in turn. One that is known by then gives a zero column.
 
-    A noise whose entry in `signs` is -1 takes its variance away. `kept` is the share of its
-    variance that remains of each of the first rows, which a measurement tells only in part.
+    A noise whose entry in `signs` is -1 takes its variance away.
     """
     errors = rounding_of(jnp.sqrt((lax.stop_gradient(Z[:count]) ** 2).sum(1)))
-    signs, partly = np.asarray(signs, Z.dtype), 0 if kept is None else len(kept)
-    stays = None if kept is None else jnp.pad(root_or_zero(kept), (0, count - partly))
-    has_rest, settled = len(Z) > count, (np.arange(count) >= partly)[:, None]
+    signs, has_rest = np.asarray(signs, Z.dtype), len(Z) > count
 
     def step(rest: Array, U: Array, reach: Array, row: Array, j: Any) -> tuple[Array, ...]:
         # Rounding is left only in the noises that the earlier rows have reached.
         cancelled = jnp.abs(row) <= errors[j] * reach
         row = row - lax.stop_gradient(jnp.where(cancelled, row, 0))
-        if has_rest and len(U) > partly:
-            row = _again(row, jnp.where(settled[: len(U)], U, 0) if partly else U, signs)
+        if has_rest and len(U):
+            row = _again(row, U, signs)
         variance = row @ (signs * row)
         direction = row / jnp.sqrt(jnp.where(variance <= 0, np.inf, variance))
         column = rest @ (signs * direction)
-        known = column[:, None] * direction
-        rest = rest - known if stays is None else rest - known + stays[j] * known
+        rest = rest - column[:, None] * direction
         return rest, direction, reach + jnp.abs(lax.stop_gradient(direction)), column
 
     L, U, rest = (_unrolled if count <= UNROLL_LIMIT else _looped)(step, Z, count)
     if not has_rest:
         return Eliminated(L, U, rest)
-    missed = rest @ (signs * U[partly:]).T
-    return Eliminated(L + jnp.pad(missed, ((count, 0), (partly, 0))), U, rest - missed @ U[partly:])
+    missed = rest @ (signs * U).T
+    return Eliminated(L + jnp.pad(missed, ((count, 0), (0, 0))), U, rest - missed @ U)
 
 
 def _again(row: Array, U: Array, signs: np.ndarray) -> Array:
@@ -105,15 +101,9 @@ def _by_library(Z: Array, count: int) -> Eliminated:
     return Eliminated(L[:, :count], U, L[count:, count:])
 
 
-def any_root(Z: Array, count: int, kept: Array | None = None) -> tuple[Array, Array]:
+def any_root(Z: Array, count: int) -> tuple[Array, Array]:
     """An L and a root of the rest, as from `eliminate`, in the fastest way. Z has no derivative."""
-    if count < _LIBRARY_FROM:
-        return eliminate(Z, count, kept=kept)[::2]
-    if kept is None:
-        return _by_library(Z, count)[::2]
-    first, _, rest = eliminate(Z, len(kept), kept=kept)
-    L, rest = any_root(rest, count - len(kept))
-    return jnp.hstack([first, jnp.pad(L, ((len(kept), 0), (0, 0)))]), rest
+    return (eliminate if count < _LIBRARY_FROM else _by_library)(Z, count)[::2]
 
 
 def lower_root(Z: Array) -> tuple[Array, Array]:

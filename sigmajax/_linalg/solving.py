@@ -1,6 +1,6 @@
 """Dividing by a covariance that may be singular."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -31,6 +31,19 @@ class Factored(NamedTuple):
         L = jnp.where(diagonal(L) <= floor, 0, L)
         return cls(L, whitener(L))
 
+    @classmethod
+    def with_signs(cls, M: Array, signs: np.ndarray) -> "Factored":
+        """The factor with M = L diag(signs) L'. A pivot of the wrong sign gives a zero column."""
+        sign, size = signs[0], int(np.argmax(signs != signs[0]))
+        if not size:
+            return cls.of(sign * M)
+        first = cls.of(sign * M[:size, :size])
+        below = sign * M[size:, :size] @ first.W.T
+        rest = cls.with_signs(M[size:, size:] - sign * below @ below.T, signs[size:])
+        zero = jnp.zeros_like(below.T)
+        L = jnp.block([[first.L, zero], [below, rest.L]])
+        return cls(L, jnp.block([[first.W, zero], [-rest.W @ below @ first.W, rest.W]]))
+
     def divide(self, C: Array) -> Array:
         """C S^-1. Applying W twice keeps digits that an explicit inverse would lose."""
         return (C @ self.W.T) @ self.W
@@ -47,13 +60,27 @@ class Factored(NamedTuple):
         return jnp.where(self.singular(), jnp.nan, value)
 
 
+def log_norms(variances: Any) -> Array:
+    """The log density of each of these Gaussians at its mean."""
+    return -(float(np.log(2 * np.pi)) + jnp.log(variances)) / 2
+
+
 def observed_block(S: Array, observed: Array) -> Array:
-    """S with its missing entries made independent unit noise, which then drops out of all sums."""
+    """S, or its diagonal, with the missing entries made independent unit noise."""
+    if S.ndim == 1:
+        return jnp.where(observed, S, 1)
     return jnp.where(observed[:, None] & observed, S, np.eye(len(S), dtype=S.dtype))
 
 
 def expected_log_density(residual: Gaussian, noise: Array, counted: Array) -> Array:
-    """E log N(residual | 0, noise), over the `counted` entries and the directions with variance."""
+    """E log N(residual | 0, noise), over the `counted` entries and the directions with variance.
+
+    Both covariances may be given as their diagonals.
+    """
+    if noise.ndim == 1:
+        R = observed_block(noise, noisy := counted & (noise != 0))
+        squares = jnp.where(noisy, residual.mean**2 + residual.cov, 0)
+        return jnp.where(counted, log_norms(R) - squares / (2 * R), 0).sum()
     S = Factored.of_noise(observed_block(noise, counted))
     W = jnp.where(counted, S.W, 0)
     squares = ((W @ residual.mean) ** 2).sum() + (W @ residual.cov * W).sum()

@@ -21,6 +21,7 @@ from sigmajax._model.state_space import StateSpace
 from sigmajax._problem.readings import reading_rows
 from sigmajax._system.covariance import Averaged, Constant, Covariance, OfInputs, OfState
 from sigmajax._system.entrywise import EntryWise
+from sigmajax._system.independent import Independent
 from sigmajax._system.kalman import GaussianMeasurement
 from sigmajax._system.measurement import Measurement
 from sigmajax._system.system import System
@@ -31,7 +32,7 @@ from sigmajax.noise._continuous import OF_THE_SIGNAL
 from sigmajax.noise._custom import Custom
 from sigmajax.noise._density import Density
 from sigmajax.noise._gaussian import AtMean, NonAdditive, StateDependent
-from sigmajax.rules._integrand import Integrand
+from sigmajax.rules._integrand import FEW, Integrand
 
 Hold: TypeAlias = Callable[..., Callable[..., Any]]
 """Maps a function and example arguments to a pytree that can be called in its place."""
@@ -98,12 +99,15 @@ class _Parts(NamedTuple):
         state_angles = _indices("state_angles", space.state_angles, len(x))
 
         cov, models = _by_entry(R, d)
-        shared = h, self.covariance("R", cov, d), state_angles
+        noise = self.covariance("R", cov, d)
+        by_entry = h, replace(noise, as_diagonal=True), state_angles
         if any(models):
             return EntryWise(
-                *shared, models=tuple(m and self.density(m, d // len(models)) for m in models)
+                *by_entry, models=tuple(m and self.density(m, d // len(models)) for m in models)
             )
-        return GaussianMeasurement(*shared)
+        if d > FEW and Traced.of(noise.written, x, self.u)[0].result().ndim < 2:
+            return Independent(*by_entry)
+        return GaussianMeasurement(h, noise, state_angles)
 
     def count_of_noises(self) -> int:
         """The size of the w that f takes, as its covariance shows."""

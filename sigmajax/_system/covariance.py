@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from sigmajax._beliefs import Belief, Moments, Noise
-from sigmajax._linalg import as_matrix, cholesky, diagonal
+from sigmajax._linalg import as_matrix, as_variances, cholesky, diagonal
 from sigmajax._xla import static, tree_class
 from sigmajax.rules._base import Rule
 from sigmajax.rules._integrand import Integrand
@@ -21,11 +21,21 @@ class Covariance(abc.ABC):
     """A matrix of this size, which becomes NaN where it is no covariance."""
 
     size: int = static()
+    as_diagonal: bool = static(default=False, kw_only=True)
+    """Whether every method gives the diagonal in place of the matrix."""
     follows_state: ClassVar[bool] = False
 
     @abc.abstractmethod
     def written(self, x: Array, u: Any) -> Array:
         """The scalar, diagonal or matrix, unchecked, so that a NaN in it is one that was read."""
+
+    def shaped(self, written: Array, check: bool = True) -> Array:
+        """The matrix for what was `written`."""
+        return (as_variances if self.as_diagonal else as_matrix)(written, self.size, check)
+
+    def constant(self, written: Array) -> "Constant":
+        """A covariance of the same form that stays at this value."""
+        return Constant(self.size, written, as_diagonal=self.as_diagonal)
 
     def prepared(self, interior: bool) -> "Covariance":
         """The covariance with all that the rows share computed. For `interior` see `Integrand`."""
@@ -64,7 +74,7 @@ class Constant(Covariance):
         return self.value
 
     def prepared(self, interior: bool = False) -> Self:
-        return replace(self, matrix=as_matrix(self.value, self.size))
+        return replace(self, matrix=self.shaped(self.value))
 
     def factored(self) -> Self:
         if self.root is not None:
@@ -91,7 +101,7 @@ class OfInputs(Covariance):
         return self.function(u)
 
     def in_row(self, u: Any) -> Constant:
-        return Constant(self.size, self.function(u)).prepared()
+        return self.constant(self.function(u)).prepared()
 
 
 @tree_class
@@ -111,7 +121,7 @@ class OfState(Covariance):
         return replace(self, cov=self.cov.at(u))
 
     def at(self, x: Array) -> Array:
-        return as_matrix(self.cov(x), self.size)
+        return self.shaped(self.cov(x))
 
     @property
     def flat(self) -> Integrand:
@@ -120,7 +130,7 @@ class OfState(Covariance):
 
     def unflatten(self, flat: Array, x: Array, check: bool = True) -> Array:
         """The matrix for a result of `flat`."""
-        return as_matrix(flat.reshape(jax.eval_shape(self.cov, x).shape), self.size, check)
+        return self.shaped(flat.reshape(jax.eval_shape(self.cov, x).shape), check)
 
 
 @tree_class

@@ -1,15 +1,19 @@
 """The update by measurements that are not Gaussian, which takes in one entry at a time."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from sigmajax._beliefs import Belief, Moments
-from sigmajax._linalg import Gaussian, diagonal, symmetrize
+from sigmajax._beliefs import Belief, Moments, Signal
+from sigmajax._linalg import symmetrize
+from sigmajax._system import turns
 from sigmajax._system.densities import Densities
-from sigmajax._system.measurement import Evidence, Later, Update
+from sigmajax._system.evidence import InTurn, Later, Told
+from sigmajax._system.measurement import Features, Update
+from sigmajax._system.turns import Entries
 from sigmajax._xla import branch, tree_class
 from sigmajax.noise._density import Density
 from sigmajax.noise._quadrature import Tilted
@@ -23,26 +27,35 @@ class Priors(NamedTuple):
     R: Array
 
 
+class Posterior(NamedTuple):
+    """The signal given all the entries: its means, variances and covariance (n, d) with x."""
+
+    mean: Array
+    variances: Array
+    cross: Array
+
+
 @tree_class
 class EntryUpdate(Update):
     """For each entry, its signal's prior given the entries before it, and the product."""
 
+    signal: Signal
+    h: Signal
     mu: Array
     S: Array
     tilted: Tilted
-    posterior: Gaussian
-    """The signal given all the entries."""
+    posterior: Posterior
 
     @property
     def priors(self) -> Priors:
         """Each entry's prior, before it was taken in."""
-        return Priors(self.mu, self.S, diagonal(self.R))
+        return Priors(self.mu, self.S, self.R)
 
-    def features(self) -> Array:
+    def features(self) -> Features:
         return self.features_of(self.mu, self.tilted.log_mass)
 
-    def features_of(self, mu: Array, log_mass: Array) -> Array:
-        """Numbers (2d,) whose derivatives' squares estimate the information of this row.
+    def features_of(self, mu: Array, log_mass: Array) -> Features:
+        """Numbers whose derivatives' squares estimate the information of this row.
 
         For the signal's mean that is the curvature. For all else it is the square of the score,
         scaled down for a residual so large that this would shorten the optimiser's steps.
@@ -51,7 +64,7 @@ class EntryUpdate(Update):
         weight = jnp.where(curvature == 0, slope**2, jnp.abs(curvature))
         surprise = jnp.where(weight > 0, slope**2 / weight, 0)
         rest = (log_mass - slope * mu) * lax.rsqrt(jnp.maximum(surprise / 2 - 3, 1))
-        return jnp.concatenate([jnp.sqrt(weight) * mu, rest])
+        return Features(jnp.sqrt(weight) * mu, rest)
 
     def as_gaussian(self, signal: Array) -> tuple[Array, Array]:
         """The Gaussian likelihood that would have given each entry's update.
@@ -62,30 +75,29 @@ class EntryUpdate(Update):
         precision = -curvature * jnp.where(variance > 0, self.S / variance, 1)
         return slope + precision * (self.mu + self.S * slope - signal), precision
 
-    def evidence(self) -> Evidence:
-        """Row j of W gives entry j's innovation, from those of all the signals. Finding it needs
-        no inverse of their covariance, which may be singular.
-        """
+    @property
+    def kept(self) -> Array:
+        """The share of its variance that each entry leaves its signal."""
+        return jnp.where(self.S > 0, self.tilted.variance / jnp.where(self.S > 0, self.S, 1), 1)
 
-        def add(precision: Array, entry: Any) -> tuple[Array, Array]:
-            axis, column, weight = entry
-            a = axis - precision @ column
-            return precision + jnp.outer(a, a) * weight, a
+    def regression(self) -> Moments:
+        return self.h.regression()
 
-        (_, slope, curvature, variance), S = self.tilted, self.h.cov
-        rows = np.eye(len(S), dtype=S.dtype), S, -curvature
-        precision, W = lax.scan(add, 0 * self.posterior.cov, rows)
-        kept = jnp.where(self.S > 0, variance / jnp.where(self.S > 0, self.S, 1), 1)
-        each = self.mu - self.h.mean, slope, -curvature * self.S, kept
-        return Evidence(self.h.scatter, self.h.cross @ precision, W, slope, -curvature, *each)
+    def evidence(self, H: Array, definite: bool) -> InTurn:
+        _, slope, curvature, _ = self.tilted
+        told = Told(0 * slope, self.mu - self.h.mean, slope, -curvature * self.S, self.kept)
+        return InTurn.of(self.prior, self.h, H, definite, self.tilted, told)
 
-    def given_later(self, evidence: Evidence, later: Later) -> Priors:
+    def given_later(self, later: Later) -> Priors:
         """Smooth the signal, and take each entry's own evidence out again."""
-        shift, fall = later(self.h.cross - evidence.K @ self.h.cov)
-        mean, variance = self.posterior.mean + shift, diagonal(self.posterior.cov - fall)
+        shift, fall = later(self.posterior.cross)
+        mean, variance = self.posterior.mean + shift, self.posterior.variances - fall
         slope, own_precision = self.as_gaussian(mean)
         variance = jnp.maximum(variance, 0) / (1 - own_precision * variance)
-        return Priors(mean - variance * slope, variance, diagonal(self.R))
+        return Priors(mean - variance * slope, variance, self.R)
+
+    def spreads(self) -> tuple[Array, Array, Array]:
+        return -jnp.log(self.kept), jnp.abs(self.tilted.curvature), self.h.variances()
 
     def disbelieves(self) -> Array:
         return (self.tilted.curvature > 0).any()
@@ -105,20 +117,15 @@ def tilt_entry(
 
 
 def take_in(
-    densities: Densities, measured: Any, x: Belief, h: Moments
-) -> tuple[Belief, tuple[Any, ...]]:
+    densities: Densities, measured: Any, x: Belief, h: Signal
+) -> tuple[Belief, Entries, Posterior]:
     """The new state, and `EntryUpdate`'s fields. `measured` leads `tilt_entry`'s arguments."""
-    n, d = h.cross.shape
 
-    def absorb(
-        joint: Belief, model: Density, own: Array, y: Array, observed: Array, angle: Any
-    ) -> tuple[Belief, Any]:
-        mu, S = (jnp.where(own, part, 0).sum() for part in (joint.mean, joint.column(own)))
-        tilted = tilt_entry(model, y, observed, angle, mu, S)
-        return joint.tilted(own, *tilted[1:]), (mu, S, tilted)
+    def absorb(joint: Belief, model: Density, entry: Any, *measured: Any) -> tuple[Belief, Entries]:
+        return turns.take_in(joint, entry, partial(tilt_entry, model, *measured))
 
-    joint, entries = densities.scan(
-        absorb, x.with_signal(h), np.eye(d, d + n, dtype=bool), *measured
-    )
-    signal = Gaussian(joint.mean[:d], symmetrize(joint.cov[:d, :d]))
-    return x.without_signal(joint, h), (*entries, signal)
+    joint, entries = densities.scan(absorb, *turns.start(x, h), *measured)
+    B, r = h.loadings, h.loadings.shape[1]
+    with_all = symmetrize(joint.cov)[:, :r] @ B.T
+    posterior = Posterior(h.mean + B @ joint.mean[:r], (with_all[:r] * B.T).sum(0), with_all[r:])
+    return x.without_signal(joint, h.factors), entries, posterior

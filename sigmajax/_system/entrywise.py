@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sigmajax._beliefs import Belief
+from sigmajax._beliefs import Belief, Signal
 from sigmajax._linalg import Gaussian, diagonal, observed_block, root_or_zero
 from sigmajax._system.densities import Densities
 from sigmajax._system.entries import EntryUpdate, Priors, take_in
@@ -22,6 +22,7 @@ from sigmajax._xla import tree_class
 from sigmajax.noise._counts import LOG_OF_ZERO
 from sigmajax.noise._density import Density
 from sigmajax.rules._base import Rule, guarded
+from sigmajax.rules._integrand import FEW
 
 _LOG_OF_STATE = (
     "If h takes the logarithm of a state that can come near zero, return the mean itself and give "
@@ -32,7 +33,7 @@ _NO_MEAN = 'a finite mean of the log density, which link="identity" lacks below 
 
 @tree_class
 class EntryWise(Measurement):
-    """R holds the variances of the entries that are Gaussian, and zeros for the rest."""
+    """R is a vector of the variances of the entries that are Gaussian, and zeros for the rest."""
 
     models: tuple[Density | None, ...] = field(kw_only=True)
     """One for all the entries, or one each with None for a Gaussian."""
@@ -79,7 +80,7 @@ class EntryWise(Measurement):
         return Gaussian(jnp.where(mean <= LOG_OF_ZERO, -np.inf, mean), cov)
 
     def _densities(self, R: Array) -> Densities:
-        return Densities.of(self.models, diagonal(R))
+        return Densities.of(self.models, R)
 
     def draw(self, x: Array, unit: Array, key: Array) -> Array:
         def one(model: Density, key: Array, s: Array) -> Array:
@@ -110,17 +111,22 @@ class EntryWise(Measurement):
         return self.y, self.observed, turns if self.h.angles else None
 
     def update(self, rule: Rule, x: Belief) -> EntryUpdate:
-        signal, R = self.R.beside(rule, self.h, x)
+        if self.R.size > FEW and (signal := rule._signal(self.h, x)):
+            R = self.R.mean(rule, x)
+        else:
+            moments, (R, _) = self.R.beside(rule, self.h, x)
+            signal = Signal.of(moments)
         h = signal.where(self.observed)
-        state, (mu, S, tilted, posterior) = take_in(self._densities(R.cov), self.measured, x, h)
+        state, entries, posterior = h.through(
+            partial(take_in, self._densities(R), self.measured, x)
+        )
         state = guarded(rule, self.h, state.wrapped(self.state_angles), len(x.mean))
         finite = jnp.isfinite((state.mean + state.variances()).sum())
-        term = jnp.where(finite, tilted.log_mass.sum(), jnp.nan)
-        given = x, Gaussian(*signal[:2]), R.cov, self.observed, h
-        return EntryUpdate(*given, state, term, mu, S, tilted, posterior)
+        term = jnp.where(finite, entries.tilted.log_mass.sum(), jnp.nan)
+        return EntryUpdate(x, signal, R, self.observed, h, state, term, *entries, posterior)
 
     def outlook(self, update: EntryUpdate) -> Outlook:
-        signal, priors = update.signal, update.priors
+        signal, priors = update.signal.plain(), update.priors
         mean, cov = data_moments(self._densities(update.R), signal)
         y = self.reported(Gaussian(mean, cov))
         innovation = jnp.where(self.observed, self.residual(mean), jnp.nan)
@@ -134,14 +140,13 @@ class EntryWise(Measurement):
         """Each entry acts as the Gaussian measurement that would have given the same update."""
         mu, S, slope = update.mu, update.S, update.tilted.slope
         weight = jnp.maximum(update.as_gaussian(signal)[1], 0)
-        weight /= (blur := 1 + weight * diagonal(update.h.scatter))
+        B, scatter = update.h.leftover()
+        weight /= (blur := 1 + weight * (B @ scatter * B).sum(1))
         return H.T @ (slope / blur + weight * (mu + S * slope - signal)), H.T * weight @ H
 
     def log_density(self, x: Array) -> tuple[Array, Array]:
         signal = self.y - self.residual(self.h(x)) if self.h.angles else self.h(x)
-        terms = self._where_observed(
-            diagonal(self.R.at(x)), lambda m, *s: m.log_density(*s), signal
-        )
+        terms = self._where_observed(self.R.at(x), lambda m, *s: m.log_density(*s), signal)
         return terms.sum(), jnp.bool(False)
 
     def expected_log_density(self, residual: Gaussian, R: Array) -> Array:
@@ -152,5 +157,4 @@ class EntryWise(Measurement):
             signals = mu + root_or_zero(S) * nodes
             return jax.vmap(partial(model.log_density, y))(signals) @ (weights / weights.sum())
 
-        signal = self.y - residual.mean, diagonal(residual.cov)
-        return self._where_observed(diagonal(R), expected, *signal).sum()
+        return self._where_observed(R, expected, self.y - residual.mean, residual.cov).sum()

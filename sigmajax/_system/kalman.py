@@ -1,11 +1,12 @@
 """A measurement with Gaussian noise, and Kalman's update."""
 
+import abc
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sigmajax._beliefs import Belief
+from sigmajax._beliefs import Belief, Moments, Noise
 from sigmajax._linalg import (
     Factored,
     Gaussian,
@@ -15,7 +16,8 @@ from sigmajax._linalg import (
     observed_block,
     wrap,
 )
-from sigmajax._system.measurement import Evidence, Later, Measurement, Outlook, Traits, Update
+from sigmajax._system.evidence import Later, Scatter, Together
+from sigmajax._system.measurement import Features, Measurement, Outlook, Traits, Update
 from sigmajax._system.series import Series
 from sigmajax._xla import tree_class
 from sigmajax.rules._base import Rule, guarded
@@ -34,34 +36,86 @@ class Estimate(NamedTuple):
 
 
 @tree_class
-class KalmanUpdate(Update):
-    """With the innovation v, its covariance S and the gain K. Missing entries have 0, 1 and 0."""
+class GaussianUpdate(Update):
+    """With the innovation v, which is zero where y is missing, and whose covariance is S."""
 
     v: Array
+
+    @property
+    @abc.abstractmethod
+    def y(self) -> Gaussian:
+        """The prediction of the measurement, missing entries included."""
+
+    @abc.abstractmethod
+    def standardized(self) -> Array:
+        """Each entry's innovation given those before it, over its standard deviation."""
+
+    @abc.abstractmethod
+    def whitened(self) -> tuple[Array, Array]:
+        """Numbers that are linear in v, and whose squares sum to v' S^-1 v. And log N(0 | 0, S)."""
+
+    @abc.abstractmethod
+    def is_singular(self) -> Array:
+        """Whether S is."""
+
+    @abc.abstractmethod
+    def information(self, H: Array, residual: Array) -> tuple[Array, Array]:
+        """H' N^-1 residual and H' N^-1 H, where N is R with what the regression leaves over."""
+
+
+@tree_class
+class KalmanUpdate(GaussianUpdate):
+    """With the gain K. Missing entries have the identity's rows in S, and zeros in K."""
+
+    signal: Gaussian
+    h: Moments
     S: Factored
     K: Array
 
     @property
     def y(self) -> Gaussian:
-        """The prediction of the measurement, missing entries included."""
         return Gaussian(self.signal.mean, self.signal.cov + self.R)
 
-    def features(self) -> Array:
+    @property
+    def _unexplained(self) -> Array:
+        return self.h.scatter + observed_block(self.R, self.observed)
+
+    def standardized(self) -> Array:
+        return self.S.W @ self.v
+
+    def whitened(self) -> tuple[Array, Array]:
+        return self.standardized(), self.S.log_density(jnp.zeros_like(self.v), self.observed.sum())
+
+    def is_singular(self) -> Array:
+        return self.S.singular()
+
+    def information(self, H: Array, residual: Array) -> tuple[Array, Array]:
+        W = Factored.of(self._unexplained).W
+        return (W @ H).T @ (W @ residual), (W @ H).T @ (W @ H)
+
+    def features(self) -> Features:
         """The information is dv' S^-1 dv + tr(S^-1 dS S^-1 dS) / 2."""
         W = lax.stop_gradient(self.S.W)
         S = jnp.where(self.observed[:, None] & self.observed, self.y.cov, 0)
-        return jnp.concatenate([W @ self.v, (W @ S @ W.T).ravel() * 0.5**0.5])
+        return Features(W @ self.v, (W @ S @ W.T).ravel() * 0.5**0.5)
 
-    def evidence(self) -> Evidence:
-        R, W = self.h.scatter + observed_block(self.R, self.observed), self.S.W
+    def regression(self) -> Moments:
+        return self.h
+
+    def evidence(self, H: Array, definite: bool) -> Together:
+        scatter = Scatter.of(self._unexplained, self.h.scatter, diagonal(self.h.cov), definite)
         ones = jnp.ones_like(self.v)
-        return Evidence(R, self.K, W, W @ self.v, ones, self.v, 0 * ones, ones, None)
+        return Together(H, scatter, self.standardized(), ones, self.K, self.S.W, self.v)
 
-    def given_later(self, evidence: Evidence, later: Later) -> Estimate:
+    def given_later(self, later: Later) -> Estimate:
         """The noise is told by its own row, and by the error that it leaves in the state."""
         R = jnp.where(self.observed[:, None] & self.observed, self.R, 0)
-        own, (mean, cov) = self.S.W @ R, later(-self.K @ R)
-        return Estimate(evidence.pull @ own + mean, (own**2).sum(0) + diagonal(cov))
+        own, (shift, fall) = self.S.W @ R, later(-self.K @ R)
+        return Estimate(self.standardized() @ own + shift, (own**2).sum(0) + fall)
+
+    def spreads(self) -> tuple[Array, Array, Array]:
+        precisions = diagonal(self.S.W) ** 2
+        return -jnp.log(precisions), precisions, diagonal(self.h.cov)
 
 
 @tree_class
@@ -72,11 +126,12 @@ class GaussianMeasurement(Measurement):
         nonlinearity = "R depends on the state" if self.R.follows_state else None
         return Traits(nonlinearity, proposal="gaussian")
 
-    def update(self, rule: Rule, x: Belief) -> KalmanUpdate:
-        """For S = Cov[h(x)] + E[R(x)] and K = Cov[x, h(x)] S^-1, m gains K v and P loses K S K'."""
-        signal, R = self.R.beside(rule, self.h, x)
-        h = signal.where(self.observed)
+    def update(self, rule: Rule, x: Belief) -> GaussianUpdate:
+        return self.by_kalman(rule, x, *self.R.beside(rule, self.h, x))
 
+    def by_kalman(self, rule: Rule, x: Belief, signal: Moments, R: Noise) -> KalmanUpdate:
+        """For S = Cov[h(x)] + E[R(x)] and K = Cov[x, h(x)] S^-1, m gains K v and P loses K S K'."""
+        h = signal.where(self.observed)
         v = wrap(self.y - h.mean, self.h.angles)
         S, K, state = x.given(h, R, self.observed)
         state = guarded(rule, self.h, state.wrapped(self.state_angles, K @ v), len(K))
@@ -86,21 +141,20 @@ class GaussianMeasurement(Measurement):
         given = x, Gaussian(*signal[:2]), R.cov, self.observed, h
         return KalmanUpdate(*given, state, term, v, S, K)
 
-    def outlook(self, update: KalmanUpdate) -> Outlook:
-        y, v = self.reported(update.y), update.v
-        innovation = jnp.where(self.observed, v, jnp.nan)
-        surprise = jnp.where(self.observed, update.S.W @ v, jnp.nan)
+    def outlook(self, update: GaussianUpdate) -> Outlook:
+        y = self.reported(update.y)
+        innovation = jnp.where(self.observed, update.v, jnp.nan)
+        surprise = jnp.where(self.observed, update.standardized(), jnp.nan)
         return Outlook(y, innovation, diagonal(y.cov), surprise)
 
     def standardized(self, series: Series, surprises: Estimate, key: Array) -> Array:
         return surprises.standardized()
 
-    def suspects(self, update: KalmanUpdate) -> dict[str, Array]:
-        return {"S": jnp.where(update.S.singular(), jnp.nan, 0)}
+    def suspects(self, update: GaussianUpdate) -> dict[str, Array]:
+        return {"S": jnp.where(update.is_singular(), jnp.nan, 0)}
 
-    def information(self, update: KalmanUpdate, H: Array, signal: Array) -> tuple[Array, Array]:
-        W = Factored.of(update.evidence().R).W
-        return (W @ H).T @ (W @ self.residual(signal)), (W @ H).T @ (W @ H)
+    def information(self, update: GaussianUpdate, H: Array, signal: Array) -> tuple[Array, Array]:
+        return update.information(H, self.residual(signal))
 
     def log_density(self, x: Array) -> tuple[Array, Array]:
         R = Factored.of(self.gaussian_block(x))

@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +12,17 @@ from jax import Array, lax
 from sigmajax._beliefs import Belief, Moments
 from sigmajax._linalg import (
     Gaussian,
-    as_matrix,
+    as_variances,
     diagonal,
     observed_block,
     rounding_of,
+    symmetrize,
     with_value,
     without,
     wrap,
 )
 from sigmajax._system.covariance import Covariance
+from sigmajax._system.evidence import Evidence, Later
 from sigmajax._system.series import Datum, Series
 from sigmajax._xla import static, tree_class
 from sigmajax.rules._base import Rule
@@ -30,30 +32,21 @@ _LARGEST_WEIGHTS = 1e3
 """The factor by which a rule's weights may magnify the rounding of its points."""
 
 
-class Evidence(NamedTuple):
-    """An update as that by y = H x + N(0, R), with the gain K.
+class Features(NamedTuple):
+    """Numbers whose derivatives give the expected information of a row.
 
-    Each entry is taken in given those before it. A Gaussian measurement tells all of it. Otherwise
-    the entries are signals, R holds only what the regression leaves over, and some variance stays.
+    It is the sum of their products: of `mean` with itself, and of `spread` with its `dual`.
     """
 
-    R: Array
-    K: Array
-    W: Array
-    """With S the innovation's covariance, S^-1 v is W' pull and S^-1 is W' diag(weights) W."""
-    pull: Array
-    weights: Array
-    centre: Array
-    """An entry that is expected at e, with the variance s, moves by s slope + told (centre - e)."""
-    slope: Array
-    told: Array
-    kept: Array | None
-    """The share 1 - told of its variance that stays, or None if none does."""
+    mean: Array
+    spread: Array
+    dual: Array | None = None
+    """None if that is `spread` itself."""
 
-
-Later: TypeAlias = Callable[[Array], Gaussian]
-"""For a quantity whose covariance with the updated state is X', what the later data add to its
-mean, and take from its covariance."""
+    def information(self) -> Array:
+        """For features that are such derivatives, along a last axis."""
+        mean, spread, dual = jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]), self)
+        return mean.T @ mean + symmetrize(spread.T @ (spread if dual is None else dual))
 
 
 @tree_class
@@ -61,27 +54,40 @@ class Update(abc.ABC):
     """The second step of the filter. It holds only arrays, so a pass can keep it."""
 
     prior: Belief
-    signal: Gaussian
+    signal: Any
     """The prediction of h(x), missing entries included, as they are in the mean noise R."""
     R: Array
+    """A matrix, or its diagonal."""
     observed: Array
-    h: Moments
-    """The moments of h(x), zero where y is missing."""
+    h: Any
+    """The `Moments` or the `Signal` of h(x), zero where y is missing."""
     state: Belief
     log_likelihood: Array
     """This row's term. It is not finite if anything failed."""
 
     @abc.abstractmethod
-    def features(self) -> Array:
-        """Numbers whose derivatives' products sum to the expected information of this row."""
+    def features(self) -> Features:
+        """What gives the expected information of this row."""
 
     @abc.abstractmethod
-    def evidence(self) -> Evidence:
-        """What the smoother needs."""
+    def regression(self) -> Moments:
+        """The regression of h on the state."""
 
     @abc.abstractmethod
-    def given_later(self, evidence: Evidence, later: Later) -> Any:
+    def evidence(self, H: Array, definite: bool) -> Evidence:
+        """What the smoother needs, for the matrix H of that regression.
+
+        What the regression leaves over may be known to be semi-`definite`.
+        """
+
+    @abc.abstractmethod
+    def given_later(self, later: Later) -> Any:
         """The surprise of y given all other rows."""
+
+    @abc.abstractmethod
+    def spreads(self) -> tuple[Array, Array, Array]:
+        """For each entry: the logarithm of its variance given those before it, but for a constant;
+        the precision with which it is taken in; and the variance of its signal."""
 
     def disbelieves(self) -> Array:
         """Whether some entry was taken for an outlier."""
@@ -144,7 +150,7 @@ class Measurement(abc.ABC):
 
     def variances(self, x: Array, u: Any) -> Array:
         """The diagonal of R, unchecked."""
-        return diagonal(as_matrix(self.R.written(x, u), self.R.size, check=False))
+        return as_variances(self.R.written(x, u), self.R.size, check=False)
 
     def resolution(self, x: Array, u: Any) -> Array:
         """A rough variance, within which a measurement tells each signal."""
@@ -237,4 +243,4 @@ class Measurement(abc.ABC):
 
     @abc.abstractmethod
     def expected_log_density(self, residual: Gaussian, R: Array) -> Array:
-        """The mean of log p(y | x), given the moments of the `residual` of h(x)."""
+        """The mean of log p(y | x), given the moments of the `residual` of h(x), shaped as R."""

@@ -1,20 +1,21 @@
 """What a rule is asked."""
 
 import abc
+from collections.abc import Callable
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from sigmajax._beliefs import Belief, Dense, Moments
+from sigmajax._beliefs import Belief, Dense, Moments, Signal
 from sigmajax._linalg import checked
 from sigmajax._xla import vary_together
 from sigmajax.rules._integrand import Integrand
 
 
-def exact_moments(g: Integrand, x: Belief) -> Moments:
-    """The moments of an affine g. It acts on the columns of P, so a sparse one stays cheap."""
+def _linear(g: Integrand, x: Belief) -> tuple[Array, Array, Callable[[Array], Array]]:
+    """The mean and matrix A of an affine g, and a way to A M that is cheap if A is sparse."""
     leading, closure = g.trace(x.mean)
     m = vary_together((x, closure))[0].mean[: leading.k]
     mean, linear = jax.linearize(partial(leading, closure), m)
@@ -22,7 +23,12 @@ def exact_moments(g: Integrand, x: Belief) -> Moments:
     def times_A(M: Array) -> Array:
         return jax.vmap(linear, 1, 1)(vary_together((m, M))[1])
 
-    return x.affine(mean, times_A(jnp.eye(leading.k, dtype=mean.dtype)), times_A=times_A)
+    return mean, times_A(jnp.eye(leading.k, dtype=mean.dtype)), times_A
+
+
+def if_fewer(x: Belief, mean: Array, A: Array) -> Signal | None:
+    """`Signal.affine`, if it has fewer factors than entries."""
+    return Signal.affine(x, mean, A) if A.shape[1] < len(mean) else None
 
 
 class Rule(abc.ABC):
@@ -30,11 +36,22 @@ class Rule(abc.ABC):
 
     def _moments(self, g: Integrand, x: Belief) -> Moments:
         """The moments of g(x)."""
-        return exact_moments(g, x) if g.affine else self._approximate(g, x)
+        if not g.affine:
+            return self._approximate(g, x)
+        mean, A, times_A = _linear(g, x)
+        return x.affine(mean, A, times_A=times_A)
 
     @abc.abstractmethod
     def _approximate(self, g: Integrand, x: Belief) -> Moments:
         """The moments of any g, affine or not."""
+
+    def _signal(self, g: Integrand, x: Belief) -> Signal | None:
+        """The same as loadings on factors, if those are fewer than the results of g."""
+        return if_fewer(x, *_linear(g, x)[:2]) if g.affine else self._approximate_signal(g, x)
+
+    def _approximate_signal(self, g: Integrand, x: Belief) -> Signal | None:
+        """That for any g, affine or not."""
+        return None
 
     def _mean(self, g: Integrand, x: Belief) -> Array:
         """The mean alone."""

@@ -17,7 +17,8 @@ from jax import Array, lax
 
 from sigmajax._beliefs import EdgeTerms
 from sigmajax._linalg import precision
-from sigmajax._xla import lean, sealed, when_any, with_own_settings
+from sigmajax._xla import as_constant, lean, sealed, when_any, with_own_settings
+from sigmajax.rules._axes import on_axes
 from sigmajax.rules._integrand import Integrand, Leading
 
 _Terms = tuple[Array, Array, Array]
@@ -55,6 +56,29 @@ def _slope_and_its_jacobian(g: Any, x: Array, axis: Array) -> tuple[Array, Array
     return _or_zero(first), _or_zero(second)
 
 
+def _shares(xi: np.ndarray, flat: Array) -> Array:
+    """For each point, the share of dE by which it is spread."""
+    return flat.astype(xi.dtype) @ xi**2 / jnp.maximum(flat.sum(), 1).astype(xi.dtype)
+
+
+def remainder_factors(
+    g: Any, X: Array, xi: np.ndarray, wc: np.ndarray, flat: Array
+) -> tuple[Array, Array]:
+    """`remainder_terms` as factors, k for each point, whose covariance is dE times a weight.
+
+    Returns their loadings, which are the Jacobians at the points, and those weights.
+    """
+    weights = wc * _shares(xi, flat)
+    if on_axes(xi):  # The points that are spread all lie at the mean.
+        X, weights = X.mean(1, keepdims=True), weights.sum(keepdims=True)
+
+    def jacobians() -> Array:
+        J = jax.vmap(jax.jacfwd(g), 1, 1)(X)
+        return _or_zero(J.reshape(len(J), -1))
+
+    return as_constant(lambda: when_any(flat.any(), jacobians)), weights
+
+
 def remainder_terms(
     g: Any, X: Array, xi: Any, wc: Any, flat: Array, dE: Array, d: int | None = None
 ) -> _Terms:
@@ -62,8 +86,7 @@ def remainder_terms(
 
     y is the first d results of g, or all of them.
     """
-    k = len(X)
-    shares = flat.astype(X.dtype) @ xi**2 / jnp.maximum(flat.sum(), 1).astype(X.dtype)
+    k, shares = len(X), _shares(xi, flat)
 
     # Checkpointed loops over single points and axes keep this rare path quick to compile.
     def at_point(point: tuple[Array, Array, Array]) -> _Terms:

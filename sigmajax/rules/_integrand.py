@@ -11,6 +11,10 @@ from jax import Array
 from sigmajax._linalg import wrap
 from sigmajax._xla import Traced, by_jacobian, static, tree_class, without_derivative
 
+FEW = 10
+"""So many results are handled sooner as they are than by way of the states or points that give
+them: see `benchmarks.speed.scaling`."""
+
 _NO_SECOND_DERIVATIVE = (
     "a gradient under rules.taylor() needs second derivatives of f and h, and JAX has none for a "
     "solver that they call: use a sigma-point rule, or with diffrax adjoint=diffrax.ForwardMode()"
@@ -74,7 +78,9 @@ class Leading:
         """The value and the Jacobian, in whichever mode the function allows."""
 
         def both(x: Array) -> tuple[Array, Array]:
-            mode = jax.jacrev if self.traced.reversible() else jax.jacfwd
+            many = self.traced.result().size > max(self.k, FEW)
+            forward = many and self.traced.forward_differentiable()
+            mode = jax.jacrev if self.traced.reversible() and not forward else jax.jacfwd
             return mode(lambda x: (self(closure, x),) * 2, has_aux=True)(x)[::-1]
 
         if self.traced.forward_differentiable() or (adjoint := Traced.of(both, x)[0]).reversible():

@@ -1,12 +1,11 @@
 """Posterior linearisation: regress f and h on the state where the smoother says that it is."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from sigmajax._beliefs import Belief, Dense, Moments, Noise
+from sigmajax._beliefs import Belief, Dense, Moments, Noise, Signal
 from sigmajax._linalg import HALF_THE_DIGITS, Gaussian, diagonal, precision, wrap
 from sigmajax._options import check_count
 from sigmajax._xla import choose
@@ -22,14 +21,6 @@ _LOST_DIGITS = 0.25
 
 ITERATIONS = 10
 """The default. Most problems settle in half as many."""
-
-
-class Affine(NamedTuple):
-    """g(x) = mean + A (x - the mean of `about`) + N(0, Omega), where A reads the leading states."""
-
-    mean: Array
-    A: Array
-    Omega: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,26 +40,32 @@ class Linearised(Rule):
             about = about.followed_by(Noise(x.cov[n:, n:]))
         return about if self.known is None else choose(self.known, about, Dense.of(x.plain()))
 
-    def regress(self, g: Integrand, x: Belief) -> Affine:
-        """The regression, for use on a belief x that may be far wider than its centre."""
+    def _alive(self, g: Integrand, x: Belief) -> Dense:
+        """The centre, without the variances that have died out."""
         m, P = self._centre(x).plain()
         dead = diagonal(P) <= flat_below(g, m) ** 2
-        about = Dense(m, jnp.where(dead[:, None] | dead, 0, P))
-        y = self.rule._moments(replace(g, interior=True), about)
-        if y.A is not None:
-            return Affine(y.mean, y.A, y.scatter)
-        k = y.slope.shape[1]
-        spread, size = diagonal(y.root), jnp.abs(m[:k])
-        # Points that share half their digits with the mean tell less than the tangent does.
-        y = without_columns(y, spread <= precision(m.dtype, HALF_THE_DIGITS) * size)
-        reach = size + jnp.sqrt(jnp.abs(x.variances()[:k]))
-        narrow = spread <= precision(m.dtype, _LOST_DIGITS) * reach
-        return Affine(y.mean, regression_matrix(y, m, narrow, lambda: jacobian(g, m)), y.scatter)
+        return Dense(m, jnp.where(dead[:, None] | dead, 0, P))
+
+    def _extended(self, g: Integrand, y: Moments, x: Belief) -> tuple[Array, Array]:
+        """The mean and matrix of the regression y, for a belief x that may be far wider."""
+        m, A = self._centre(x).mean, y.A
+        if A is None:
+            k = y.slope.shape[1]
+            spread, size = diagonal(y.root), jnp.abs(m[:k])
+            # Points that share half their digits with the mean tell less than the tangent does.
+            y = without_columns(y, spread <= precision(m.dtype, HALF_THE_DIGITS) * size)
+            reach = size + jnp.sqrt(jnp.abs(x.variances()[:k]))
+            narrow = spread <= precision(m.dtype, _LOST_DIGITS) * reach
+            A = regression_matrix(y, m, narrow, lambda: jacobian(g, m))
+        return y.mean + A @ wrap(x.mean - m, self.angles)[: A.shape[1]], A
 
     def _approximate(self, g: Integrand, x: Belief) -> Moments:
-        mean, A, Omega = self.regress(g, x)
-        offset = wrap(x.mean - self._centre(x).mean, self.angles)[: A.shape[1]]
-        return x.affine(mean + A @ offset, A, Omega)
+        y = self.rule._moments(replace(g, interior=True), self._alive(g, x))
+        return x.affine(*self._extended(g, y, x), y.scatter)
+
+    def _approximate_signal(self, g: Integrand, x: Belief) -> Signal | None:
+        y = self.rule._signal(replace(g, interior=True), self._alive(g, x))
+        return y and Signal.affine(x, *self._extended(g, y.regression(), x), y)
 
     def _mean(self, g: Integrand, x: Belief) -> Array:
         return self.rule._mean(g, self._centre(x))

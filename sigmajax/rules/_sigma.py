@@ -3,18 +3,20 @@
 import abc
 import functools
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sigmajax._beliefs import Belief, EdgeTerms, Moments, Points
+from sigmajax._beliefs import Belief, Edge, EdgeTerms, Moments, Points, Signal
 from sigmajax._linalg import diagonal, precision, symmetrize
+from sigmajax._xla import tangent_only
 from sigmajax.rules._axes import collect, spread
 from sigmajax.rules._base import Rule
-from sigmajax.rules._edge import edge_terms, flat_below
+from sigmajax.rules._edge import edge_terms, flat_below, remainder_factors
 from sigmajax.rules._integrand import Integrand
 
 _ROUNDINGS = 100
@@ -39,13 +41,15 @@ class _Placed(NamedTuple):
     edge: EdgeTerms
     others: Array
     """The values of a second function, of which only the mean is wanted."""
+    remainder: Any
+    """If it has an edge: the flat columns of L, and what gives the `remainder_factors`."""
 
     def mean(self) -> Array:
         return self.origin + self.Y @ self.points[1]
 
     def moments(self) -> Moments:
         """The paper's three sums."""
-        (xi, wm, wc), x, L, origin, Y, edge, _ = self
+        (xi, wm, wc), x, L, origin, Y, edge, *_ = self
         mean = Y @ wm
         dY = Y - mean[:, None]
         cov = symmetrize((dY * wc) @ dY.T)
@@ -54,6 +58,42 @@ class _Placed(NamedTuple):
         scatter = _scatter(dY, slope, xi, wc)
         y = Moments(origin + mean, cov + edge.cov, cross + edge.cross, scatter, L, slope)
         return x.summed(y, Points(spread(L, xi), dY, wc, edge))
+
+    def signal(self) -> Signal:
+        """The same sums as a regression on k unit Gaussians, and unit noises for what it leaves."""
+        (xi, wm, wc), x, L, origin, Y, *_, remainder = self
+        mean, (noises, signs), k = Y @ wm, _noises(xi, wc), len(xi)
+        dY = Y - mean[:, None]
+        loadings = jnp.hstack([dY @ noises, collect(dY, xi * wc)])
+        edge = None
+        if remainder:
+            flat, (J, weights) = remainder[0], remainder[1]()
+            dE = tangent_only(x.cov[:, :k] - L @ L[:k].T)
+            more = jnp.kron(jnp.diag(weights), dE[:k]), jnp.kron(weights, dE)
+            edge = Edge(flat.any(), J, _factors(x, L, signs, *more))
+        factors = _factors(x, L, signs, L[:0, :0], L[:, :0])
+        return Signal(origin + mean, loadings, factors, signs, edge)
+
+
+def _noises(xi: np.ndarray, wc: np.ndarray) -> tuple[np.ndarray, tuple[int, ...]]:
+    """Combinations V of the points, and signs, for which `_scatter` is dY V diag(signs) V' dY'."""
+    slopes = (xi * wc).astype(float)
+    variances, V = (x[..., ::-1] for x in np.linalg.eigh(np.diag(wc) - slopes.T @ slopes))
+    kept = np.abs(variances) > _ROUNDINGS * precision(wc.dtype) * np.abs(wc).max()
+    signs = tuple(int(sign) for sign in np.sign(variances[kept]))
+    return (V * np.sqrt(np.abs(variances)))[:, kept].astype(wc.dtype), signs
+
+
+def _factors(x: Belief, L: Array, signs: tuple[int, ...], cov: Array, cross: Array) -> Moments:
+    """The moments of noises, of the unit Gaussians of L, and of more with this cov and cross."""
+    first, k, more = len(signs), L.shape[1], len(cov)
+    picks = np.eye(first + k + more, first + k, dtype=L.dtype)
+    slope, dX = picks[:, first:], jnp.pad(L, ((0, 0), (first, 0)))
+    scatter = np.diag(np.array(signs + (0,) * (k + more), L.dtype))
+    edge = EdgeTerms(0, jnp.pad(cov, (first + k, 0)), jnp.pad(cross, ((0, 0), (first + k, 0))))
+    sums = scatter + slope @ slope.T + edge.cov, jnp.pad(dX, ((0, 0), (0, more))) + edge.cross
+    z = Moments(jnp.zeros(len(picks), L.dtype), *sums, jnp.asarray(scatter), L, slope)
+    return x.summed(z, Points(dX, jnp.asarray(picks), np.ones(first + k, L.dtype), edge))
 
 
 def _scatter(dY: Array, slope: Array, xi: np.ndarray, wc: np.ndarray) -> Array:
@@ -83,8 +123,15 @@ class SigmaPointRule(Rule):
     def _approximate(self, g: Integrand, x: Belief) -> Moments:
         return self._place(g, x).moments()
 
+    def _approximate_signal(self, g: Integrand, x: Belief) -> Signal | None:
+        leading = g.trace(x.mean)[0]
+        weights = self._marginal(leading.n, leading.k, bool(g.angles), x.mean.dtype)[1]
+        if len(weights) >= leading.traced.result().size:
+            return None
+        return self._place(g, x, summed=False).signal()
+
     def _mean(self, g: Integrand, x: Belief) -> Array:
-        return self._place(g, x).mean()
+        return self._place(g, x, summed=False).mean()
 
     def _moments_and_mean(self, g: Integrand, other: Integrand, x: Belief) -> tuple[Moments, Array]:
         """Where the two can share their points, they share the factor and what both compute."""
@@ -94,12 +141,15 @@ class SigmaPointRule(Rule):
         origin, Y = placed.others[:, 0], placed.others - placed.others[:, :1]
         return placed.moments(), placed._replace(origin=origin, Y=Y).mean()
 
-    def _place(self, g: Integrand, x: Belief, other: Integrand | None = None) -> _Placed:
+    def _place(
+        self, g: Integrand, x: Belief, other: Integrand | None = None, summed: bool = True
+    ) -> _Placed:
         """g(m + L xi), with three refinements that leave the sums as they are.
 
         Marginal: if g reads only the first k states, points that agree in those are merged.
         Edge: terms that are zero, and whose derivatives are what L misses at a singular P.
         Origin: values are measured from the first, which keeps a constant exact and suits angles.
+        Unless the covariances are to be `summed`, the edge has no terms for them.
         """
         leading, closure = g.trace(x.mean)
         k = leading.k
@@ -113,15 +163,16 @@ class SigmaPointRule(Rule):
 
         everywhere = jnp.pad(X, ((0, leading.n - k), (0, 0)))
         others = Y[:0] if other is None else jax.vmap(other, 1, 1)(everywhere)
-        edge = EdgeTerms(0, 0, 0)
+        edge, remainder = EdgeTerms(0, 0, 0), None
         if floor is not None:
             if other is not None:
                 both = replace(g, function=lambda x, _: jnp.append(g(x), other(x)))
                 leading, closure = both.trace(x.mean)
             flat = diagonal(L) <= floor[:k]
-            edge = edge_terms(leading, closure, X, xi, wc, L, x.cov[:, :k], flat, len(Y))
+            edge = edge_terms(leading, closure, X, xi, wc, L, x.cov[:, :k], flat, len(Y) * summed)
+            remainder = flat, partial(remainder_factors, partial(leading, closure), X, xi, wc, flat)
             Y, others = Y + edge.shift[: len(Y)], others + edge.shift[len(Y) :]
-        return _Placed(points, x, L, Y[:, 0], g.offsets(Y, dX), edge, others)
+        return _Placed(points, x, L, Y[:, 0], g.offsets(Y, dX), edge, others, remainder)
 
     @functools.lru_cache(maxsize=64)  # noqa: B019  Rules are small values.
     def _marginal(

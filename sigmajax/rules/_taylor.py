@@ -4,9 +4,14 @@ from dataclasses import dataclass
 
 from jax import Array
 
-from sigmajax._beliefs import Belief, Moments
-from sigmajax.rules._base import Rule
+from sigmajax._beliefs import Belief, Moments, Signal
+from sigmajax.rules._base import Rule, if_fewer
 from sigmajax.rules._integrand import Integrand
+
+
+def _tangent(g: Integrand, m: Array) -> tuple[Array, Array]:
+    leading, closure = g.trace(m)
+    return leading.tangent(closure, m[: leading.k])
 
 
 @dataclass(frozen=True)
@@ -23,9 +28,10 @@ class Taylor(Rule):
         return g(x.mean)
 
     def _approximate(self, g: Integrand, x: Belief) -> Moments:
-        leading, closure = g.trace(x.mean)
-        mean, J = leading.tangent(closure, x.mean[: leading.k])
-        return x.affine(mean, J)
+        return x.affine(*_tangent(g, x.mean))
+
+    def _approximate_signal(self, g: Integrand, x: Belief) -> Signal | None:
+        return if_fewer(x, *_tangent(g, x.mean))
 
 
 def taylor() -> Rule:

@@ -101,7 +101,7 @@ def test_picking_out_columns_is_multiplying_by_the_points(rule, on_axes, k):
     xi, _, wc = rule._marginal(5, k, False, np.dtype(float))
     rng = np.random.default_rng(k)
     A, Y = rng.normal(size=(3, k)), rng.normal(size=(3, len(wc)))
-    assert _axes._on_axes(xi) == _axes._on_axes(xi * wc) == on_axes
+    assert _axes.on_axes(xi) == _axes.on_axes(xi * wc) == on_axes
     for points in (xi, xi * wc, rng.permuted(xi, axis=1)):
         np.testing.assert_allclose(_axes.spread(A, points), A @ points, 1e-14)
         np.testing.assert_allclose(_axes.collect(Y, points), Y @ points.T, 1e-13)

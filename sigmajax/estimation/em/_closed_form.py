@@ -4,29 +4,21 @@ Each regression is of the residual on the basis, and gives a change to the coeff
 with residuals, and never with raw second moments, keeps Q and R accurate far from the origin.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from sigmajax._engines.results import Pairs
-from sigmajax._linalg import (
-    Factored,
-    Gaussian,
-    as_matrix,
-    cholesky,
-    observed_block,
-    precision,
-    symmetrize,
-    unit_scale,
-)
+from sigmajax._linalg import Gaussian, as_variances, precision
 from sigmajax._model.state_space import Function, LinearInParameters
 from sigmajax._problem.problem import Problem
 from sigmajax._problem.readings import reading_rows
 from sigmajax._system.series import Datum, Series
 from sigmajax._xla import fuse, snapshot, while_loop
+from sigmajax.estimation.em._regressions import Entries, Rows
 from sigmajax.estimation.gradients._em_bound import (
     initial_residual,
     measurement_residual,
@@ -40,13 +32,6 @@ _SETTLED_DIGITS = 0.75
 
 _MOST_PASSES = 100
 """Each one climbs, so a regression that is cut short still makes a valid M-step."""
-
-
-class _Rows(NamedTuple):
-    """For each row, the moments of (residual, basis), and which residuals count."""
-
-    moments: Gaussian
-    counted: Array
 
 
 def has_closed_form(model: Any, objective: Objective) -> bool:
@@ -86,56 +71,8 @@ def trace_bases(model: Any, problem: Problem) -> tuple[Any, ...]:
     return tuple(None if b is None else traced(b) for b in (model.f_basis, model.h_basis))
 
 
-def _coefficients(rows: _Rows, noise: Array, free: np.ndarray) -> Array:
-    """The change (d, p) to the free coefficients, by generalised least squares."""
-    (mean, cov), d = rows.moments, len(noise)
-    W = jax.vmap(lambda counted: Factored.of_noise(observed_block(noise, counted)).W)(rows.counted)
-    W = jnp.where(rows.counted[:, None], W, 0)
-    weights, second = W.mT @ W, cov + mean[:, :, None] * mean[:, None]
-    i, a = np.nonzero(free)
-    normal = jnp.einsum("kij,kab->iajb", weights, second[:, d:, d:])[i, a][:, i, a]
-    right = jnp.einsum("kij,kja->ia", weights, second[:, :d, d:])[i, a]
-    scale = unit_scale(normal)
-    solution = Factored.of(scale[:, None] * normal * scale).divide(scale * right)
-    return jnp.zeros(free.shape, noise.dtype).at[i, a].set(scale * solution)
-
-
-def _shifted(rows: _Rows, change: Array) -> _Rows:
-    """The rows after the coefficients have changed."""
-    (mean, cov), (d, p) = rows.moments, change.shape
-    taken = jnp.where(rows.counted[:, :, None], change, 0)
-    M = jnp.eye(d + p, dtype=change.dtype) - jnp.pad(taken, ((0, 0), (0, p), (d, 0)))
-    return _Rows(Gaussian((M @ mean[:, :, None])[..., 0], M @ cov @ M.mT), rows.counted)
-
-
-def _noise(rows: _Rows, noise: Array, fixed: np.ndarray) -> Array:
-    """The mean square of the residuals, in the shape of `noise`."""
-    counted, d = rows.counted, rows.counted.shape[1]
-    mean, cov = rows.moments.mean[:, :d], rows.moments.cov[:, :d, :d]
-    squares = cov + mean[:, :, None] * mean[:, None]
-    if noise.ndim == 2 and not fixed.any():
-
-        def completed(square: Array, counted: Array) -> Array:
-            """A missing residual is replaced by its regression on those that were observed."""
-            known = jnp.where(counted, noise, 0)
-            G = Factored.of_noise(observed_block(noise, counted)).divide(known)
-            G = jnp.where(counted[:, None], jnp.eye(d, dtype=noise.dtype), G)
-            unknown = jnp.where(counted[:, None] | counted, 0, noise - G @ known.T)
-            return jnp.where(counted.any(), G @ square @ G.T + unknown, 0)
-
-        count = counted.any(1).sum().astype(noise.dtype)
-        L = cholesky(symmetrize(jax.vmap(completed)(squares, counted).sum(0)) / count)
-        return jnp.where(count > 0, symmetrize(L @ L.T), noise)
-
-    sums = jnp.maximum(jnp.where(counted, jnp.diagonal(squares, 0, 1, 2), 0).sum(0), 0)
-    counts = counted.sum(0).astype(noise.dtype)
-    if noise.ndim == 0:
-        sums, counts = sums.sum(), counts.sum()
-    return jnp.where(fixed | (counts == 0), noise, sums / counts)
-
-
 def _regress(
-    rows: _Rows, weights: Array, noise: Array, fixed: tuple[Any, Any]
+    rows: Rows | Entries, weights: Array, noise: Array, fixed: tuple[Any, Any]
 ) -> tuple[Array, Array]:
     """Maximise over coefficients and noise.
 
@@ -149,14 +86,15 @@ def _regress(
 
     def one_pass(state: tuple[Any, ...]) -> tuple[Any, ...]:
         rows, weights, old, passes, _ = state
-        before, moved = as_matrix(old, d, check=False), jnp.zeros((), dtype)
+        moved = jnp.zeros((), dtype)
         if free.any():
-            change = _coefficients(rows, before, free)
-            rows, weights = _shifted(rows, change), weights + change.reshape(weights.shape)
+            change = rows.coefficients(old, free)
+            rows, weights = rows.shifted(change), weights + change.reshape(weights.shape)
             moved = jnp.nanmax(jnp.abs(change.ravel() / weights.ravel()), initial=0)
-        new = old if fixed[1].all() else _noise(rows, old, fixed[1])
-        scale = unit_scale(before)
-        growth = scale[:, None] * (as_matrix(new, d, check=False) - before) * scale
+        new = old if fixed[1].all() else rows.noise(old, fixed[1])
+        variances = as_variances(old, d, check=False)
+        scale = lax.rsqrt(jnp.where(variances > 0, variances, 1))
+        growth = (new - old) * scale * (scale[:, None] if old.ndim == 2 else scale)
         return rows, weights, new, passes + 1, jnp.maximum(moved, jnp.abs(growth).max())
 
     def unsettled(state: tuple[Any, ...]) -> Array:
@@ -172,20 +110,19 @@ def closed_form_step(
     """The parameters that maximise Q(., params), for `pairs` smoothed at `params`."""
     fixed = layout.unflatten(layout.fixed)
     (f_basis, h_basis), system, rule = bases, problem.system(params), problem.rule
-    states = jnp.ones(len(system.prior.mean), bool)
+    states, by_entry = jnp.ones(len(system.prior.mean), bool), system.measurement.R.as_diagonal
 
-    def expectations(series: Series, pairs: Pairs) -> tuple[_Rows, _Rows, _Rows]:
-        def at(_: None, datum: Datum, pair: Pairs) -> tuple[None, tuple[_Rows, _Rows]]:
+    def expectations(series: Series, pairs: Pairs) -> tuple[Rows, Any, Rows]:
+        def at(_: None, datum: Datum, pair: Pairs) -> tuple[None, tuple[Rows, Any]]:
             row = system.row(datum)
             moved = transition_residual(rule, row, pair, pairwise, f_basis)
             seen = measurement_residual(rule, row, pair, h_basis)
-            return None, (
-                _Rows(moved, states & datum.active),
-                _Rows(seen, row.measurement.observed),
-            )
+            counted = row.measurement.observed
+            measured = Entries.of(seen, counted) if by_entry else Rows(seen.plain(), counted)
+            return None, (Rows(moved, states & datum.active), measured)
 
         mean, cov = initial_residual(system, pairs)  # m0 is the coefficient of a constant.
-        initial = _Rows(Gaussian(jnp.append(mean, 1), jnp.pad(cov, (0, 1))), states)
+        initial = Rows(Gaussian(jnp.append(mean, 1), jnp.pad(cov, (0, 1))), states)
         return *series.scan(at, None, pairs)[1], jax.tree.map(lambda x: x[None], initial)
 
     terms = problem.series.each(fuse(expectations), pairs)

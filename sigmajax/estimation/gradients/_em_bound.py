@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sigmajax._beliefs import Dense
+from sigmajax._beliefs import Dense, Signal
 from sigmajax._engines.engine import Engine
 from sigmajax._engines.results import Pairs, minus_infinity_if_failed
 from sigmajax._linalg import Factored, Gaussian, expected_log_density, wrap
@@ -23,7 +23,7 @@ from sigmajax._xla import compiled, fuse, known, to_host, with_own_settings
 from sigmajax.estimation.gradients._singular import singular, warn_of_singular
 from sigmajax.inference.failures._causes import explain_failure
 from sigmajax.rules._base import Rule
-from sigmajax.rules._integrand import Integrand
+from sigmajax.rules._integrand import FEW, Integrand
 
 Pairwise = Literal["conditional", "joint"]
 
@@ -44,9 +44,9 @@ def posterior(problem: Problem, params: Any) -> tuple[Pairs, Array]:
     return pairs, value.sum()
 
 
-def _expect(rule: Rule, g: Callable[[Array], Array], x: Gaussian) -> Gaussian:
-    integrand = Integrand(lambda x, _: g(x), interior=True)
-    return Gaussian(*rule._expectations()._moments(integrand, Dense.of(x))[:2])
+def _expect(rule: Rule, g: Callable[[Array], Array], x: Gaussian, many: bool = False) -> Signal:
+    given, rule = (Integrand(lambda x, _: g(x), interior=True), Dense.of(x)), rule._expectations()
+    return (many and rule._signal(*given)) or Signal.of(rule._moments(*given))
 
 
 def _and_basis(residual: Array, basis: Function | None, x: Array, u: Any) -> Array:
@@ -67,21 +67,23 @@ def transition_residual(
     if pairwise == "joint":
         cov = jnp.block([[later.cov, pair.cross], [pair.cross.T, earlier.cov]])
         both = Gaussian(jnp.concatenate([later.mean, earlier.mean]), cov)
-        return _expect(rule, lambda x: residual(x[:n], x[n:]), both)
+        return _expect(rule, lambda x: residual(x[:n], x[n:]), both).plain()
 
     # Given x_{k-1}, x_k is linear in it plus independent noise, so n dimensions are enough.
     L, W = Factored.of(earlier.cov)
     B, unit = pair.cross @ W.T, Gaussian(jnp.zeros_like(earlier.mean), jnp.eye(n, dtype=L.dtype))
-    mean, cov = _expect(rule, lambda z: residual(later.mean + B @ z, earlier.mean + L @ z), unit)
+    moved = _expect(rule, lambda z: residual(later.mean + B @ z, earlier.mean + L @ z), unit)
+    mean, cov = moved.plain()
     return Gaussian(mean, cov + jnp.pad(later.cov - B @ B.T, (0, len(mean) - n)))
 
 
 def measurement_residual(
     rule: Rule, row: Row, pair: Pairs, basis: Function | None = None
-) -> Gaussian:
-    """The moments of y_k - h(x_k), zero where y is missing, followed by those of `basis(x_k)`."""
-    h, residual = row.measurement.h, row.measurement.residual
-    return _expect(rule, lambda x: _and_basis(residual(h(x)), basis, x, h.u), pair.later)
+) -> Signal:
+    """y_k - h(x_k), zero where y is missing, followed by `basis(x_k)`."""
+    h, R, residual = row.measurement.h, row.measurement.R, row.measurement.residual
+    many = R.as_diagonal and R.size > FEW
+    return _expect(rule, lambda x: _and_basis(residual(h(x)), basis, x, h.u), pair.later, many)
 
 
 def initial_residual(system: System, pairs: Pairs) -> Gaussian:
@@ -103,7 +105,8 @@ def bound(problem: Problem, params: Any, pairs: Pairs, pairwise: str) -> Array:
         R = row.measurement.R.mean(rule, Dense.of(pair.predicted))
         total += jnp.where(datum.active, expected_log_density(moved, Q, proper | ~datum.first), 0)
         seen = measurement_residual(rule, row, pair)
-        return total + row.measurement.expected_log_density(seen, R), None
+        moments = Gaussian(seen.mean, seen.variances()) if R.ndim == 1 else seen.plain()
+        return total + row.measurement.expected_log_density(moments, R), None
 
     def run(series: Series, pairs: Pairs) -> Array:
         initial = expected_log_density(initial_residual(system, pairs), system.prior.cov, proper)

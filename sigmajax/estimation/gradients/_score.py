@@ -46,7 +46,7 @@ def forward_mode(problem: Problem, to_params: ToParams, z: Array) -> Point:
             return (value, features), (value, jnp.asarray(inaccurate))
 
         (gradient, J), (value, inaccurate) = jax.jacfwd(filtered, has_aux=True)(z)
-        return value, gradient, jnp.einsum("tia,tib->ab", J, J), inaccurate
+        return value, gradient, J.information(), inaccurate
 
     in_turn = problem.engine.runs_in_turn(problem.series)
     value, gradient, information, inaccurate = problem.series.total(fuse(run, in_turn=in_turn))

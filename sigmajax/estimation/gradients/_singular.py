@@ -51,7 +51,12 @@ def singular(problem: Problem, params: Any) -> Array:
     problem, params = lax.stop_gradient((problem, params))
     system = problem.system(params)
     x = _arbitrary(system.prior.mean) + system.prior.mean
-    return _anywhere(problem, lambda term: Factored.of_noise(term(system, x)[1]).singular())
+
+    def test(term: _Term) -> Array:
+        noise = term(system, x)[1]
+        return (noise == 0).any() if noise.ndim == 1 else Factored.of_noise(noise).singular()
+
+    return _anywhere(problem, test)
 
 
 def blocked(problem: Problem, to_params: Callable[[Array], Any], z: Array) -> Array:
@@ -66,6 +71,8 @@ def blocked(problem: Problem, to_params: Callable[[Array], Any], z: Array) -> Ar
 
     def leaks(term: _Term) -> Array:
         (_, noise), changes = jax.jvp(lambda p: term(problem.system(p), x), (params,), (dparams,))
+        if noise.ndim == 1:
+            return jnp.any((noise == 0) & (jnp.stack(changes) != 0))
         S, change = Factored.of_noise(noise), jnp.column_stack(changes)
         null = jnp.where(
             diagonal(S.L)[:, None] == 0, jnp.eye(len(noise), dtype=z.dtype) - S.L @ S.W, 0

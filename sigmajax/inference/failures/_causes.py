@@ -10,7 +10,7 @@ from jax import Array, lax
 from sigmajax._beliefs import Belief
 from sigmajax._engines.engine import Engine
 from sigmajax._engines.results import first
-from sigmajax._linalg import Gaussian, cholesky
+from sigmajax._linalg import Gaussian, cholesky, observed_block
 from sigmajax._model.checks import warn
 from sigmajax._model.other_start import equation_of
 from sigmajax._problem.model import CheckedModel
@@ -75,7 +75,7 @@ def of_update(measurement: Measurement, update: Update) -> dict[str, Array]:
     """By the names of the causes, the numbers of an update that should be finite."""
     return measurement.suspects(update) | {
         "y": measurement.y,
-        "R": jnp.where(update.observed[:, None] & update.observed, update.R, 0),
+        "R": observed_block(update.R, update.observed),
         "h": update.h.mean,
         "updated": update.log_likelihood,
     }

@@ -14,7 +14,7 @@ from jax import Array
 
 from sigmajax._beliefs import Belief, Noise
 from sigmajax._engines.engine import Engine
-from sigmajax._linalg import diagonal, precision
+from sigmajax._linalg import precision
 from sigmajax._problem.problem import Problem
 from sigmajax._system.measurement import Update
 from sigmajax._system.series import Series
@@ -48,17 +48,12 @@ def _with_noise(x: Belief, variances: Array) -> Belief:
     return x.plus(Noise(jnp.diag(variances), jnp.diag(jnp.sqrt(variances))))
 
 
-def _spread(update: Update) -> Array:
-    evidence = update.evidence()
-    return -jnp.log(diagonal(evidence.W) ** 2 if evidence.kept is None else evidence.kept)
-
-
 def is_lost_in_update(condition: Callable[[Belief], Update], x: Belief, update: Update) -> Array:
     """Whether the rounding of a covariance x shows in its `update`, which is `condition(x)`."""
     share = _VISIBLE * precision(x.mean.dtype) / precision(x.mean.dtype, KEPT_DIGITS)
     blurred = condition(_with_noise(x, share * x.variances()))
     states = blurred.state.variances() > (1 + _VISIBLE) * update.state.variances()
-    return states.any() | (jnp.abs(_spread(blurred) - _spread(update)) > _VISIBLE).any()
+    return states.any() | (jnp.abs(blurred.spreads()[0] - update.spreads()[0]) > _VISIBLE).any()
 
 
 def _blurred(engine: Engine, system: System, series: Series, shares: Array) -> _Rows:
@@ -77,10 +72,9 @@ def _blurred(engine: Engine, system: System, series: Series, shares: Array) -> _
         return replace(found, state=state.compact())
 
     def keep(row: Row, step: Step) -> _Rows:
-        update, evidence = step.update, step.update.evidence()
-        precisions = diagonal(evidence.W) ** 2 * jnp.abs(evidence.weights)
-        of_y, of_signal = update.h.mean**2 * precisions, diagonal(update.h.cov) * precisions
-        return _Rows(_spread(update), of_y, of_signal, jnp.abs(update.state.mean))
+        update, (spread, precisions, variances) = step.update, step.update.spreads()
+        of_y, of_signal = update.h.mean**2 * precisions, variances * precisions
+        return _Rows(spread, of_y, of_signal, jnp.abs(update.state.mean))
 
     return engine.first_pass(replace(system, predict=predict, update=update), series, keep).kept
 

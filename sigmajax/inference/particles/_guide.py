@@ -63,8 +63,9 @@ def _guide(engine: Iterated, system: System, series: Series) -> Guide:
     def keep(row: Row, step: Step) -> Any:
         link, about, update = link_of(engine.rule, row, step), row.datum.about, step.update
         mean = link.predicted.mean + link.A @ wrap(about.earlier.mean - link.filtered.mean, angles)
-        signal = update.h.mean + link.H @ wrap(about.later.mean - update.prior.mean, angles)
-        return mean, link.A, cholesky(link.Q), row.measurement.information(update, link.H, signal)
+        H = link.evidence.H
+        signal = update.h.mean + H @ wrap(about.later.mean - update.prior.mean, angles)
+        return mean, link.A, cholesky(link.Q.cov), row.measurement.information(update, H, signal)
 
     def back(later: Any, datum: Datum, affine: Any) -> tuple[Any, Any]:
         (mean, A, root, own), centre = affine, datum.about.later.mean

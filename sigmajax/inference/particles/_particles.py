@@ -16,7 +16,6 @@ from sigmajax._model.checks import warn
 from sigmajax._model.state_space import Model
 from sigmajax._options import check_count, check_option, check_size
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, build_problem
-from sigmajax._system.covariance import Constant
 from sigmajax._system.measurement import Measurement
 from sigmajax._system.series import Datum, Series
 from sigmajax._system.system import Row, System
@@ -36,7 +35,7 @@ def _propose(rule: Rule, measurement: Measurement, move: Move, z: Array) -> tupl
     which leaves the estimate unbiased.
     """
     h = Integrand(lambda e, _: measurement.h(move.end(e)), measurement.h.angles, interior=True)
-    R = Constant(measurement.R.size, cov := measurement.R.at(move.mean), cov)
+    R = replace(measurement.R.constant(cov := measurement.R.at(move.mean)), matrix=cov)
     unit = Dense(jnp.zeros_like(z), jnp.eye(len(z), dtype=z.dtype))
     m, P = replace(measurement, h=h, R=R, state_angles=()).update(rule, unit).state.plain()
     q = Factored.of(P)
