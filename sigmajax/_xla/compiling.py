@@ -96,7 +96,7 @@ def _first_call(body: Any, leaves: list[Any], eager: bool, repeats: int) -> tupl
         return function, function(*leaves)
 
 
-def types_of(leaves: list[Any]) -> Any:
+def _types_of(leaves: list[Any]) -> Any:
     """Their shapes and types."""
     return tuple([(getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves])
 
@@ -125,7 +125,7 @@ def compiled(function: _F, *, repeats: int = 1) -> _F:
             with _collector_paused():
                 return jax.jit(body, inline=True)(*leaves)
         eager = not any(map(is_traced, leaves))
-        kinds = structure, types_of(leaves), eager, bool(fast())
+        kinds = structure, _types_of(leaves), eager, bool(fast())
         slot = _slot((function, tuple(options.items()), kinds))
         if slot.function is None:
             with slot.lock:  # One thread compiles, and any others wait for it.

@@ -1,14 +1,13 @@
 """Run code written against `host.py` from Python where that is sooner, and compiled where not."""
 
-import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from sigmajax._xla.compiling import CAPACITY, compiled, types_of
+from sigmajax._xla.compiling import compiled
 from sigmajax._xla.fusion import fuse
 from sigmajax._xla.host import is_eager, staging
 from sigmajax._xla.switch import fast
@@ -23,13 +22,8 @@ def _compiled_whole(*args: Any, solve: Callable[..., Any], **options: Any) -> An
     return fuse(partial(solve, **options))(*args)
 
 
-@functools.lru_cache(maxsize=CAPACITY)
-def _earlier_calls(batch: Hashable) -> list[None]:
-    return []
-
-
 def _in_turn(solve: Callable[..., Any], args: Any, options: dict[str, Any]) -> Any:
-    """Under an eager `vmap`. A large batch is compiled whole, and so is one that comes again."""
+    """Under an eager `vmap`. Only a large batch is compiled whole, so no later call has to wait."""
     leaves, structure = jax.tree.flatten(args)
     shape_of_result = []
 
@@ -37,12 +31,9 @@ def _in_turn(solve: Callable[..., Any], args: Any, options: dict[str, Any]) -> A
         return _compiled_whole(*jax.tree.unflatten(structure, leaves), solve=solve, **options)
 
     def batch(operands: list[Any], mapped: list[bool]) -> list[Any]:
-        members = len(pick(operands, mapped)[0])
-        calls = _earlier_calls((solve, structure, tuple(options.items()), types_of(operands)))
-        if calls or members > _MOST_MEMBERS:
+        if len(pick(operands, mapped)[0]) > _MOST_MEMBERS:
             results = jax.vmap(whole, tuple(0 if flag else None for flag in mapped))(*operands)
         else:
-            calls.append(None)
             with np.errstate(all="ignore"):
                 each = [
                     solve(*jax.tree.unflatten(structure, merge(own, operands, mapped)), **options)

@@ -2,10 +2,13 @@
 
 import contextlib
 import contextvars
+import functools
 import sys
 import threading
 import time
 from collections.abc import Iterator
+
+import jax
 
 from sigmajax._xla.host import staging
 
@@ -14,6 +17,11 @@ PATIENCE = 5.0
 
 _PAUSE = 0.2
 """A share of `PATIENCE`: the least time between two lines."""
+
+_KEEP_ON_DISK = (
+    "sigmajax: a later run need not compile this again, if it first calls "
+    'jax.config.update("jax_compilation_cache_dir", folder)'
+)
 
 _ACTIVITIES: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar(
     "activities", default=None
@@ -27,6 +35,12 @@ def _is_watched() -> bool:
     return in_notebook or bool(getattr(sys.stderr, "isatty", lambda: False)())
 
 
+@functools.cache
+def _suggest_the_disk_cache() -> None:
+    """Once in a process."""
+    print(_KEEP_ON_DISK, file=sys.stderr, flush=True)
+
+
 def _tell(name: str, activities: list[str], finished: threading.Event) -> None:
     began, said = time.monotonic(), None
     finished.wait(PATIENCE)
@@ -34,6 +48,8 @@ def _tell(name: str, activities: list[str], finished: threading.Event) -> None:
         if (now := ", ".join(activities) or "preparing") != said:
             seconds, said = time.monotonic() - began, now
             print(f"sigmajax: {name}, {seconds:.0f} s: {now}", file=sys.stderr, flush=True)
+            if "compiling" in now and not jax.config.values["jax_compilation_cache_dir"]:
+                _suggest_the_disk_cache()
         finished.wait(_PAUSE * PATIENCE)
 
 

@@ -2,6 +2,8 @@
 
 import io
 import os
+import subprocess
+import sys
 import threading
 
 import chex
@@ -36,22 +38,22 @@ def test_an_eager_vmap_compiles_no_more_than_one_fit_does():
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("estimate", [sj.fit, sj.em])
-def test_a_batch_that_comes_again_or_is_large_is_compiled_whole(estimate, monkeypatch):
-    def run(rows):
+def test_only_a_large_batch_is_compiled_whole(estimate, monkeypatch):
+    def run():
         def one(q, ys):
             start = {"q": q, "r": 1e4}
             return estimate(sj.models.local_level, start, ys, constraints=sj.positive)
 
         with compilations() as names:
-            fits = jax.vmap(one)(np.array([1e3, 3e3]), WINDOWS[:2, :rows])
-        return fits, any("_compiled_whole" in name for name in names)
+            fits = jax.vmap(one)(np.array([1e3, 3e3]), WINDOWS[:2, :49])
+        return fits, ["_compiled_whole" in name for name in names]
 
-    (driven, first), (whole, second), (_, third) = (run(49) for _ in range(3))
-    assert (first, second, third) == (False, True, False)
+    (driven, first), (_, again) = run(), run()
+    monkeypatch.setattr(driving, "_MOST_MEMBERS", 1)
+    whole, large = run()
+    assert (any(first), again, any(large)) == (False, [], True)
     chex.assert_trees_all_equal_shapes_and_dtypes(driven, whole)
     chex.assert_trees_all_close(numbers(driven), numbers(whole), rtol=1e-4)
-    monkeypatch.setattr(driving, "_MOST_MEMBERS", 1)
-    assert run(48)[1]
 
 
 def test_threads_keep_the_order_the_settings_and_the_errors():
@@ -132,3 +134,33 @@ def test_compiling_is_named(name, monkeypatch):
     getattr(sj, name)(*key, model, 1.0, 3 * np.sin(np.arange(30.0)))
     lines = stream.getvalue().splitlines()
     assert any(x.startswith(f"sigmajax: {name}, ") and x.endswith("compiling") for x in lines)
+
+
+RERUN = """
+import sys, jax, sigmajax as sj
+from sigmajax._xla import narration
+
+narration.PATIENCE, events = 0.01, []
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_compilation_cache_dir", sys.argv[1] or None)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
+model = lambda p: sj.StateSpace(lambda x, u: jax.numpy.arcsinh(x), lambda x, u: x, *p, 0.0, 1.0)
+ys = sj.datasets.nile().ys / 500
+sj.smooth(model, sj.fit(model, (1.0, 1.0), ys, constraints=sj.positive, progress=True).params, ys)
+print(events.count("compile_requests_use_cache"), events.count("cache_hits"))
+"""
+
+
+@pytest.mark.thorough
+def test_a_second_process_compiles_nothing_and_one_without_a_cache_is_told(tmp_path):
+    def run(folder):
+        done = subprocess.run([sys.executable, "-c", RERUN, folder], capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        asked, found = map(int, done.stdout.split()[-2:])
+        return asked, found, done.stderr.count("jax_compilation_cache_dir")
+
+    (asked, *first), second = run(tmp_path), run(tmp_path)
+    assert asked > 0
+    assert (first, second) == ([0, 0], (asked, asked, 0))
+    assert run("")[2] == 1
