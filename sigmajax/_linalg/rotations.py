@@ -94,10 +94,12 @@ def _looped(step: Any, Z: Array, count: int) -> Eliminated:
 
 
 def _by_library(Z: Array, count: int) -> Eliminated:
-    """A row that is known gives an arbitrary column, which is a root all the same."""
+    """A row that is known gives zero on the diagonal, above an arbitrary column of the root."""
     Q, R = jnp.linalg.qr(jnp.pad(Z, ((0, 0), (0, max(len(Z) - Z.shape[1], 0)))).T)
     signs = jnp.where(diagonal(R) < 0, -1, 1).astype(Z.dtype)
     L, U = R.T * signs, (Q * signs).T[:count, : Z.shape[1]]
+    errors = len(Z) ** 0.5 * rounding_of(jnp.sqrt((Z**2).sum(1)))
+    L = jnp.where(jnp.diag(diagonal(L) <= errors), 0, L)
     return Eliminated(L[:, :count], U, L[count:, count:])
 
 
@@ -111,5 +113,4 @@ def lower_root(Z: Array) -> tuple[Array, Array]:
     if len(Z) < _LIBRARY_FROM:
         return eliminate(Z, len(Z))[:2]
     L, U, _ = _by_library(Z, len(Z))
-    errors = len(Z) ** 0.5 * rounding_of(jnp.sqrt((Z**2).sum(1)))
-    return fallback((diagonal(L) <= errors).any(), lambda: eliminate(Z, len(Z))[:2], (L, U))
+    return fallback((diagonal(L) == 0).any(), lambda: eliminate(Z, len(Z))[:2], (L, U))

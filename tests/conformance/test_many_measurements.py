@@ -175,7 +175,7 @@ def test_a_fit_has_the_same_expected_information(gradient):
         return found.params, found.covariance
 
     truth = PARAMS | {"C": PARAMS["C"] + 0.2}
-    ys = sj.simulate(KEY, lambda p: bent(p, lambda r: r), truth, 40).ys
+    ys = sj.simulate(KEY, lambda p: bent(p, lambda r: r), truth, 40).observations
     close(fit(lambda r: r), fit(jnp.diag), 1e-6)
 
 
