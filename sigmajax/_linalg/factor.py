@@ -165,11 +165,13 @@ def log_det(L: Array) -> Array:
 
 def checked(P: Array) -> Array:
     """P if it is finite, symmetric and positive semi-definite up to rounding, and NaN if not."""
-    value = lax.stop_gradient(P)
+    share, value = precision(P.dtype, HALF_THE_DIGITS), lax.stop_gradient(P)
+    # Without a margin, a tiny pivot of a singular P would magnify the rounding in those after it.
+    value = jnp.where(np.eye(len(P), dtype=bool), (1 + share / 2) * value, value)
     # The loop compiles several times faster than unrolled code, and most checks run only once.
     L = (_looped if len(P) <= UNROLL_LIMIT else _lapack)(value, len(P))
     sd = jnp.sqrt(diagonal(value))
-    allowed = precision(P.dtype, HALF_THE_DIGITS) * sd[:, None] * sd
+    allowed = share * sd[:, None] * sd
     return jnp.where(jnp.all(jnp.abs(value - L @ L.T) <= allowed), symmetrize(P), jnp.nan)
 
 

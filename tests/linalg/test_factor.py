@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from reference import close, random_cov
 
-from sigmajax._linalg import cholesky, whitener
+from sigmajax._linalg import checked, cholesky, whitener
 
 
 @pytest.mark.parametrize("n", [1, 5, 14])
@@ -32,3 +32,13 @@ def test_a_singular_matrix_has_a_factor_and_a_generalised_inverse(n):
     L = jax.jit(cholesky)(P)
     W = jax.jit(whitener)(L)
     close([L @ L.T, P @ W.T @ W @ P], [P, P], 1e-7)
+
+
+def test_a_singular_covariance_with_a_tiny_pivot_is_valid():
+    """The projection off a unit vector, as in the noise of a quaternion, whose last entry fades."""
+    q = np.random.default_rng(0).normal(size=(200, 4))
+    q[:, -1] *= np.logspace(-9, -3, 200)
+    q /= np.linalg.norm(q, axis=1, keepdims=True)
+    P = np.eye(4) - q[:, :, None] * q[:, None]
+    close(jax.vmap(checked)(P), P)
+    assert np.isnan(jax.vmap(checked)(P - 1e-6 * np.eye(4))).all()
