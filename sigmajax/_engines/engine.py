@@ -97,6 +97,10 @@ class Engine(abc.ABC):
         """If the flag is true, an engine that is rougher and safer, in the same compiled code."""
         return self
 
+    def passes(self) -> int:
+        """Roughly how many plain sweeps one of its own costs."""
+        return 1
+
     def runs_in_turn(self, series: Series) -> bool:
         """Whether these pooled series are too few to repay compiling it for vector lanes."""
         return False

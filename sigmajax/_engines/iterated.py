@@ -186,6 +186,9 @@ class Iterated(Wrapper):
     def simplified(self, flag: Any) -> Self:
         return replace(self, iterates=~namespace(flag).asarray(flag))
 
+    def passes(self) -> int:
+        return self.iterations + 1
+
     def runs_in_turn(self, series: Series) -> bool:
         few = series.ys.ndim == 3 and isinstance(series.ys.shape[0], int)
         return few and len(series.ys) < _MANY_SERIES and series.about is None

@@ -70,6 +70,18 @@ def pad(series: Series, model: Hashable) -> Series:
     return replace(series, ys=ys, inputs=inputs, length=np.int32(series.rows()))
 
 
+def halves(series: Series) -> list[tuple[Series, np.ndarray]] | None:
+    """Pooled series in two halves of one shape, each with flags for the series that it counts."""
+    if series.ys.ndim < 3 or len(series.ys) < 2 or not all(map(_can_pad, jax.tree.leaves(series))):
+        return None
+    size = -(-(count := len(series.ys)) // 2)
+
+    def half(start: int) -> Series:
+        return jax.tree.map(lambda x: np.asarray(x)[start:][:size] if np.ndim(x) else x, series)
+
+    return [(half(0), np.ones(size, bool)), (half(count - size), np.arange(size) >= count % 2)]
+
+
 def trim(series: Series, results: _T, fill: float | None = np.nan, axis: int = 0) -> _T:
     """Results for each row of a series, without the added rows. A shorter series ends in `fill`."""
     if series.length is None:

@@ -79,9 +79,11 @@ class Series:
         """A random key for each series."""
         return jax.random.split(key, len(self.ys)) if self.ys.ndim == 3 else key
 
-    def total(self, function: Callable[..., Any], *more: Any) -> Any:
-        """As `each`, but summed over the series."""
+    def total(self, function: Callable[..., Any], *more: Any, counted: Any = None) -> Any:
+        """As `each`, but summed over the series, or over those that are flagged as `counted`."""
         results = self.each(function, *more)
+        if counted is not None:
+            results = jax.vmap(choose)(counted, results, jax.tree.map(jnp.zeros_like, results))
         return jax.tree.map(lambda x: x.sum(0), results) if self.ys.ndim == 3 else results
 
     def scan(

@@ -15,7 +15,7 @@ from reference import NILE, bendy, bendy_case, close, compilations, fit_nile, pi
 
 import sigmajax as sj
 from sigmajax._xla import doing, driving, narrated, narration, side_by_side, with_own_settings
-from sigmajax.estimation.objective import _likelihood
+from sigmajax.estimation.objective import _curvature, _likelihood, _objective
 
 WINDOWS = np.stack([NILE[:50], NILE[25:75], np.full((50, 1), np.inf)])
 
@@ -87,11 +87,70 @@ def test_cheaper_probes_change_no_verdict_and_no_error(monkeypatch):
 
     plain = run()
     monkeypatch.setattr(_likelihood, "_SECONDS_PER_ROW", 1.0)
+    monkeypatch.setattr(_curvature, "_ONE_SIDED_REACH", 0)  # Those have a test of their own.
     with compilations() as names:
         cheap = run()
     assert names == ["jit(_value)"]
     assert cheap.status == plain.status == sj.Status.CONVERGED
     assert cheap.summary() == plain.summary()
+
+
+@pytest.fixture
+def passes(monkeypatch):
+    """Every pass counts as slow. The list gains the shape of its ys, and the rows that it runs."""
+    found, along = [], _objective._along
+
+    def noted(likelihood, *rest, **options):
+        found.append((likelihood.ys.shape[:-2], likelihood.rows()))
+        return along(likelihood, *rest, **options)
+
+    monkeypatch.setattr(_likelihood, "_SECONDS_PER_ROW", 1.0)
+    monkeypatch.setattr(_objective, "_along", noted)
+    return found
+
+
+def level_fit(ys, start=1e4, **options):
+    start = {"q": start, "r": start}
+    return sj.fit(sj.models.local_level, start, ys, constraints=sj.positive, **options)
+
+
+def levels(*shape):
+    steps, noise = np.random.default_rng(0).normal(size=(2, *shape, 1))
+    return steps.cumsum(-2) + noise
+
+
+@pytest.mark.parametrize("shape", [(1600,), (3, 60)], ids=["long", "pooled"])
+@pytest.mark.sample("long")
+def test_a_slow_fit_takes_fewer_or_shorter_passes_to_the_same_end(shape, request):
+    plain = level_fit(ys := levels(*shape))
+    passes = request.getfixturevalue("passes")
+    cheap = level_fit(ys)
+    assert cheap.status == plain.status == sj.Status.CONVERGED
+    close(numbers(cheap), numbers(plain), 1e-4)
+    assert (np.diff(cheap.history.log_likelihood[: cheap.iterations + 1]) > -1e-8).all()
+    whole = [series for series, rows in passes if rows == shape[-1]]
+    if len(shape) == 1:  # Each iteration and the start, and one probe for each parameter.
+        assert len(whole) == cheap.iterations + 3 < plain.iterations
+    else:
+        assert set(whole) == {(2,)}
+
+
+def test_first_rows_that_mislead_change_no_estimate(request):
+    ys = levels(1600)
+    ys[:200] = 1e-4 * ys[:200] + ys[200]
+    plain = level_fit(ys, 10.0)
+    request.getfixturevalue("passes")
+    close(numbers(level_fit(ys, 10.0)), numbers(plain), 1e-4)
+
+
+@pytest.mark.thorough
+def test_steps_to_one_side_leave_the_verdict_on_a_kink(request):
+    def run():
+        return level_fit(levels(300), 2.0, log_prior=lambda p: -50 * abs(p["q"] - 1))
+
+    plain = run()
+    request.getfixturevalue("passes")
+    assert run().summary() == plain.summary()
 
 
 class Stream(io.StringIO):

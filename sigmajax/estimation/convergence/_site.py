@@ -2,12 +2,13 @@
 
 import functools
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from sigmajax._xla import doing, namespace
+from sigmajax._xla import at_once, doing, namespace
 from sigmajax.estimation._status import Status
 from sigmajax.estimation.convergence._axes import PrincipalAxes
 from sigmajax.estimation.convergence._shape import Shape, measure_shape
@@ -111,7 +112,9 @@ class Site:
         if (finer := objective.likelihood.halved(objective.start)) is None:
             return None
         with doing("halving the step"):
-            fine = replace(objective, likelihood=finer).evaluate_as_in_fit(z)
+            refined = partial(replace(objective, likelihood=finer).evaluate_as_in_fit, z)
+            beside = objective.suits_scoring() and objective.repays_threads()
+            fine = at_once(refined, lambda: self.point)[0] if beside else refined()
             if not (self.has_axes or objective.suits_scoring()):
                 change = fine.value - objective.evaluate_as_in_fit(z).value
                 return Halving(np.array([change, 0], z.dtype), False)

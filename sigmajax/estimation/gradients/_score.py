@@ -34,8 +34,8 @@ def autodiff(problem: Problem, to_params: ToParams, z: Array) -> Point:
     return Point(z, *jax.value_and_grad(lambda z: total_log_likelihood(problem, to_params(z)))(z))
 
 
-def forward_mode(problem: Problem, to_params: ToParams, z: Array) -> Point:
-    """The log-likelihood, its gradient and the expected information."""
+def forward_mode(problem: Problem, to_params: ToParams, z: Array, counted: Any = None) -> Point:
+    """The log-likelihood, its gradient and the expected information, of any `counted` series."""
 
     def run(series: Series) -> tuple[Array, ...]:
         def filtered(z: Array) -> tuple[Any, Any]:
@@ -49,7 +49,8 @@ def forward_mode(problem: Problem, to_params: ToParams, z: Array) -> Point:
         return value, gradient, J.information(), inaccurate
 
     in_turn = problem.engine.runs_in_turn(problem.series)
-    value, gradient, information, inaccurate = problem.series.total(fuse(run, in_turn=in_turn))
+    found = problem.series.total(fuse(run, in_turn=in_turn), counted=counted)
+    value, gradient, information, inaccurate = found
     return Point(z, value, gradient, information, inaccurate > 0)
 
 

@@ -49,6 +49,15 @@ _NO_SLOPE = 1e-3
 _NARROW_TRIES, _WIDE_TRIES, _FAR_TRIES = 5, 4, 2
 """The most pairs of passes in each stage. A smooth, quadratic objective takes 1, 1 and 0."""
 
+_ONE_SIDED_STEP = 0.03
+"""A share of the narrow step. Taken to one side only, its error is still a few in 100,000."""
+
+_ASYMMETRY = 1e-4
+"""Of a Hessian from steps to one side. More would show a kink, noise, or too long a step."""
+
+_ONE_SIDED_REACH = 0.5
+"""An error of a logarithm. With more, steps to one side are seldom confirmed, and are not tried."""
+
 _DIFFERENCING_ROUNDS = 2
 """The first round of `information_by_differences` finds the scale for the second."""
 
@@ -268,16 +277,38 @@ class Evaluators(NamedTuple):
     """If it saves more than it takes to compile. Only code on the host can choose between them."""
     map: Callable[[Any, Any], Any] = each
     """How to go over probes that do not depend on each other."""
+    one_sided: bool = False
+    """On the host, whether a narrow step may go to one side only, and be mirrored."""
 
     def at_ends(self, walk: _Walk, state: _State) -> Point:
         """The next two points. Their gradients are only found if they will be read."""
         centre = walk.about.centre
         z = centre.z + state.offsets
+        if self.one_sided and state.stage == _Stage.NARROW:
+            end = self.with_gradient(centre.z + _ONE_SIDED_STEP * state.offsets[0])
+            change = np.outer([1, -1], end.gradient - centre.gradient) / _ONE_SIDED_STEP
+            return Point(z, np.minimum([end.value] * 2, centre.value), centre.gradient + change)  # type: ignore[arg-type]
         if self.value_alone is not None and state.stage != _Stage.NARROW:
             ends = Point(z, self.map(self.value_alone, z), np.stack([centre.gradient] * 2))  # type: ignore[arg-type]
             if not walk.reads_gradients(state, ends):
                 return ends
         return self.map(self.with_gradient, z)
+
+
+def _is_plain(about: Surroundings, flat: Any) -> bool:
+    """Whether nothing so far suggests anything but a parabola, with two axes to compare."""
+    reach = np.abs(about.axes)[about.bounded].max(initial=0)
+    several = about.axes.any(0).sum() > 1
+    return several and not (about.doubt or np.any(flat)) and reach < _ONE_SIDED_REACH
+
+
+def _is_confirmed(found: Probe, about: Surroundings) -> bool:
+    """Whether the Hessian is symmetric, and the wide steps fall on average as it says."""
+    used = about.axes.any(0)
+    H, falls = found.column[used][:, used], found.falls[used].mean(1)
+    predicted = 1 if about.observed else H.diagonal()
+    as_predicted = (falls < _SKEWED * predicted) & (falls > predicted / _SKEWED)
+    return bool(as_predicted.all() and np.abs(H - H.T).max() < _ASYMMETRY * H.diagonal().max())
 
 
 def probe_curvature(
@@ -288,6 +319,14 @@ def probe_curvature(
     narrow_only: bool = False,
 ) -> Probe:
     """Walk each axis, and take one step along each column of `flat`. No column is in both."""
+    if evaluators.one_sided and _is_plain(about, flat):
+        found = _walk(evaluators, about, flat, narrow_only)
+        if found.smooth().all() and _is_confirmed(found, about):
+            return found
+    return _walk(evaluators._replace(one_sided=False), about, flat, narrow_only)
+
+
+def _walk(evaluators: Evaluators, about: Surroundings, flat: Any, narrow_only: bool) -> Probe:
     xp, axes = namespace(about.centre.z), about.axes
     end = _Stage.WIDE if narrow_only else _Stage.DONE
 

@@ -1,9 +1,10 @@
-"""Make the probes of an eager fit as cheap as they can be, where its passes are slow.
+"""Make an eager fit as cheap as it can be, where its passes are slow.
 
 The choices go by a rough count of the work and never by the clock, so that a fit can be repeated.
 """
 
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -13,37 +14,39 @@ from sigmajax._xla import is_eager, is_traced, meanwhile, side_by_side
 from sigmajax.estimation.objective._curvature import Evaluators
 from sigmajax.estimation.objective._objective import Objective
 
-_VALUES_PER_TANGENT = 1.5
-"""What each parameter adds to a pass, in likelihoods."""
+_WORTH_COMPILING = 1.5
+"""Seconds that the likelihood alone must save. The climb then hides most of its compiling."""
 
-_WORTH_THREADS = 0.02
-"""Seconds for a pass. In a shorter one, Python's share cannot run beside another thread."""
+_OPENING = 1 / 8
+"""A share of the rows. Their optimum lies about three standard errors from that of all."""
 
-_WORTH_COMPILING = 3.0
-"""Seconds that the likelihood alone must save. The climb then lasts as long as that compiles."""
-
-
-def _seconds_for_tangents(objective: Objective) -> float:
-    """What a pass takes beyond the likelihood alone."""
-    return objective.likelihood.seconds() * _VALUES_PER_TANGENT * len(objective.layout.free)
+_LEAST_ROWS, _LEAST_PER_PARAMETER = 100, 30
+"""The rows and the measurements that an opening needs, for its optimum to be so near."""
 
 
 def _repays_value_alone(objective: Objective) -> bool:
-    saved = 2 * len(objective.layout.free) * _seconds_for_tangents(objective)
-    in_threads = objective.likelihood.suits_threads
-    return objective.suits_scoring() and in_threads and saved > _WORTH_COMPILING
+    saved = 2 * len(objective.layout.free) * objective.seconds_for_slopes()
+    return objective.repays_threads() and saved > _WORTH_COMPILING
 
 
 def evaluators_of(objective: Objective, z: Array) -> Evaluators:
     """The evaluators for probing about z."""
     evaluators = Evaluators(objective.evaluate_as_in_fit)
-    if is_traced(z):
+    if is_traced(z) or not objective.repays_threads():
         return evaluators
-    if _seconds_for_tangents(objective) > _WORTH_THREADS and objective.likelihood.suits_threads:
-        evaluators = evaluators._replace(map=side_by_side)
-    if _repays_value_alone(objective):
-        evaluators = evaluators._replace(value_alone=objective.value)
-    return evaluators
+    value = objective.value if _repays_value_alone(objective) else None
+    return evaluators._replace(value_alone=value, map=side_by_side, one_sided=z.dtype == np.float64)
+
+
+def opening_of(objective: Objective) -> Objective | None:
+    """The objective on the first rows of one long series, if it pays to climb that first."""
+    if not (is_eager(objective) and objective.repays_threads()):
+        return None
+    opening, ys = objective.likelihood.opening(_OPENING), objective.likelihood.ys
+    if ys.ndim > 2 or not _LEAST_ROWS <= (rows := opening.rows()) < objective.likelihood.rows():
+        return None
+    enough = np.isfinite(ys[:rows]).sum() >= _LEAST_PER_PARAMETER * len(objective.layout.free)
+    return replace(objective, likelihood=opening) if enough else None
 
 
 def compiling_ahead(objective: Objective, probing: bool) -> AbstractContextManager[None]:
@@ -55,8 +58,10 @@ def compiling_ahead(objective: Objective, probing: bool) -> AbstractContextManag
         return meanwhile()
     with np.errstate(all="ignore"):
         z, start = objective.layout.to_free(objective.given), objective.start
+    whole = objective.likelihood.opening(0)  # Without rows, code that is there costs no time.
+    climbed = replace(objective, likelihood=(whole.halves() or [whole])[0])
     return meanwhile(
-        partial(objective.evaluate_as_in_fit, z),
-        partial(objective.value, z),
-        partial(objective.likelihood.has_arbitrary_start, start, start),
+        np.errstate(all="ignore")(partial(climbed.with_information, z)),
+        partial(replace(objective, likelihood=whole).value, z),
+        partial(whole.has_arbitrary_start, start, start),
     )

@@ -11,6 +11,7 @@ from jax import Array
 
 from sigmajax._linalg import diagonal
 from sigmajax._model.stepping import Integration
+from sigmajax._problem.padding import halves
 from sigmajax._problem.problem import Problem
 from sigmajax._xla import to_host, tree_class
 from sigmajax.estimation.gradients._score import GRADIENTS, forward_mode
@@ -28,7 +29,7 @@ NUDGE = 0.01
 _ROUNDING_MARGIN = 10
 """The factor by which the error of a log-likelihood may exceed its usual size."""
 
-_SECONDS_PER_ROW, _SECONDS_PER_CUBED_STATE = 2e-6, 1e-8
+_SECONDS_PER_ROW, _SECONDS_PER_CUBED_STATE, _SECONDS_PER_ENTRY = 2e-6, 1e-8, 1e-7
 """The time of a likelihood, within a factor of three for the models in the benchmarks."""
 
 
@@ -37,6 +38,8 @@ class Likelihood:
     """The log-likelihood as a function of the parameters."""
 
     _problem: Problem
+    _counted: Any = None
+    """In one of the `halves`, the series that count."""
 
     def value(self, params: Any) -> Array:
         """The log-likelihood of all the data."""
@@ -53,7 +56,7 @@ class Likelihood:
     def with_information(self, to_params: ToParams, z: Array, method: str) -> Point:
         """The value, the gradient and the expected information, which needs `has_forward_mode`."""
         if method == "autodiff":
-            return forward_mode(self._problem, to_params, z)
+            return forward_mode(self._problem, to_params, z, self._counted)
         if (point := self.with_gradient(to_params, z, method)).information is not None:
             return point
         return Point(*point[:3], *forward_mode(self._problem, to_params, z)[3:])
@@ -69,6 +72,19 @@ class Likelihood:
     def simplified(self, flag: Any) -> "Likelihood":
         """If the flag is true, a rougher one that is never inaccurate, in the same code."""
         return Likelihood(replace(self._problem, engine=self._problem.engine.simplified(flag)))
+
+    def halves(self) -> "list[Likelihood] | None":
+        """For pooled series in an eager call, two that share their code, for `with_information`."""
+        parts = halves(self._problem.series)
+        return parts and [Likelihood(replace(self._problem, series=x), flags) for x, flags in parts]
+
+    def opening(self, share: float) -> "Likelihood":
+        """In an eager call, that of so many of the first rows, if the code can skip the others."""
+        series = self._problem.series
+        if series.length is None:
+            return self
+        length = np.ceil(share * to_host(series.length)).astype(np.int32)
+        return replace(self, _problem=self._problem.with_series(length=length))
 
     def halved(self, params: Any) -> "Likelihood | None":
         """The likelihood with twice the substeps in its differential equations, if it has any."""
@@ -112,7 +128,11 @@ class Likelihood:
     @property
     def suits_threads(self) -> bool:
         """Whether several passes may run at once."""
-        return not self._problem.model.calls_back
+        return not self._problem.model.calls_back and jax.default_backend() == "cpu"
+
+    def rows(self) -> int:
+        """In an eager call, the rows of the longest series."""
+        return int(to_host(self._problem.series.rows()).max())
 
     def count(self) -> Array:
         """The number of measurements."""
@@ -132,5 +152,7 @@ class Likelihood:
 
     def seconds(self) -> float:
         """A rough count of the time of a value, which never goes by the clock."""
-        rows = self._problem.count_of_series() * int(to_host(self._problem.series.rows()).max())
-        return rows * (_SECONDS_PER_ROW + _SECONDS_PER_CUBED_STATE * self._problem.model.n**3)
+        rows = self._problem.count_of_series() * self.rows()
+        n, d = self._problem.model.n, self._problem.model.d
+        each = _SECONDS_PER_ROW + _SECONDS_PER_CUBED_STATE * n**3 + _SECONDS_PER_ENTRY * d
+        return rows * each * self._problem.engine.passes()

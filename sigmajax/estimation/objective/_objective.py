@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from sigmajax._linalg import positive_part
@@ -15,7 +16,7 @@ from sigmajax._model.stepping import Integration
 from sigmajax._problem.arguments import with_fields
 from sigmajax._problem.model import trace_prior
 from sigmajax._problem.problem import Problem
-from sigmajax._xla import compiled, is_eager, namespace, static, to_host, tree_class
+from sigmajax._xla import at_once, compiled, is_eager, namespace, static, to_host, tree_class
 from sigmajax.estimation.gradients._score import (
     build_problem_to_differentiate,
 )
@@ -29,6 +30,12 @@ from sigmajax.rules._base import Rule
 
 FEW_PARAMETERS = 40
 """Up to this many, a matrix of curvatures is worth its cost in every iteration."""
+
+_VALUES_PER_TANGENT, _TANGENTS_PER_GRADIENT = 1.5, 2
+"""What each parameter adds to a pass, in likelihoods, and what reverse mode adds, in those."""
+
+_WORTH_THREADS = 0.02
+"""Seconds for a pass. In a shorter one, Python's share cannot run beside another thread."""
 
 
 @tree_class
@@ -90,9 +97,7 @@ class Objective:
             return point._replace(information=information, inaccurate=inaccurate)
 
         line = self.line(z, layout.jacobian(z))
-        (value, gradient, information, inaccurate), prior = to_host(
-            _along(self.likelihood, self.log_prior, line, gradient=method)
-        )
+        (value, gradient, information, inaccurate), prior = self._pass(line, method)
         if prior is not None:
             log_prior, slope, hessian = prior
             hessian = hessian + namespace(z).diag(slope * layout.bounds.curvature(z))
@@ -100,6 +105,27 @@ class Objective:
             information = information + positive_part(-hessian)
         information = information + layout.boundary_curvature(z, gradient)
         return Point(z, value, gradient, information, inaccurate)
+
+    def _pass(self, line: "Line", method: str) -> Any:
+        """`_along`. Where that is slow, each half of some pooled series has a core of its own."""
+
+        def run(likelihood: Likelihood) -> Any:
+            return to_host(_along(likelihood, self.log_prior, line, gradient=method))
+
+        shares = method == "autodiff" and is_eager((self, line)) and self.repays_threads()
+        if not (halves := shares and self.likelihood.halves()):
+            return run(self.likelihood)
+        (first, prior), (second, _) = at_once(*(partial(run, half) for half in halves))
+        return tuple(map(np.add, first, second)), prior
+
+    def seconds_for_slopes(self) -> float:
+        """In an eager call, what a pass of the default fit takes beyond the likelihood alone."""
+        tangents = len(self.layout.free) if self.suits_scoring() else _TANGENTS_PER_GRADIENT
+        return self.likelihood.seconds() * _VALUES_PER_TANGENT * tangents
+
+    def repays_threads(self) -> bool:
+        """In an eager call, whether passes are slow enough to be run side by side."""
+        return self.likelihood.suits_threads and self.seconds_for_slopes() > _WORTH_THREADS
 
     def evaluate_as_in_fit(self, z: Array) -> Point:
         """Whichever of the last two the default fit of this model uses, and so has compiled."""
