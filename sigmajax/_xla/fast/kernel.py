@@ -6,29 +6,33 @@ multiplications and sums, and a scan made only of operations known to be safe is
 `xla_cpu_small_call`, which has XLA compile it as one function.
 """
 
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Primitive, jaxpr_as_fun
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import func, stablehlo
+from jax.flatten_util import ravel_pytree
 from jax.interpreters import mlir
 
 from sigmajax._xla.effort import EFFORT, Effort
 from sigmajax._xla.fast import medium
 from sigmajax._xla.fast.extrema import with_extrema_stored
 from sigmajax._xla.fast.operations import CONTROL, LOOPS, SUMS, VIEWS
+from sigmajax._xla.fast.parameters import is_plain_control
 from sigmajax._xla.fast.programs import edit, is_seldom, low
-from sigmajax._xla.fast.rewrites import expand_product, store
+from sigmajax._xla.fast.rewrites import computed, expand_product, store
 from sigmajax._xla.fast.sines import with_sines_grouped
 from sigmajax._xla.fast.stages import in_stages
 from sigmajax._xla.fast.unrolled import unroll
 from sigmajax._xla.fast.zeros import pruned
-from sigmajax._xla.tracing import SMALL, Traced, equations, merge, pick, size
+from sigmajax._xla.tracing import SMALL, Traced, equations, merge, pick, scan_layout, size
 
 # The type stubs of these two lack their usual constructors.
 _FuncOp: Any = func.FuncOp
@@ -102,6 +106,38 @@ def _heavy(equation: JaxprEqn) -> bool:
     return sum(size(e.outvars[0]) for e in own if e.primitive.name in LOOPS) > _HEAVY
 
 
+def _by_marked_steps(*operands: Array, **params: Any) -> list[Array]:
+    """A scan whose step is marked, and whose carry is packed into few arrays.
+
+    XLA copies each array after each step. It hands more than eight such tasks to another thread,
+    and the loop then wanders from core to core, which takes up to half of its time.
+    """
+    first, last = itertools.accumulate(scan_layout(params))
+    constants, start = operands[:first], operands[first:last]
+    kinds = [jax.typeof(x).update(shape=(), weak_type=False) for x in start]
+    real = next((kind for kind in kinds if jnp.issubdtype(kind.dtype, jnp.floating)), None)
+    packed, apart = ([(kind == real) == flag for kind in kinds] for flag in (True, False))
+    unravel = ravel_pytree(pick(start, packed))[1]
+
+    def pack(carry: Any) -> Any:
+        return ravel_pytree(pick(carry, packed))[0], pick(carry, apart)
+
+    def unpack(carry: Any) -> list[Array]:
+        return merge(carry[1], merge(unravel(carry[0]), start, packed), apart)
+
+    @jax.jit
+    def step(constants: Any, carry: Any, row: Any) -> Any:
+        results = jaxpr_as_fun(params["jaxpr"])(*constants, *unpack(carry), *row)
+        return pack(results[: len(start)]), results[len(start) :]
+
+    def marked(*args: Any) -> Any:
+        traced, closure = Traced.of(step, constants, *args)
+        return replace(traced, jaxpr=edit(traced.jaxpr, _marked))(closure, constants, *args)
+
+    carry, rows = lax.scan(marked, pack(start), operands[last:], params["length"], params["reverse"])
+    return [*unpack(carry), *rows]
+
+
 def _mark_scan(equation: JaxprEqn) -> JaxprEqn | None:
     """Mark a scan or, if it is heavy, its step: LLVM is slow on many loops inside another."""
     if equation.primitive is not lax.scan_p or not equation.outvars:
@@ -115,8 +151,7 @@ def _mark_scan(equation: JaxprEqn) -> JaxprEqn | None:
         equation = equation.replace(params={**equation.params, "jaxpr": step})
     if not _heavy(equation):
         return None if any(map(_heavy, equations(step.jaxpr))) else _marked(equation)
-    call = jax.make_jaxpr(jax.jit(jaxpr_as_fun(step)))(*step.in_avals)
-    return equation.replace(params={**equation.params, "jaxpr": edit(call, _marked)})
+    return computed(equation, _by_marked_steps) if is_plain_control(equation) else None
 
 
 def _for_small_arrays(equation: JaxprEqn) -> JaxprEqn | None:
