@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from jax import Array, lax
 from sigmajax._xla import branch, vary_together
 from sigmajax.noise._continuous import Censored
 from sigmajax.noise._density import Density
+from sigmajax.rules._integrand import FEW
 
 
 class Densities(NamedTuple):
@@ -31,6 +33,8 @@ class Densities(NamedTuple):
         self, step: Callable[..., tuple[Any, Any]], carry: Any, *vectors: Any
     ) -> tuple[Any, Any]:
         """Scan `step(carry, model, *scalars)` over the entries of pytrees that lead with d."""
+        if len(self.models) > FEW:
+            return self._scan_by_kind(step, carry, vectors)
         size, stacks = self.d // len(self.models), []
         for i, model in enumerate(self.models):
 
@@ -43,6 +47,23 @@ class Densities(NamedTuple):
             carry, result = one(carry, jax.tree.map(lambda x: x[0], (model.numbers(), own)))
             stacks.append(result)
         return carry, jax.tree.map(lambda *parts: jnp.stack(parts), *stacks)
+
+    def _scan_by_kind(self, step: Callable[..., Any], carry: Any, vectors: Any) -> Any:
+        """One loop, with a branch for each kind of model, so that each is compiled once."""
+        keys = [type(m) if m.numbers().keys() == m.arguments().keys() else m for m in self.models]
+        kinds = {key: self.models[keys.index(key)] for key in dict.fromkeys(keys)}
+
+        def numbers_of(kind: Any) -> Any:
+            each = (m if k == kind else kinds[kind] for k, m in zip(keys, self.models, strict=True))
+            return jax.tree.map(lambda *x: jnp.concatenate(x), *(m.numbers() for m in each))
+
+        def one(carry: Any, entry: Any) -> Any:
+            which, numbers, own = entry
+            models = (replace(m, **x) for m, x in zip(kinds.values(), numbers, strict=True))
+            return lax.switch(which, [partial(step, carry, model, *own) for model in models])
+
+        rows = np.array(list(map(list(kinds).index, keys))), list(map(numbers_of, kinds)), vectors
+        return lax.scan(one, vary_together((vectors, carry))[1], rows)
 
     def map(self, function: Callable[..., Any], *vectors: Any) -> Any:
         """`function(model, *scalars)` for each entry."""

@@ -69,12 +69,16 @@ class Predictive(NamedTuple):
             models.append(model.predictive(keys[j], mu[j], S[j]))
         return cls(models, mu, S)
 
+    @property
+    def densities(self) -> Densities:
+        """Its models, for a walk over the entries."""
+        each_its_own = tuple(jax.tree.map(lambda x: x[None], model) for model in self.models)
+        return Densities(each_its_own, len(self.models))
+
     def moments(self, signal: Gaussian) -> Gaussian:
         """The mean and covariance of y."""
-        each_its_own = tuple(jax.tree.map(lambda x: x[None], model) for model in self.models)
-        return data_moments(Densities(each_its_own, len(self.models)), signal)
+        return data_moments(self.densities, signal)
 
     def quantile(self, probability: Array) -> Array:
         """Each entry's quantile."""
-        entries = zip(self.models, self.mu, self.S, strict=True)
-        return jnp.stack([model.quantile(probability, mu, S) for model, mu, S in entries])
+        return self.densities.map(lambda m, *prior: m.quantile(probability, *prior), *self[1:])

@@ -13,7 +13,7 @@ import pytest
 from reference import SEEN_LINEAR, agrees_with_exact, close, exact, random_linear
 
 import sigmajax as sj
-from sigmajax._system import entrywise
+from sigmajax._system import densities, entrywise
 
 D, T, KEY = 23, 6, jax.random.key(0)
 RNG = np.random.default_rng(0)
@@ -215,6 +215,23 @@ def test_counts_are_the_same_by_way_of_the_factors(case, monkeypatch):
     jax.clear_caches()
     monkeypatch.setattr(entrywise, "FEW", D)
     close(found, results(), 1e-8)
+
+
+@pytest.mark.thorough
+def test_a_long_tuple_of_noises_is_as_its_entries_taken_singly(monkeypatch):
+    ys, wide = COUNTS[:, :12], sj.noise.student_t(4.0, 0.5)
+
+    def model(p):
+        noises = [(sj.noise.poisson(), r, wide)[j % 3] for j, r in enumerate(p["r"][:12])]
+        return replace(linear(p, jnp.asarray), h=lambda x, u: p["C"][:12] @ x[:2], R=tuple(noises))
+
+    def results():
+        return sj.score(model, PARAMS, ys), sj.forecast(model, PARAMS, ys, steps=1).interval(0.9)
+
+    found = results()
+    jax.clear_caches()
+    monkeypatch.setattr(densities, "FEW", 12)
+    close(found, results())
 
 
 def test_more_exact_entries_than_states_have_no_density():

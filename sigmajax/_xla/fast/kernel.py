@@ -134,7 +134,9 @@ def _by_marked_steps(*operands: Array, **params: Any) -> list[Array]:
         traced, closure = Traced.of(step, constants, *args)
         return replace(traced, jaxpr=edit(traced.jaxpr, _marked))(closure, constants, *args)
 
-    carry, rows = lax.scan(marked, pack(start), operands[last:], params["length"], params["reverse"])
+    carry, rows = lax.scan(
+        marked, pack(start), operands[last:], params["length"], params["reverse"]
+    )
     return [*unpack(carry), *rows]
 
 
