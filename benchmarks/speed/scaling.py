@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 import sigmajax as sj
 from benchmarks.shared import harness, problems
+from benchmarks.speed.entries import entries
 from sigmajax._linalg import factor
 from sigmajax._xla import derivatives
 from sigmajax.estimation.objective._objective import build_objective
@@ -178,4 +179,6 @@ def devices():
 
 
 if __name__ == "__main__":
-    harness.run_parts(__doc__, size, gradients, modes, tangents, crossover, plain_path, devices)
+    harness.run_parts(
+        __doc__, size, entries, gradients, modes, tangents, crossover, plain_path, devices
+    )

@@ -70,10 +70,10 @@ def pad(series: Series, model: Hashable) -> Series:
     return replace(series, ys=ys, inputs=inputs, length=np.int32(series.rows()))
 
 
-def halves(series: Series) -> list[tuple[Series, np.ndarray]] | None:
-    """Pooled series in two halves of one shape, each with flags for the series that it counts."""
+def halves(series: Series) -> list[tuple[Series, np.ndarray]]:
+    """Any pooled series in two halves of one shape, each with flags for those that it counts."""
     if series.ys.ndim < 3 or len(series.ys) < 2 or not all(map(_can_pad, jax.tree.leaves(series))):
-        return None
+        return []
     size = -(-(count := len(series.ys)) // 2)
 
     def half(start: int) -> Series:

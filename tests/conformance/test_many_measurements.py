@@ -5,6 +5,7 @@ An R that is written as a matrix takes the dense filter, which the other tests h
 
 import re
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,8 @@ from reference import SEEN_LINEAR, agrees_with_exact, close, exact, random_linea
 
 import sigmajax as sj
 from sigmajax._system import densities, entrywise
+from sigmajax.estimation.objective import _likelihood
+from sigmajax.estimation.objective._objective import build_objective
 
 D, T, KEY = 23, 6, jax.random.key(0)
 RNG = np.random.default_rng(0)
@@ -203,10 +206,11 @@ def test_counts_are_the_same_by_way_of_the_factors(case, monkeypatch):
     model, changes, rule = CASES[case]
 
     def results():
-        counts = lambda p: model(p, lambda _: sj.noise.poisson())
+        def counts(p):
+            return model(p, lambda _: sj.noise.poisson())
 
         def job(p):
-            value = lambda p: sj.log_likelihood(counts, p, COUNTS, rule=rule)
+            value = partial(sj.log_likelihood, counts, ys=COUNTS, rule=rule)
             return jax.jvp(value, (p,), (PARAMS,)), sj.smooth(counts, p, COUNTS, rule=rule)[:3]
 
         return jax.jit(job)(PARAMS | changes)
@@ -232,6 +236,18 @@ def test_a_long_tuple_of_noises_is_as_its_entries_taken_singly(monkeypatch):
     jax.clear_caches()
     monkeypatch.setattr(densities, "FEW", 12)
     close(found, results())
+
+
+def test_the_information_is_only_refused_for_the_memory_that_it_needs(monkeypatch):
+    """An entry has a mean, and twice its R and its loadings on the two states that h reads."""
+
+    def objective():
+        model = partial(linear, shaped=jnp.asarray)
+        return build_objective(model, PARAMS, YS, None, rules.symmetric(3), None)[0]
+
+    monkeypatch.setattr(_likelihood, "MOST_NUMBERS", 1)
+    found = objective()
+    assert found.features == found.likelihood.ys.size * 7 * len(found.layout.free)
 
 
 def test_more_exact_entries_than_states_have_no_density():

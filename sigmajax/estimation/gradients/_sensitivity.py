@@ -219,8 +219,8 @@ def _d_in_turn(
         return (*moved, dmean, dcov), (dmu, dt.log_mass)
 
     start = joint.mean.at[r:].set(0), joint.cov, *djoint
-    (*_, dmean, dcov), each = lax.scan(absorb, start, (dmeans, z.B, dz.B, *tilts))
-    return Gaussian(dmean[r:], dcov[r:, r:]), *each
+    (*_, dmean, dcov), (dmu, dlog_mass) = lax.scan(absorb, start, (dmeans, z.B, dz.B, *tilts))
+    return Gaussian(dmean[r:], dcov[r:, r:]), dmu, dlog_mass
 
 
 def _d_independent(

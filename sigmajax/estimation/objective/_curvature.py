@@ -299,7 +299,7 @@ def _is_plain(about: Surroundings, flat: Any) -> bool:
     """Whether nothing so far suggests anything but a parabola, with two axes to compare."""
     reach = np.abs(about.axes)[about.bounded].max(initial=0)
     several = about.axes.any(0).sum() > 1
-    return several and not (about.doubt or np.any(flat)) and reach < _ONE_SIDED_REACH
+    return bool(several and reach < _ONE_SIDED_REACH) and not (about.doubt or np.any(flat))
 
 
 def _is_confirmed(found: Probe, about: Surroundings) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,10 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sigmajax._engines.engine import Engine
 from sigmajax._linalg import diagonal
 from sigmajax._model.stepping import Integration
+from sigmajax._options import MOST_NUMBERS
 from sigmajax._problem.padding import halves
 from sigmajax._problem.problem import Problem
+from sigmajax._system.series import Series
+from sigmajax._system.system import System
 from sigmajax._xla import to_host, tree_class
 from sigmajax.estimation.gradients._score import GRADIENTS, forward_mode
 from sigmajax.estimation.gradients._singular import blocked
@@ -31,6 +36,10 @@ _ROUNDING_MARGIN = 10
 
 _SECONDS_PER_ROW, _SECONDS_PER_CUBED_STATE, _SECONDS_PER_ENTRY = 2e-6, 1e-8, 1e-7
 """The time of a likelihood, within a factor of three for the models in the benchmarks."""
+
+
+def _features(engine: Engine, system: System, series: Series) -> Any:
+    return engine.features(system, series).kept
 
 
 @tree_class
@@ -73,10 +82,10 @@ class Likelihood:
         """If the flag is true, a rougher one that is never inaccurate, in the same code."""
         return Likelihood(replace(self._problem, engine=self._problem.engine.simplified(flag)))
 
-    def halves(self) -> "list[Likelihood] | None":
+    def halves(self) -> "list[Likelihood]":
         """For pooled series in an eager call, two that share their code, for `with_information`."""
         parts = halves(self._problem.series)
-        return parts and [Likelihood(replace(self._problem, series=x), flags) for x, flags in parts]
+        return [Likelihood(replace(self._problem, series=x), flags) for x, flags in parts]
 
     def opening(self, share: float) -> "Likelihood":
         """In an eager call, that of so many of the first rows, if the code can skip the others."""
@@ -137,6 +146,19 @@ class Likelihood:
     def count(self) -> Array:
         """The number of measurements."""
         return ((ys := self.ys) == ys).sum().astype(ys.dtype)
+
+    def count_of_features(self, params: Any, free: int) -> int:
+        """How many numbers `with_information` holds for each of so many parameters.
+
+        That is at most d + 1 for each entry. They are only counted if so many would be too many.
+        """
+        problem, ys = self._problem, self._problem.series.ys
+        if not isinstance(most := ys.size * (ys.shape[-1] + 1), int):  # An export has no size.
+            return 0
+        if most * free < MOST_NUMBERS:
+            return most
+        found = jax.eval_shape(partial(problem.each, _features), params)
+        return sum(x.size for x in jax.tree.leaves(found))
 
     def diffuse_states(self) -> int:
         """How many are integrated out, in all the series together."""

@@ -13,6 +13,7 @@ from jax import Array
 from sigmajax._linalg import positive_part
 from sigmajax._model.state_space import LinearInParameters, Model
 from sigmajax._model.stepping import Integration
+from sigmajax._options import MOST_NUMBERS
 from sigmajax._problem.arguments import with_fields
 from sigmajax._problem.model import trace_prior
 from sigmajax._problem.problem import Problem
@@ -49,6 +50,8 @@ class Objective:
     start: Any
     layout: Layout
     log_prior: Callable[[Any], Array] | None
+    features: int = static(default=0)
+    """The numbers that a pass with the information holds."""
 
     @property
     def given(self) -> Array:
@@ -69,7 +72,8 @@ class Objective:
 
     def suits_scoring(self) -> bool:
         """Whether the information can be had, at a cost that is worth paying in every pass."""
-        return self.likelihood.has_forward_mode and len(self.layout.free) <= FEW_PARAMETERS
+        few = len(self.layout.free) <= FEW_PARAMETERS and self.features < MOST_NUMBERS
+        return self.likelihood.has_forward_mode and few
 
     def size(self, z: Array) -> Array:
         """A change in each z that is large: 1 on a log scale, and otherwise its own magnitude."""
@@ -222,7 +226,9 @@ def build_objective(
         layout = Layout(params, [implied, constraints], by_label("fixed", fixed, given, params))
         layout.check_start(params)
     prior = trace_prior(log_prior, params, given, problem.series.ys.dtype)
-    objective = Objective(Likelihood(problem := problem.inside()), params, layout, prior)
+    likelihood, free = Likelihood(problem := problem.inside()), len(layout.free)
+    features = free * likelihood.count_of_features(params, free)
+    objective = Objective(likelihood, params, layout, prior, features)
     if asked.used and asked.adjustable and not objective.suits_scoring():
         problem = problem.retraced(params, Integration())
     return replace(objective, likelihood=Likelihood(problem)), problem

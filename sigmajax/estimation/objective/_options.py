@@ -54,8 +54,7 @@ class Errors(NamedTuple):
             return cls(None)
         numbers = _MATRICES_OF_ENTRIES * entries**2 + _MATRICES_OF_FREE * free**2
         if not objective.suits_scoring():  # Or the climb has held the rows' derivatives already.
-            ys = objective.likelihood.ys
-            numbers += ys.size * (ys.shape[-1] + 1) * free
+            numbers += objective.features
         if numbers >= MOST_NUMBERS:
             return cls(None, f"the matrices for {entries:,} parameters are too large. {_FEWER}")
         if information == "robust" and free > _MOST_ROBUST:
