@@ -99,7 +99,7 @@ class Belief(abc.ABC):
     # For the update that takes in one entry at a time.
 
     @abc.abstractmethod
-    def resolution(self) -> float:
+    def resolution(self) -> Any:
         """The share of a variance that rounding may leave of it, where all should cancel."""
 
     @abc.abstractmethod

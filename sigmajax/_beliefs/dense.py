@@ -12,6 +12,7 @@ from jax.scipy.linalg import block_diag
 from sigmajax._beliefs.belief import Belief, Noise
 from sigmajax._beliefs.moments import Moments, Points
 from sigmajax._linalg import (
+    PIVOT_DIGITS,
     Factored,
     Gaussian,
     cholesky,
@@ -94,7 +95,7 @@ class Dense(Belief):
         return type(self)(self.mean + L @ mean, _unread(self.cov, L) + (L @ root) @ (L @ root).T)
 
     def resolution(self) -> float:
-        return _ROUNDINGS * precision(self.cov.dtype)
+        return precision(self.cov.dtype, PIVOT_DIGITS)
 
     def with_signal(self, y: Moments) -> Self:
         return self.of(joint_of(self, *y[:3]))
@@ -111,7 +112,7 @@ class Dense(Belief):
         return type(self)(self.mean + C * slope, cov)
 
     def without_rounding(self, before: Array) -> Self:
-        cancelled = abs(self.variances()) < self.resolution() * before
+        cancelled = abs(self.variances()) < _ROUNDINGS * precision(before.dtype) * before
         return replace(self, cov=with_value(self.cov, without(self.cov, cancelled)))
 
     def without_signal(self, joint: Self, y: Moments) -> Self:

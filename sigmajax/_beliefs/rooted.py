@@ -11,11 +11,8 @@ from jax import Array, lax
 
 from sigmajax._beliefs.belief import Belief, Noise
 from sigmajax._beliefs.moments import Moments, Points
-from sigmajax._linalg import Factored, Gaussian, Root, cholesky, diagonal, whitener
+from sigmajax._linalg import Factored, Gaussian, Root, cholesky, diagonal, rounding_of, whitener
 from sigmajax._xla import choose, static, tangent_only, tree_class
-
-_ROUNDINGS = 16
-"""Units in the last place of a standard deviation that an exact measurement may leave of it."""
 
 
 @tree_class
@@ -110,8 +107,8 @@ class Rooted(Belief):
         unread = Root(jnp.hstack([L @ root, Z[:, len(mean) :]]), E)
         return type(self)(self.mean + L @ mean, unread).compact()
 
-    def resolution(self) -> float:
-        return float(_ROUNDINGS * jnp.finfo(self.mean.dtype).eps) ** 2
+    def resolution(self) -> Any:
+        return rounding_of(jnp.ones((), self.mean.dtype)) ** 2
 
     def with_signal(self, y: Moments) -> Self:
         return type(self)(jnp.concatenate([y.mean, self.mean]), y.joint)

@@ -1,6 +1,7 @@
 """Factoring and solving small matrices."""
 
 from sigmajax._linalg.factor import (
+    PIVOT_DIGITS,
     as_matrix,
     as_variances,
     checked,

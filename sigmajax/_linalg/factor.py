@@ -21,7 +21,7 @@ UNROLL_LIMIT = 8
 """The largest size that is factored by unrolled array code. Beyond it a gradient gains nothing,
 and compiles for longer: see `benchmarks.speed.scaling`."""
 
-_PIVOT_DIGITS = 0.85
+PIVOT_DIGITS = 0.85
 """The share of the digits to which a pivot is known: 200 roundings in float64, 10 in float32."""
 
 _WRITTEN_OUT_LIMIT = 4
@@ -66,7 +66,7 @@ def root_or_zero(x: Array) -> Array:
 
 def _negligible(pivot: Array, variance: Array) -> Array:
     """Whether a pivot is within rounding error, which earlier small pivots amplify, of zero."""
-    return pivot <= precision(pivot.dtype, _PIVOT_DIGITS) * jnp.abs(variance)
+    return pivot <= precision(pivot.dtype, PIVOT_DIGITS) * jnp.abs(variance)
 
 
 def _column(rest: Array, P: Array, j: int | Array) -> Array:

@@ -33,7 +33,7 @@ from sigmajax.rules._base import Rule, guarded
 
 _LOST_DIGITS = 0.4
 """The share of the digits that may be lost by taking the entries at once: six in float64. They go
-to an entry far more precise than its prediction, or to factors that are told only in a sum."""
+to an entry that alone tells some direction, or to factors that are told only in a sum."""
 
 
 class _Conditioned(NamedTuple):
@@ -59,7 +59,8 @@ def _at_once(x: Belief, h: Signal, v: Array, R: Array, interior: bool) -> tuple[
         Y = jnp.hstack([Y[:, :first], Y[:, first:] @ L[:k]])
         regular = interior or (diagonal(L) > 0).all()
 
-    noisy = (Y**2).sum(1) < limit * R
+    variances = (Y**2).sum(1)
+    noisy = precision(R.dtype) ** 2 * variances < R
     R = jnp.where(noisy, R, 1)
     scale = lax.rsqrt(R)
     Y, v, signs = Y * scale[:, None], v * scale, np.array((h.signs or ()) + (1,) * k, R.dtype)
@@ -72,6 +73,13 @@ def _at_once(x: Belief, h: Signal, v: Array, R: Array, interior: bool) -> tuple[
     log_norm = log_norms(R).sum() - log_det(factor.L) / 2
     term = log_norm - (residual @ residual + e @ (signs * e)) / 2
     apart = (limit * diagonal(factor.L) ** 2 > abs(diagonal(M))).all()
+
+    def stands_alone(Y: Array, W: Array) -> Array:
+        """Whether some entry's leverage is nearly 1. Only a very precise one's can be."""
+        return (((Y @ W.T) ** 2).sum(1) > 1 - 1 / limit).any().astype(R.dtype)
+
+    precise = (variances > limit * R).any()
+    apart &= when_any(precise, stands_alone, *lax.stop_gradient((Y, factor.W))) == 0
     return _Conditioned(
         state, term, log_norm, jnp.append(residual, e)
     ), regular & noisy.all() & apart

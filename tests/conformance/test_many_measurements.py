@@ -250,6 +250,20 @@ def test_the_information_is_only_refused_for_the_memory_that_it_needs(monkeypatc
     assert found.features == found.likelihood.ys.size * 7 * len(found.layout.free)
 
 
+@pytest.mark.thorough
+def test_a_wide_prior_costs_float32_no_digits():
+    def run(dtype):
+        def model(a):
+            return replace(linear(PARAMS, jnp.asarray), f=lambda x, u: a * x, P0=1e12)
+
+        value = partial(sj.log_likelihood, model, ys=YS.astype(dtype))
+        return jax.jit(jax.value_and_grad(value))(dtype(0.9))
+
+    with jax.enable_x64(False):
+        single = run(np.float32)
+    close(single, run(np.float64), 1e-4)
+
+
 def test_more_exact_entries_than_states_have_no_density():
     params = PARAMS | {"r": PARAMS["r"] * (np.arange(D) > 4)}
     with pytest.warns(match="S is singular"):

@@ -97,11 +97,11 @@ def test_cheaper_probes_change_no_verdict_and_no_error(monkeypatch):
 
 @pytest.fixture
 def passes(monkeypatch):
-    """Every pass counts as slow. The list gains the shape of its ys, and the rows that it runs."""
+    """Every pass counts as slow. For each that has rows, the list gains its count of series."""
     found, along = [], _objective._along
 
     def noted(likelihood, *rest, **options):
-        found.append((likelihood.ys.shape[:-2], likelihood.rows()))
+        found.extend([likelihood.ys.shape[:-2]] * (likelihood.seconds() > 0))
         return along(likelihood, *rest, **options)
 
     monkeypatch.setattr(_likelihood, "_SECONDS_PER_ROW", 1.0)
@@ -119,28 +119,17 @@ def levels(*shape):
     return steps.cumsum(-2) + noise
 
 
-@pytest.mark.parametrize("shape", [(1600,), (3, 60)], ids=["long", "pooled"])
-@pytest.mark.sample("long")
+@pytest.mark.parametrize("shape", [(300,), (3, 60)], ids=["single", "pooled"])
+@pytest.mark.sample("single")
 def test_a_slow_fit_takes_fewer_or_shorter_passes_to_the_same_end(shape, request):
     plain = level_fit(ys := levels(*shape))
     passes = request.getfixturevalue("passes")
     cheap = level_fit(ys)
     assert cheap.status == plain.status == sj.Status.CONVERGED
     close(numbers(cheap), numbers(plain), 1e-4)
-    assert (np.diff(cheap.history.log_likelihood[: cheap.iterations + 1]) > -1e-8).all()
-    whole = [series for series, rows in passes if rows == shape[-1]]
-    if len(shape) == 1:  # Each iteration and the start, and one probe for each parameter.
-        assert len(whole) == cheap.iterations + 3 < plain.iterations
-    else:
-        assert set(whole) == {(2,)}
-
-
-def test_first_rows_that_mislead_change_no_estimate(request):
-    ys = levels(1600)
-    ys[:200] = 1e-4 * ys[:200] + ys[200]
-    plain = level_fit(ys, 10.0)
-    request.getfixturevalue("passes")
-    close(numbers(level_fit(ys, 10.0)), numbers(plain), 1e-4)
+    assert cheap.iterations == plain.iterations
+    # The start, each iteration, and one probe for each parameter: of all, or of each half.
+    assert passes == ([()] if len(shape) == 1 else [(2,), (2,)]) * (cheap.iterations + 3)
 
 
 @pytest.mark.thorough

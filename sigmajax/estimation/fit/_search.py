@@ -8,14 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from sigmajax._xla import assign, choose, compiled, doing, is_eager, namespace, to_host, while_loop
+from sigmajax._xla import assign, choose, compiled, namespace, to_host, while_loop
 from sigmajax.estimation._status import RUNNING, Status, first_that_holds, is_optimum
 from sigmajax.estimation.convergence._checks import judge
 from sigmajax.estimation.convergence._shape import REAL_GAIN
 from sigmajax.estimation.convergence._site import Site, Stop
 from sigmajax.estimation.convergence._verdict import Verdict
 from sigmajax.estimation.fit._restarts import Outcome, Plan
-from sigmajax.estimation.objective._economy import opening_of
 from sigmajax.estimation.objective._objective import Objective
 from sigmajax.estimation.objective._options import DefaultTolerance, Information
 from sigmajax.estimation.optimizers._first_order import FirstOrder, Optax
@@ -31,9 +30,6 @@ _WARM_UP_ITERATIONS, _WARM_UP_TOLERANCE = 12, 1
 
 _LONG_CLIMB = 30
 """Iterations, more than a usual fit takes. A climb that is still inaccurate then starts afresh."""
-
-_FAR = 30
-"""Nats that are left to gain, for each parameter. The top of the first rows leaves about four."""
 
 
 class Settings(NamedTuple):
@@ -121,36 +117,16 @@ class Search(NamedTuple):
             return step, _first_order_init(objective, tolerance, plan.z, **options)
 
         likelihood = objective.likelihood.simplified(plan.simplified & settings.exact)
-        method = self._scoring(replace(objective, likelihood=likelihood), plan, tolerance)
-        opening = opening_of(objective) if is_eager(plan) and settings.exact else None
-        if opening is None or plan.climbs or settings.max_iterations < _LONG_CLIMB:
-            return method.step, method.init(plan.z)
+        climbed = replace(objective, likelihood=likelihood)
 
-        def step_by_way_of_opening(state: Any) -> Any:
-            after, iterate = method.step(state)
-            is_far = after.progress.left > _FAR * len(plan.z)
-            if not state.started and iterate.status == RUNNING and is_far:
-                after = method.towards(after, self._top_of(opening, plan))
-            return after, iterate
-
-        return step_by_way_of_opening, method.init(plan.z)
-
-    def _scoring(self, objective: Objective, plan: Plan, tolerance: Any) -> Scoring:
         def evaluate(z: Array) -> Point:
-            return objective.with_information(z, self.settings.gradient).without(plan.held)
+            return climbed.with_information(z, settings.gradient).without(plan.held)
 
-        toward_bound, rounding = (
-            objective.layout.bounds.toward_bound,
-            objective.likelihood.rounding(),
+        toward_bound = objective.layout.bounds.toward_bound
+        method = Scoring(
+            evaluate, toward_bound, tolerance, objective.likelihood.rounding(), settings.exact
         )
-        return Scoring(evaluate, toward_bound, tolerance, rounding, self.settings.exact)
-
-    def _top_of(self, opening: Objective, plan: Plan) -> Array:
-        """Where a short climb on the first rows ends. It counts as one iteration."""
-        method = self._scoring(opening, plan, _WARM_UP_TOLERANCE)
-        run = Run.begin(plan.z, _LONG_CLIMB)
-        with doing("on the first rows"):
-            return run_optimizer(method.step, method.init(plan.z), run)[1].last()
+        return method.step, method.init(plan.z)
 
     def _climb(self, plan: Plan, best: Outcome, run: Run) -> tuple[Outcome, Run]:
         """One run of the optimiser. The record shows the best point so far, so it never falls."""

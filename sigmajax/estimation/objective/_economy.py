@@ -1,4 +1,4 @@
-"""Make an eager fit as cheap as it can be, where its passes are slow.
+"""Make the probes of an eager fit as cheap as they can be, where its passes are slow.
 
 The choices go by a rough count of the work and never by the clock, so that a fit can be repeated.
 """
@@ -17,12 +17,6 @@ from sigmajax.estimation.objective._objective import Objective
 _WORTH_COMPILING = 1.5
 """Seconds that the likelihood alone must save. The climb then hides most of its compiling."""
 
-_OPENING = 1 / 8
-"""A share of the rows. Their optimum lies about three standard errors from that of all."""
-
-_LEAST_ROWS, _LEAST_PER_PARAMETER = 100, 30
-"""The rows and the measurements that an opening needs, for its optimum to be so near."""
-
 
 def _repays_value_alone(objective: Objective) -> bool:
     saved = 2 * len(objective.layout.free) * objective.seconds_for_slopes()
@@ -38,17 +32,6 @@ def evaluators_of(objective: Objective, z: Array) -> Evaluators:
     return evaluators._replace(value_alone=value, map=side_by_side, one_sided=z.dtype == np.float64)
 
 
-def opening_of(objective: Objective) -> Objective | None:
-    """The objective on the first rows of one long series, if it pays to climb that first."""
-    if not (is_eager(objective) and objective.repays_threads()):
-        return None
-    opening, ys = objective.likelihood.opening(_OPENING), objective.likelihood.ys
-    if ys.ndim > 2 or not _LEAST_ROWS <= (rows := opening.rows()) < objective.likelihood.rows():
-        return None
-    enough = np.isfinite(ys[:rows]).sum() >= _LEAST_PER_PARAMETER * len(objective.layout.free)
-    return replace(objective, likelihood=opening) if enough else None
-
-
 def compiling_ahead(objective: Objective, probing: bool) -> AbstractContextManager[None]:
     """A context for a climb by scoring, in which a spare core compiles what the checks will need.
 
@@ -58,7 +41,7 @@ def compiling_ahead(objective: Objective, probing: bool) -> AbstractContextManag
         return meanwhile()
     with np.errstate(all="ignore"):
         z, start = objective.layout.to_free(objective.given), objective.start
-    whole = objective.likelihood.opening(0)  # Without rows, code that is there costs no time.
+    whole = objective.likelihood.skipped()  # Code that is there already then costs no time.
     climbed = replace(objective, likelihood=(whole.halves() or [whole])[0])
     return meanwhile(
         np.errstate(all="ignore")(partial(climbed.with_information, z)),

@@ -87,13 +87,11 @@ class Likelihood:
         parts = halves(self._problem.series)
         return [Likelihood(replace(self._problem, series=x), flags) for x, flags in parts]
 
-    def opening(self, share: float) -> "Likelihood":
-        """In an eager call, that of so many of the first rows, if the code can skip the others."""
-        series = self._problem.series
-        if series.length is None:
-            return self
-        length = np.ceil(share * to_host(series.length)).astype(np.int32)
-        return replace(self, _problem=self._problem.with_series(length=length))
+    def skipped(self) -> "Likelihood":
+        """In an eager call, one with the same code that skips all the rows, if it can."""
+        length = self._problem.series.length
+        nothing = None if length is None else np.zeros_like(to_host(length))
+        return Likelihood(self._problem.with_series(length=nothing))
 
     def halved(self, params: Any) -> "Likelihood | None":
         """The likelihood with twice the substeps in its differential equations, if it has any."""
@@ -139,10 +137,6 @@ class Likelihood:
         """Whether several passes may run at once."""
         return not self._problem.model.calls_back and jax.default_backend() == "cpu"
 
-    def rows(self) -> int:
-        """In an eager call, the rows of the longest series."""
-        return int(to_host(self._problem.series.rows()).max())
-
     def count(self) -> Array:
         """The number of measurements."""
         return ((ys := self.ys) == ys).sum().astype(ys.dtype)
@@ -174,7 +168,7 @@ class Likelihood:
 
     def seconds(self) -> float:
         """A rough count of the time of a value, which never goes by the clock."""
-        rows = self._problem.count_of_series() * self.rows()
+        rows = self._problem.count_of_series() * int(to_host(self._problem.series.rows()).max())
         n, d = self._problem.model.n, self._problem.model.d
         each = _SECONDS_PER_ROW + _SECONDS_PER_CUBED_STATE * n**3 + _SECONDS_PER_ENTRY * d
         return rows * each * self._problem.engine.passes()

@@ -139,11 +139,6 @@ class Scoring(NamedTuple):
         )
         return after, Iterate(point.z, point.value, status)
 
-    def towards(self, state: _State, z: Array) -> _State:
-        """The state that tries z next, as it would a long step of its own."""
-        gain = state.trial.predicted_gain * 0 + 2 * NEAR_TOP
-        return state._replace(trial=Step(z - state.point.z, gain, state.trial.clamped & False))
-
     def _gain_ratio(self, gain: Gain, old: Point, new: Point) -> Array:
         """The gain over its prediction, or -1 for a step that is refused whatever it gained."""
         xp = namespace(new.z)
