@@ -77,11 +77,11 @@ def _many_fits(way, tracks):
     return lambda: jnp.median(run(tracks))
 
 
-def _measure(name, work, file, calls):
+def _measure(name, work, file):
     """In the fresh process: print the seconds of each call, and the answer."""
     ys = np.load(file)
     run, times = _many_fits(name, ys) if name in BATCHES else _one_job(name, work, ys), []
-    for _ in range(int(calls)):
+    for _ in range(2):
         start = time.perf_counter()
         answer = float(run())
         times.append(time.perf_counter() - start)
@@ -97,13 +97,12 @@ def _in_fresh_process(package, *arguments):
 
 def _cells(name, work, file, earlier):
     """Our times, and the earlier version's with the ratios. The answers must agree."""
-    calls = 3 if name == "vmap" else 2
-    times, answer = _in_fresh_process(harness.ROOT, name, work, file, calls)
+    times, answer = _in_fresh_process(harness.ROOT, name, work, file)
     cells = [", ".join(f"{seconds:.3g} s" for seconds in times)]
     if earlier and name == "dynamax":
         cells.append("-")
     elif earlier:
-        then, theirs = _in_fresh_process(earlier, name, work, file, calls)
+        then, theirs = _in_fresh_process(earlier, name, work, file)
         assert np.isclose(answer, theirs, 1e-6, 0), (answer, theirs)
         cells.append(
             ", ".join(f"{a:.3g} s, {a / b:.2f}x" for a, b in zip(then, times, strict=True))
@@ -115,6 +114,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--jobs", nargs="+", choices=[*JOBS, *BATCHES], default=[*JOBS, *BATCHES])
     parser.add_argument("--against", metavar="REVISION")
+    parser.add_argument("--fits-only", action="store_true", help="leave out the gradients")
     options = parser.parse_args()
     print(harness.machine())
     beside = [f"At {options.against}"] * bool(options.against)
@@ -124,7 +124,7 @@ def main():
         for name in options.jobs:
             title, job = JOBS.get(name) or (BATCHES[name], None)
             np.save(file, job().simulate() if job else problems.tracks(100, 50))
-            works = ["fit", "gradient"] if job else ["fit"]
+            works = ["fit", "gradient"] if job and not options.fits_only else ["fit"]
             harness.row(title, *(x for work in works for x in _cells(name, work, file, earlier)))
 
 

@@ -129,7 +129,7 @@ def test_a_slow_fit_takes_fewer_or_shorter_passes_to_the_same_end(shape, request
     close(numbers(cheap), numbers(plain), 1e-4)
     assert cheap.iterations == plain.iterations
     # The start, each iteration, and one probe for each parameter: of all, or of each half.
-    assert passes == ([()] if len(shape) == 1 else [(2,), (2,)]) * (cheap.iterations + 3)
+    assert passes == ([()] if len(shape) == 1 else [(2,), (2,)]) * int(cheap.iterations + 3)
 
 
 @pytest.mark.thorough
