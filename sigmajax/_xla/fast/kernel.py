@@ -44,6 +44,9 @@ _LARGEST = 128 * SMALL
 _HEAVY = 2**15
 """Numbers computed in a step, from which it costs little to launch each step as a kernel."""
 
+_LARGEST_PACKED = 2048
+"""Numbers in a carry that is worth packing. At 3,000, as in a batch, that costs a quarter more."""
+
 
 def _lower_marked(context: Any, *operands: Any, original: Primitive, **params: Any) -> list[Any]:
     """A marked call to a function that holds the original primitive.
@@ -107,7 +110,7 @@ def _heavy(equation: JaxprEqn) -> bool:
 
 
 def _by_marked_steps(*operands: Array, **params: Any) -> list[Array]:
-    """A scan whose step is marked, and whose carry is packed into few arrays.
+    """A scan whose step is marked, and whose carry, if small, is packed into few arrays.
 
     XLA copies each array after each step. It hands more than eight such tasks to another thread,
     and the loop then wanders from core to core, which takes up to half of its time.
@@ -116,7 +119,9 @@ def _by_marked_steps(*operands: Array, **params: Any) -> list[Array]:
     constants, start = operands[:first], operands[first:last]
     kinds = [jax.typeof(x).update(shape=(), weak_type=False) for x in start]
     real = next((kind for kind in kinds if jnp.issubdtype(kind.dtype, jnp.floating)), None)
-    packed, apart = ([(kind == real) == flag for kind in kinds] for flag in (True, False))
+    is_small = sum(x.size for x in start) <= _LARGEST_PACKED
+    packed = [is_small and kind == real for kind in kinds]
+    apart = [not flag for flag in packed]
     unravel = ravel_pytree(pick(start, packed))[1]
 
     def pack(carry: Any) -> Any:
