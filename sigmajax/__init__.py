@@ -8,6 +8,7 @@ from sigmajax._linalg import Gaussian
 from sigmajax._model.discretize import discretize
 from sigmajax._model.state_space import LinearInParameters, StateSpace
 from sigmajax._report import Report
+from sigmajax.estimation._information import information
 from sigmajax.estimation._sample_forecast import sample_forecast
 from sigmajax.estimation._status import Status
 from sigmajax.estimation.checking._check import check_likelihood
@@ -17,10 +18,20 @@ from sigmajax.estimation.fit._fit import fit
 from sigmajax.estimation.gradients._check import GradientCheck, check_gradients
 from sigmajax.estimation.gradients._em_bound import em_bound
 from sigmajax.estimation.gradients._score import score
-from sigmajax.estimation.parameters._constraints import Constraint, covariance, interval, positive
+from sigmajax.estimation.parameters._constraints import (
+    Constraint,
+    covariance,
+    interval,
+    ordered,
+    positive,
+    simplex,
+    stable,
+)
+from sigmajax.estimation.parameters._custom import constraint
 from sigmajax.estimation.profile._profile import Profile, profile
 from sigmajax.estimation.results._compare import compare
 from sigmajax.estimation.results._fit import Derived, Fit, History
+from sigmajax.inference._backtest import Backtest, backtest
 from sigmajax.inference._diagnostics import Diagnostics, diagnose
 from sigmajax.inference._filter import Filtered, filter, log_likelihood
 from sigmajax.inference._forecast import Forecast, forecast
@@ -35,6 +46,7 @@ from sigmajax.inference.particles._particles import particle_log_likelihood
 __version__ = "0.3.0"
 
 __all__ = [
+    "Backtest",
     "Constraint",
     "Derived",
     "Diagnostics",
@@ -55,9 +67,11 @@ __all__ = [
     "SmoothedSignal",
     "StateSpace",
     "Status",
+    "backtest",
     "check_gradients",
     "check_likelihood",
     "compare",
+    "constraint",
     "covariance",
     "datasets",
     "diagnose",
@@ -67,10 +81,12 @@ __all__ = [
     "filter",
     "fit",
     "forecast",
+    "information",
     "interval",
     "log_likelihood",
     "models",
     "noise",
+    "ordered",
     "particle_log_likelihood",
     "positive",
     "predict",
@@ -80,9 +96,11 @@ __all__ = [
     "sample_forecast",
     "sample_states",
     "score",
+    "simplex",
     "simulate",
     "smooth",
     "smooth_signal",
+    "stable",
     "stationary",
     "update",
 ]

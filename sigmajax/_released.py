@@ -18,7 +18,8 @@ from sigmajax._xla import Static
 from sigmajax.estimation.checking._result import LikelihoodCheck
 from sigmajax.estimation.convergence._verdict import Verdict
 from sigmajax.estimation.gradients._check import GradientCheck
-from sigmajax.estimation.parameters._constraints import Constraint
+from sigmajax.estimation.parameters._constraints import Constraint, Rows, Stable
+from sigmajax.estimation.parameters._custom import Custom
 from sigmajax.estimation.parameters._layout import Layout
 from sigmajax.estimation.profile._profile import Profile
 from sigmajax.estimation.profile._walk import Curves
@@ -31,6 +32,7 @@ from sigmajax.rules import _families, _iterated, _square_root, _taylor
 _PRIVATE_PARTS: dict[str, dict[str, type]] = {
     "sigmajax": {
         "_Curves": Curves,
+        "_CustomConstraint": Custom,
         "_Ends": Ends,
         "_Equation": Equation,
         "_Fields": _Fields,
@@ -40,6 +42,8 @@ _PRIVATE_PARTS: dict[str, dict[str, type]] = {
         "_NonGaussianForecast": _NonGaussianForecast,
         "_PathNoise": _PathNoise,
         "_Prediction": Predictive,
+        "_RowConstraint": Rows,
+        "_StableConstraint": Stable,
         "_Static": Static,
         "_Test": Test,
         "_Verdict": Verdict,

@@ -87,7 +87,7 @@ class Steps(Tie):
     def inverse(self, block):
         return namespace(block).diff(block, prepend=0)
 
-    def jacobian(self, coordinates):
+    def jacobian(self, coordinates, given):
         return np.tri(len(coordinates))
 
 

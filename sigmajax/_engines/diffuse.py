@@ -18,7 +18,16 @@ from jax import Array, lax
 
 from sigmajax._beliefs import Belief, Dense, Noise
 from sigmajax._engines.engine import Each, Job, Wrapper, sound
-from sigmajax._engines.results import Disturbances, Keep, Rows, Smoothing, Sweep, keep_nothing
+from sigmajax._engines.results import (
+    Disturbances,
+    Keep,
+    Rows,
+    Smoothing,
+    Sweep,
+    keep_nothing,
+    minus_infinity_if_failed,
+)
+from sigmajax._engines.start import Belief as StartBelief
 from sigmajax._engines.start import Regression, beliefs, diffuse_terms, integrate_start, marginals
 from sigmajax._linalg import (
     HALF_THE_DIGITS,
@@ -27,9 +36,10 @@ from sigmajax._linalg import (
     diagonal,
     observed_block,
     precision,
+    root_or_zero,
 )
 from sigmajax._system.kalman import Estimate
-from sigmajax._system.measurement import Features, Outlook
+from sigmajax._system.measurement import Features, Hold, Outlook
 from sigmajax._system.series import Series
 from sigmajax._system.system import Row, System
 from sigmajax._system.transitions import Prediction
@@ -54,6 +64,15 @@ def _whitened(v: Array, S: Array) -> Array:
     counted = ~jnp.isnan(v) & ~(~jnp.isnan(v) & jnp.isinf(diagonal(S))).any()
     z = Factored.of(observed_block(S, counted)).W @ jnp.where(counted, v, 0)
     return jnp.where(counted, z, jnp.nan)
+
+
+def _log_density(v: Array, S: Array) -> Array:
+    """Nor has such a row a density."""
+    seen = ~jnp.isnan(v)
+    flat = (seen & jnp.isinf(diagonal(S))).any()
+    factor = Factored.of(observed_block(S, counted := seen & ~flat))
+    density = factor.log_density(jnp.where(counted, v, 0), counted.sum())
+    return jnp.where(flat, jnp.nan, minus_infinity_if_failed(density))
 
 
 @tree_class
@@ -157,12 +176,12 @@ class Diffuse(Wrapper):
         terms = diffuse_terms(regression, *beliefs(regression.design))
         return Sweep(terms.sum(), terms)
 
-    def features(self, system: System, series: Series) -> Sweep:
+    def features(self, system: System, series: Series, hold: Hold) -> Sweep:
         """A row tells of the variances only as far as it is not spent on the start."""
-        regression = self.regress(system, series, lambda _, step: step.update.features())
+        regression = self.regress(system, series, lambda _, step: step.update.features(hold))
         start, total = integrate_start(regression)
         leverage = ((regression.design[..., :-1] @ start.root) ** 2).sum((1, 2))
-        share = jnp.sqrt(jnp.maximum(1 - lax.stop_gradient(leverage) / series.ys.shape[1], 0))
+        share = root_or_zero(1 - hold(leverage) / series.ys.shape[1])
         mean = regression.kept.mean + regression.slopes.mean @ start.mean
         rest = jax.tree.map(lambda x: share[:, None] * x, regression.kept[1:])
         return Sweep(total, Features(mean, *rest))
@@ -183,6 +202,26 @@ class Diffuse(Wrapper):
         surprise = jax.vmap(_whitened)(v, y.cov)
         rows = Rows(state, predicted, Outlook(y, v, jax.vmap(diagonal)(y.cov), surprise), failed)
         return Sweep(diffuse_terms(regression, before, after).sum(), rows)
+
+    def look_ahead(self, system: System, series: Series, steps: int) -> Sweep:
+        """Each origin knows the start as far as the rows before it tell."""
+        model, regression = self.given_start(system, series), self.regress(system, series)
+
+        def run(start: Array) -> Any:
+            ahead = self.inner.look_ahead(model(start), series, steps).kept
+            return ahead.y.mean, ahead
+
+        zero = jnp.zeros(len(system.diffuse), series.ys.dtype)
+        slopes, given = jax.jacfwd(run, has_aux=True)(zero)
+        sizes = jnp.abs(lax.stop_gradient(slopes))
+        sizes = jnp.maximum(lax.cummax(sizes, 1), lax.cummax(sizes[:, :1]))
+        marginal = jax.vmap(jax.vmap(StartBelief.marginal, (None, 0, 0, 0)))
+        y = marginal(beliefs(regression.design)[0], given.y, slopes, sizes)
+        seen = ~jnp.isnan(given.datum.y)
+        v = jnp.where(seen, given.datum.y - y.mean, jnp.nan)
+        density = jax.vmap(jax.vmap(_log_density))(v, y.cov)
+        ahead = given._replace(y=y, innovation=v, log_density=density)
+        return Sweep(integrate_start(regression)[1], ahead)
 
     def first_pass(self, system: System, series: Series, keep: Keep) -> Sweep:
         zero = jnp.zeros(len(system.diffuse), series.ys.dtype)

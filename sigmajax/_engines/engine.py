@@ -17,6 +17,7 @@ from sigmajax._engines.results import (
     minus_infinity_if_failed,
 )
 from sigmajax._linalg import Gaussian, diagonal, symmetrize
+from sigmajax._system.measurement import Hold
 from sigmajax._system.series import Series
 from sigmajax._system.system import Row, Step, System
 from sigmajax._xla import tree_class
@@ -63,9 +64,9 @@ class Engine(abc.ABC):
         found = self.sweep(system, series, lambda _, step: step.update.log_likelihood)
         return found._replace(kept=minus_infinity_if_failed(found.kept))
 
-    def features(self, system: System, series: Series) -> Sweep:
+    def features(self, system: System, series: Series, hold: Hold) -> Sweep:
         """A sweep that keeps each row's `Update.features`."""
-        return self.sweep(system, series, lambda _, step: step.update.features())
+        return self.sweep(system, series, lambda _, step: step.update.features(hold))
 
     def filter(self, system: System, series: Series) -> Sweep:
         """A sweep that keeps `Rows`."""
@@ -76,6 +77,10 @@ class Engine(abc.ABC):
             return Rows(sound(update.state.plain(), failed), update.prior.plain(), outlook, failed)
 
         return self.sweep(system, series, keep)
+
+    def look_ahead(self, system: System, series: Series, steps: int) -> Sweep:
+        """A sweep that keeps an `Ahead`. One that uses later rows has none."""
+        raise NotImplementedError
 
     def first_pass(self, system: System, series: Series, keep: Keep) -> Sweep:
         """The plain sweep from which all else starts, in which to look for a row that fails."""

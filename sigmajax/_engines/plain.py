@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from sigmajax._beliefs import Belief, Dense, Rooted
+from sigmajax._engines.ahead import look_ahead
 from sigmajax._engines.backward import smooth_back
 from sigmajax._engines.disturbances import noises_back, noises_of
 from sigmajax._engines.engine import Engine
@@ -68,6 +69,11 @@ class Plain(Engine):
     def disturbances(self, system: System, series: Series) -> Disturbances:
         total, rows, _ = self._forward(system, series, partial(noises_of, self.rule))
         return Disturbances(total, *noises_back(series, system.prior, rows, system.angles))
+
+    def look_ahead(self, system: System, series: Series, steps: int) -> Sweep:
+        system = system.with_root_of_Q() if self.in_roots else system
+        ahead = look_ahead(self.rule, system, series, self.form.of(system.prior), steps)
+        return Sweep(ahead.log_density[:, 0].sum(), ahead)
 
     @property
     def in_roots(self) -> bool:

@@ -114,10 +114,12 @@ class CheckedModel:
         dtype: np.dtype,
         integration: Integration | None = None,
         on_params: Callable[[Any], Any] = lambda params: params,
+        closed: bool = False,
     ) -> "CheckedModel":
         """Check and trace a model, for parameters like `params` and inputs like `u`.
 
-        The traced parameters pass through `on_params` before the model sees them.
+        The traced parameters pass through `on_params` before the model sees them. If `closed`, all
+        the numbers that it reads are leaves, even under the user's `jit`.
         """
         asked, readers = integration or Integration(), []
         source = Source(model, jax.tree.structure(params), u, dtype, asked)
@@ -145,7 +147,7 @@ class CheckedModel:
         code = [part.traced for part in (closure, *_differentiated(outline))]
         halves = outline.transition.function, outline.measurement.h
         checked = cls(
-            Partial(lambda p: parts(p, staged)) if staging() else closure,
+            Partial(lambda p: parts(p, staged)) if staging() and not closed else closure,
             replace(source, readers=tuple(readers), outline=outline),
             forward=all(part.forward_differentiable() for part in code),
             reverse=all(part.reversible() for part in code),

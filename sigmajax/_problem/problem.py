@@ -93,11 +93,11 @@ class Problem:
         """The problem whose states are predicted on after the last measurement."""
         return self.with_series(predicts_tail=True)
 
-    def retraced(self, params: Any, integration: Integration) -> "Problem":
-        """The problem with its differential equations integrated as asked."""
+    def retraced(self, params: Any, integration: Integration, closed: bool = False) -> "Problem":
+        """The problem with its differential equations integrated as asked, and perhaps `closed`."""
         source = self.model.source
         given = source.model, source.params(params), source.u, source.dtype
-        return replace(self, model=CheckedModel.of(*given, integration))
+        return replace(self, model=CheckedModel.of(*given, integration, closed=closed))
 
     def padded(self, params: Any) -> "Problem":
         """In an eager call, the problem at a length for which code can be shared."""

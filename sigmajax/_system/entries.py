@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 from sigmajax._beliefs import Belief, Moments, Signal
-from sigmajax._linalg import symmetrize
+from sigmajax._linalg import root_or_zero, symmetrize
 from sigmajax._system import turns
 from sigmajax._system.densities import Densities
 from sigmajax._system.evidence import InTurn, Later, Told
-from sigmajax._system.measurement import Features, Update
+from sigmajax._system.measurement import Features, Hold, Update
 from sigmajax._system.turns import Entries
 from sigmajax._xla import branch, tree_class
 from sigmajax.noise._density import Density
@@ -51,20 +51,20 @@ class EntryUpdate(Update):
         """Each entry's prior, before it was taken in."""
         return Priors(self.mu, self.S, self.R)
 
-    def features(self) -> Features:
-        return self.features_of(self.mu, self.tilted.log_mass)
+    def features(self, hold: Hold) -> Features:
+        return self.features_of(self.mu, self.tilted.log_mass, hold)
 
-    def features_of(self, mu: Array, log_mass: Array) -> Features:
+    def features_of(self, mu: Array, log_mass: Array, hold: Hold) -> Features:
         """Numbers whose derivatives' squares estimate the information of this row.
 
         For the signal's mean that is the curvature. For all else it is the square of the score,
         scaled down for a residual so large that this would shorten the optimiser's steps.
         """
-        _, slope, curvature, _ = lax.stop_gradient(self.tilted)
+        _, slope, curvature, _ = hold(self.tilted)
         weight = jnp.where(curvature == 0, slope**2, jnp.abs(curvature))
-        surprise = jnp.where(weight > 0, slope**2 / weight, 0)
+        surprise = jnp.where(weight > 0, slope**2 / jnp.where(weight > 0, weight, 1), 0)
         rest = (log_mass - slope * mu) * lax.rsqrt(jnp.maximum(surprise / 2 - 3, 1))
-        return Features(jnp.sqrt(weight) * mu, rest)
+        return Features(root_or_zero(weight) * mu, rest)
 
     def as_gaussian(self, signal: Array) -> tuple[Array, Array]:
         """The Gaussian likelihood that would have given each entry's update.

@@ -25,7 +25,7 @@ from sigmajax._linalg import (
 from sigmajax._system import turns
 from sigmajax._system.evidence import InTurn, Later, Told
 from sigmajax._system.kalman import Estimate, GaussianMeasurement, GaussianUpdate
-from sigmajax._system.measurement import Features
+from sigmajax._system.measurement import Features, Hold
 from sigmajax._system.turns import Entries, Gains
 from sigmajax._xla import choose, tree_class, when_any
 from sigmajax.noise._quadrature import Tilted
@@ -112,13 +112,13 @@ def _in_turn(x: Belief, h: Signal, v: Array, R: Array) -> _Conditioned:
     return _Conditioned(state, tilted.log_mass.sum(), log_norms(S + R).sum(), whitened)
 
 
-def features_of(x: Belief, h: Signal, v: Array, R: Array) -> Features:
+def features_of(x: Belief, h: Signal, v: Array, R: Array, hold: Hold) -> Features:
     """With S = R + B C B', the term tr(S^-1 dS S^-1 dS) is minus the sum of dS times d(S^-1).
 
     That needs only the diagonal of S^-1, and its product with B.
     """
     gains = Gains.of(x, h, _take_in_turn(x, h, v, R)[1].tilted)
-    held, B, C = lax.stop_gradient((gains, h.loadings, h.factors.cov))
+    held, B, C = hold((gains, h.loadings, h.factors.cov))
     of_mean = held.innovations(v[:, None])[1][:, 0] * jnp.sqrt(held.weights)
     of_S = jnp.append(R, 2 * h.loadings @ C + B @ h.factors.cov)
     return Features(of_mean, of_S, -jnp.append(gains.precisions(), gains.solve(B)) / 2)
@@ -163,8 +163,8 @@ class FactorUpdate(GaussianUpdate):
         precisions = -self.entries().tilted.curvature
         return -jnp.log(precisions), precisions, self.h.variances()
 
-    def features(self) -> Features:
-        return features_of(self.prior, self.h.widened(), self.v, self.noise)
+    def features(self, hold: Hold) -> Features:
+        return features_of(self.prior, self.h.widened(), self.v, self.noise, hold)
 
     def evidence(self, H: Array, definite: bool) -> InTurn:
         ones = jnp.ones_like(self.v)

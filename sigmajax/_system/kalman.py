@@ -4,7 +4,7 @@ import abc
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from sigmajax._beliefs import Belief, Moments, Noise
 from sigmajax._linalg import (
@@ -17,7 +17,7 @@ from sigmajax._linalg import (
     wrap,
 )
 from sigmajax._system.evidence import Later, Scatter, Together
-from sigmajax._system.measurement import Features, Measurement, Outlook, Traits, Update
+from sigmajax._system.measurement import Features, Hold, Measurement, Outlook, Traits, Update
 from sigmajax._system.series import Series
 from sigmajax._xla import tree_class
 from sigmajax.rules._base import Rule, guarded
@@ -93,9 +93,9 @@ class KalmanUpdate(GaussianUpdate):
         W = Factored.of(self._unexplained).W
         return (W @ H).T @ (W @ residual), (W @ H).T @ (W @ H)
 
-    def features(self) -> Features:
+    def features(self, hold: Hold) -> Features:
         """The information is dv' S^-1 dv + tr(S^-1 dS S^-1 dS) / 2."""
-        W = lax.stop_gradient(self.S.W)
+        W = hold(self.S.W)
         S = jnp.where(self.observed[:, None] & self.observed, self.y.cov, 0)
         return Features(W @ self.v, (W @ S @ W.T).ravel() * 0.5**0.5)
 

@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,9 @@ from sigmajax.rules._integrand import Integrand
 
 _LARGEST_WEIGHTS = 1e3
 """The factor by which a rule's weights may magnify the rounding of its points."""
+
+Hold: TypeAlias = Callable[[Any], Any]
+"""Keeps the weights in `Features` constant, while those are differentiated in the parameters."""
 
 
 class Features(NamedTuple):
@@ -66,7 +69,7 @@ class Update(abc.ABC):
     """This row's term. It is not finite if anything failed."""
 
     @abc.abstractmethod
-    def features(self) -> Features:
+    def features(self, hold: Hold) -> Features:
         """What gives the expected information of this row."""
 
     @abc.abstractmethod

@@ -5,7 +5,8 @@ from sigmajax._xla.closure import Closure, Static, snapshot
 from sigmajax._xla.compiling import CAPACITY, compiled
 from sigmajax._xla.concurrency import at_once, meanwhile, side_by_side
 from sigmajax._xla.control import fallback, lean, sealed, tangent_only, unless_past, when_any
-from sigmajax._xla.curvature import hessian
+from sigmajax._xla.curvature import hessian, hessian_times
+from sigmajax._xla.derivatives import jvp_of, with_rule
 from sigmajax._xla.driving import run_on_host_or_compiled
 from sigmajax._xla.fusion import fuse
 from sigmajax._xla.host import (
@@ -36,6 +37,7 @@ from sigmajax._xla.settings import (
 )
 from sigmajax._xla.sharding import vary_together
 from sigmajax._xla.switch import preload
+from sigmajax._xla.tangents import constant_in, nan_unless
 from sigmajax._xla.tracing import Traced, depends_on, pick, shape_of
 from sigmajax._xla.trees import static, tree_class
 from sigmajax._xla.watching import READ_BY_JAX, attributes_among, watch

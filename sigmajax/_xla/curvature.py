@@ -13,6 +13,16 @@ _ENTRYWISE_LIMIT = 10
 """Up to this size, one forward sweep for each entry is cheap, and compiles in a third the time."""
 
 
+def hessian_times(
+    function: Callable[[Array], Array], z: Array, direction: Array, forward: bool, reverse: bool
+) -> Array:
+    """The Hessian times a direction, given whether the function allows each mode."""
+    if not forward:
+        return jax.grad(lambda z: jax.grad(function)(z) @ direction)(z)
+    gradient = jax.grad(function) if reverse else jax.jacfwd(function)
+    return jax.jvp(gradient, (z,), (direction,))[1]
+
+
 def hessian(function: Callable[[Array], Array], z: Array, forward: bool, reverse: bool) -> Array:
     """The Hessian, given whether the function allows `forward` and `reverse` mode.
 
@@ -24,9 +34,7 @@ def hessian(function: Callable[[Array], Array], z: Array, forward: bool, reverse
         return jax.jvp(lambda z: jax.jvp(forward_only(function), (z,), (a,))[1], (z,), (b,))[1]
 
     def column(a: Array) -> Array:
-        if forward:
-            return jax.jvp(jax.grad(function), (z,), (a,))[1]
-        return jax.grad(lambda z: jax.grad(function)(z) @ a)(z)
+        return hessian_times(function, z, a, forward, reverse)
 
     if reverse and (len(z) > _ENTRYWISE_LIMIT or not forward):
         columns = jax.vmap(fuse(column, in_turn=True))(axes)

@@ -6,10 +6,12 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import lax
 
 from sigmajax._xla.compiling import compiled
 from sigmajax._xla.fusion import fuse
-from sigmajax._xla.host import is_eager, staging
+from sigmajax._xla.host import is_eager, is_traced, staging
+from sigmajax._xla.loops import as_constant
 from sigmajax._xla.switch import fast
 from sigmajax._xla.tracing import merge, pick
 
@@ -48,11 +50,17 @@ def _in_turn(solve: Callable[..., Any], args: Any, options: dict[str, Any]) -> A
 
 
 def run_on_host_or_compiled(solve: Callable[..., Any], *args: Any, **options: Any) -> Any:
-    """`solve(*args, **options)`: driven from Python if the values are known, and else compiled."""
+    """`solve(*args, **options)`: driven from Python if the values are known, and else compiled.
+
+    The result has no derivative, so the caller must attach one, or a refusal.
+    """
+    if staging():
+        return as_constant(lambda: _compiled_whole(*args, solve=solve, **options))
+    args = jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, args)
     if is_eager(args):
         with np.errstate(all="ignore"):
             return jax.device_put(solve(*args, **options))
     on_cpu = jax.default_backend() == "cpu"  # An accelerator is only fast on a whole batch.
-    if on_cpu and fast() and not staging() and fast().is_known_batch(jax.tree.leaves(args)):
+    if on_cpu and fast() and fast().is_known_batch(jax.tree.leaves(args)):
         return _in_turn(solve, args, options)
     return _compiled_whole(*args, solve=solve, **options)

@@ -27,7 +27,7 @@ from sigmajax._xla import (
 )
 from sigmajax.estimation.objective._likelihood import Likelihood
 from sigmajax.estimation.objective._objective import Objective
-from sigmajax.estimation.parameters._layout import Layout
+from sigmajax.estimation.parameters._layout import Layout, flatten
 from sigmajax.estimation.results._fit import Fit
 from sigmajax.estimation.results._reuse import NOT_TAKEN, is_same_value, require_fit
 from sigmajax.inference._futures import SampledForecast, before_future, draw_future, last_states
@@ -56,7 +56,7 @@ class _Uncertainty(NamedTuple):
     converged: Array
 
     @classmethod
-    def of(cls, fit: Fit) -> "_Uncertainty":
+    def of(cls, fit: Fit, params: Any) -> "_Uncertainty":
         assert fit._verdict is not None
         z, root = to_host((fit._z, fit._verdict.root))
         assert z is not None
@@ -64,7 +64,7 @@ class _Uncertainty(NamedTuple):
             np.eye(len(z), dtype=z.dtype) if fit._sandwich is None else to_host(fit._sandwich)
         )
         with np.errstate(all="ignore"):
-            axes = fit._layout.to_free_directions(z, root)
+            axes = fit._layout.to_free_directions(z, flatten(params), root)
             # The signs and the order of the axes are arbitrary, and a key's draws must not be.
             full = axes @ sandwich
             U, _, Vt = or_nan("svd", unit_scale(full @ full.T)[:, None] * full)
@@ -193,7 +193,7 @@ def sample_forecast(
     if fit is None:
         total, _, paths = run(partial(_at_known_params, keys, problem, places), past, params)
     else:
-        known = fit._layout, _Uncertainty.of(fit)
+        known = fit._layout, _Uncertainty.of(fit, params)
         total, _, paths = _at_drawn_params(keys, problem, places, *known, params)
         warn_of_failure(past, params, total)
     if is_eager(paths) and np.isfinite(total).all():

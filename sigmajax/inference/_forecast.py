@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sigmajax._linalg import Gaussian
 from sigmajax._model.checks import warn
 from sigmajax._model.state_space import Model
 from sigmajax._problem.future import build_problem_with_future, rows_of
@@ -25,6 +26,19 @@ def _quantiles(rows: Predictive, probabilities: Array) -> Array:
     return jax.vmap(jax.vmap(Predictive.quantile, (0, None)), (None, 0))(rows, probabilities)
 
 
+def central_interval(
+    y: Gaussian, prediction: Predictive | None, level: float
+) -> tuple[Array, Array]:
+    """The ends for each entry of a y with these moments, which is Gaussian without a `prediction`."""
+    quantile, shape = normal_quantile(level), y.mean.shape
+    if prediction is None:
+        reach = quantile * jnp.sqrt(jnp.maximum(jnp.diagonal(y.cov, 0, -2, -1), 0))
+        return y.mean - reach, y.mean + reach
+    rows = jax.tree.map(lambda x: x.reshape(-1, *x.shape[len(shape) - 1 :]), prediction)
+    ends = _quantiles(rows, np.array([1 - level, 1 + level], rows.mu.dtype) / 2)
+    return ends[0].reshape(shape), ends[1].reshape(shape)
+
+
 class Forecast(NamedTuple):
     """The result of `forecast`."""
 
@@ -35,10 +49,7 @@ class Forecast(NamedTuple):
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """The ends (steps, d) of each measurement's central interval."""
-        reach = normal_quantile(level) * jnp.sqrt(
-            jnp.maximum(jnp.diagonal(self.observation_covs, 0, -2, -1), 0)
-        )
-        return self.observation_means - reach, self.observation_means + reach
+        return central_interval(Gaussian(*self[2:]), None, level)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -49,11 +60,7 @@ class _NonGaussianForecast(Forecast):
 
     @with_own_settings
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        normal_quantile(level)
-        shape = self.observation_means.shape
-        rows = jax.tree.map(lambda x: x.reshape(-1, *x.shape[len(shape) - 1 :]), self._prediction)
-        ends = _quantiles(rows, np.array([1 - level, 1 + level], rows.mu.dtype) / 2)
-        return ends[0].reshape(shape), ends[1].reshape(shape)
+        return central_interval(Gaussian(*self[2:]), self._prediction, level)
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
         return (*self, self._prediction), None

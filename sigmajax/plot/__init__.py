@@ -9,11 +9,12 @@ try:
 except ImportError as error:
     raise ImportError('sigmajax.plot needs matplotlib: pip install "sigmajax[plot]".') from error
 
-from sigmajax.plot._checks import diagnostics, residuals
+from sigmajax.plot._checks import backtest, diagnostics, residuals
 from sigmajax.plot._curves import forecast, sample_forecast, signal, states
 from sigmajax.plot._parameters import history, likelihood, profile
 
 __all__ = [
+    "backtest",
     "diagnostics",
     "forecast",
     "history",

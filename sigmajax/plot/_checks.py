@@ -89,3 +89,30 @@ def residuals(
             when.mark(panel)
             panel.legend()
     return ax
+
+
+def backtest(result: Any, ys: Any = None, *, ax: Any = None) -> Any:
+    """The RMS error against the horizon, beside the error that the model itself expects.
+
+    Args:
+        result: That of `backtest`. Pooled series count together.
+        ys: The data, of which only the names are used.
+        ax: The axes to draw on, or None for new ones.
+
+    Returns:
+        The axes.
+
+    >>> params, ys = {"q": 1469.1, "r": 15099}, sj.datasets.nile().ys
+    >>> ax = sj.plot.backtest(sj.backtest(sj.models.local_level, params, ys, steps=5))
+    """
+    errors = result._root_mean_square(result.errors)
+    expected = result._root_mean_square(np.sqrt(np.diagonal(result.covs, 0, -2, -1)))
+    ax, horizons = axes(ax), np.arange(len(errors)) + 1
+    for j, name in enumerate(column_names(ys, errors.shape[1])):
+        (line,) = ax.plot(horizons, errors[:, j], "o-", markersize=3, label=plain(name))
+        label = None if j else "as the model expects"
+        ax.plot(horizons, expected[:, j], "--", color=line.get_color(), label=label)
+    whole_ticks(ax)
+    ax.set(xlabel="rows ahead", ylabel="RMS error", ylim=(0, None))
+    ax.legend()
+    return ax

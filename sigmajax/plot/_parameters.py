@@ -108,17 +108,20 @@ def profile(result: Any, *, name: str, ax: Axes | None = None) -> Axes:
     >>> ax = sj.plot.profile(sj.profile(model, fit, ys), name="q")
     """
     fit, cut = result._fit, -(normal_quantile(result._level) ** 2) / 2
-    k = _position(name, [fit._layout.names()[i] for i in fit._layout.free])
-    estimate, falls = entries(fit.params)[fit._layout.free[k]], np.ravel(result._curves.falls[k])
+    k = _position(name, [fit._layout.names()[i] for i in fit._layout.estimated])
+    estimate, falls = (
+        entries(fit.params)[fit._layout.estimated[k]],
+        np.ravel(result._curves.falls[k]),
+    )
     shown = falls < -3 * cut
     x, y = np.append(np.asarray(result._values[k])[shown], estimate), np.append(-falls[shown], 0)
     x, y, ax = np.sort(x), y[np.argsort(x)], axes(ax)
     ax.plot(x, y, "o-", markersize=3, label="profile")
     if fit.standard_errors is not None:
         grid = np.linspace(x[0], x[-1], 200)
-        error = entries(fit.standard_errors)[fit._layout.free[k]]
+        error = entries(fit.standard_errors)[fit._layout.estimated[k]]
         if fit._sandwich is not None and np.isfinite(error):  # The curvature is not the robust one.
-            error = np.linalg.norm(fit._verdict.root[fit._layout.free[k]])
+            error = np.linalg.norm(fit._verdict.root[fit._layout.estimated[k]])
         ax.plot(grid, -(((grid - estimate) / error) ** 2) / 2, "--", label="quadratic")
     ax.axhline(cut, color="0.6", zorder=0, label=f"{100 * result._level:g}% level")
     ax.set(

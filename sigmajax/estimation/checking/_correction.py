@@ -67,7 +67,7 @@ def correct(
     """From the fit's estimate. The guide leaves out the rows that are `outliers`."""
     assert fit._verdict is not None
     start, root = to_host((fit._z, fit._verdict.root))
-    axes = objective.layout.to_free_directions(start, root)  # type: ignore[arg-type]
+    axes = objective.free_directions(start, root)  # type: ignore[arg-type]
     xp = namespace(axes, outliers, objective.given)
 
     def guide_at(z: Array) -> Guide:
@@ -96,5 +96,5 @@ def correct(
     )
     with doing("correcting the estimate"), np.errstate(all="ignore"):
         _, z, noise, arrived = while_loop(goes_on, newton_step, first)
-    errors = xp.linalg.norm(objective.layout.jacobian(z) @ axes @ noise, axis=1)
+    errors = xp.linalg.norm(objective.jacobian(z) @ axes @ noise, axis=1)
     return Correction(objective.vector(z), errors, arrived)

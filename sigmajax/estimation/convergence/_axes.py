@@ -17,6 +17,9 @@ _RUN_OFF = 1e3
 _NOTICEABLE_SHARE = 0.1
 """Of a variance or a standard error. Less would not change what a reader concludes from it."""
 
+_MOSTLY = 0.5
+"""A share of a curvature. If the constraint gives more, it is what stops the climb, not the data."""
+
 
 class PrincipalAxes(NamedTuple):
     """Directions in z, as columns. A column that is not zero in one matrix is so in the other."""
@@ -34,6 +37,8 @@ class PrincipalAxes(NamedTuple):
     """Which entries the data see far less well than at some point on the way."""
     trapped: Array
     """Whether one belongs away from its bound, but is too near it for EM or optax to move."""
+    pressed: Array
+    """Which entries lead to a boundary that is no bound of theirs. They may move along it."""
 
     @classmethod
     def at(cls, objective: Objective, point: Point, path: PathSummary) -> "PrincipalAxes":
@@ -48,14 +53,27 @@ class PrincipalAxes(NamedTuple):
         size, push = objective.size(point.z), point.gradient * toward_bound
 
         near_bound = errors > NEAR_BOUND
-        at_bound = objective.layout.held_with(near_bound & (push > LONGEST_LOG_STEP * own))
+        at_bound = near_bound & (push > LONGEST_LOG_STEP * own)
+        layout, xp = objective.layout, namespace(point.z)
+        if layout.is_open.any():
+            bend = layout.boundary_curvature(point.z, point.gradient) * layout.is_open
+            at_bound |= bend.diagonal() > _MOSTLY * own
+        at_bound = layout.held_with(point.z, at_bound)
         trapped = (near_bound & (push * errors < -1)).any()
         lost = ~at_bound & (own < SIGHT_LOST * path.peak_information)
         run_off = lost & (toward_bound == 0) & (errors > _RUN_OFF * size)
         unseen = ~at_bound & ((errors == 0) | run_off)
 
         curved, flat = _diagonalize(point.information, errors, at_bound | unseen, unseen * size)
-        return cls(curved, flat, errors, toward_bound, size, at_bound, lost, trapped)
+        pressed = xp.zeros_like(at_bound)
+        if layout.is_open.any():
+            axes = curved + flat
+            outward = (bend @ axes * axes).sum(0) > _MOSTLY * abs(
+                point.information @ axes * axes
+            ).sum(0)
+            curved, flat = curved * ~outward, flat * ~outward
+            pressed = layout.is_open & adds_variance(xp.diag(own**0.5), axes * outward, axes).any(1)
+        return cls(curved, flat, errors, toward_bound, size, at_bound, lost, trapped, pressed)
 
 
 def _diagonalize(

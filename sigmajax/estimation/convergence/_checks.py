@@ -79,8 +79,9 @@ def motion(site: Site, verdict: Verdict) -> Verdict:
 
 def boundary(site: Site, verdict: Verdict) -> Verdict:
     """Flag the entries that a constraint holds."""
-    held = site.axes.at_bound
-    verdict = verdict._replace(at_bound=held).flagged(Flag.BOUNDARY, site.entries_of(held))
+    held = site.axes.at_bound | site.axes.pressed
+    entries = site.objective.layout.on_boundary(site.z, held, site.jacobian)
+    verdict = verdict._replace(at_bound=site.axes.at_bound).flagged(Flag.BOUNDARY, entries)
     return verdict.becomes({Status.BOUNDARY: (verdict.status == Status.CONVERGED) & held.any()})
 
 

@@ -139,7 +139,7 @@ def series_needed(parameters: int) -> int:
 def sandwich(objective: Objective, z: Array, root: Array) -> Sandwich:
     """The sandwich at z, by differences, which need no autodiff. A prior counts as right."""
     (z, root), ys = to_host((z, root)), objective.likelihood.ys
-    xp, axes = namespace(z, root, ys), objective.layout.to_free_directions(z, root)
+    xp, axes = namespace(z, root, ys), objective.free_directions(z, root)
     rows = _Rows.of(ys)
     step = precision(z.dtype, _STEP_DIGITS)
     steps = xp.eye(len(z), dtype=z.dtype)
@@ -159,7 +159,7 @@ def sandwich(objective: Objective, z: Array, root: Array) -> Sandwich:
 
     known = xp.diag(~axes.any(0)).astype(z.dtype)  # No axis is there, for what has no error.
     if objective.log_prior is not None:
-        line = objective.line(z, objective.layout.jacobian(z) @ axes)
+        line = objective.line(z, objective.jacobian(z) @ axes)
         known = known + positive_part(-to_host(prior_along(objective.log_prior, line))[2])
     inflation, scarce, borrowed = Leverage.of(parts / step**2, known)
     values, vectors = or_nan("eigh", inflation @ (B + known) @ inflation.T + borrowed @ borrowed.T)

@@ -81,7 +81,7 @@ class Site:
     @functools.cached_property
     def jacobian(self) -> Array:
         """The derivatives of the entries in z."""
-        return self.objective.layout.jacobian(self.z)
+        return self.objective.jacobian(self.z)
 
     def entries_of(self, some_of_z: Any) -> Array:
         """The entries of the parameters that depend on these entries of z."""

@@ -48,6 +48,7 @@ from sigmajax.estimation.optimizers._loop import Iterate, Point, Run, run_optimi
 from sigmajax.estimation.optimizers._scoring import Scoring
 from sigmajax.estimation.parameters._layout import flatten, with_values
 from sigmajax.estimation.results._assembly import assemble_fit, for_the_user
+from sigmajax.estimation.results._derivatives import refusing_derivatives, with_derivatives
 from sigmajax.estimation.results._fit import Fit
 from sigmajax.rules._base import Rule
 
@@ -65,6 +66,10 @@ _SLOWEST_RATE = 0.999
 
 _ROUNDINGS = 4
 """Units in the last place. A smaller change is none."""
+
+_NO_DERIVATIVE = (
+    "em cannot be differentiated on a nonlinear model, since it stops beside the maximum. Use fit."
+)
 
 
 class _State(NamedTuple):
@@ -241,17 +246,22 @@ def em(
     check_pairwise(pairwise)
     options = {"constraints": constraints, "fixed": fixed}
     objective, problem = build_objective(model, params, ys, inputs, rule, log_prior, **options)
+    tolerance = as_tolerance(tolerance, _TOLERANCE, problem.series.ys.dtype)
     with narrated("em", progress):
         result, flags = run_on_host_or_compiled(
             _em,
             problem,
             objective,
             trace_bases(model, problem) if has_closed_form(model, objective) else None,
-            as_tolerance(tolerance, _TOLERANCE, problem.series.ys.dtype),
+            tolerance,
             pairwise=pairwise,
             errors=Errors.of(information, objective),
             max_iterations=check_iterations(max_iterations, objective.layout),
             progress=bool(progress),
         )
         warn_of_singular("em", flags, "it stays at its start. Use fit")
+        if problem.is_exact():
+            result = with_derivatives("em", objective, result, tolerance)
+        else:
+            result = refusing_derivatives(objective, result, _NO_DERIVATIVE)
         return for_the_user(objective, result)

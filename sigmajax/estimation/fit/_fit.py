@@ -36,11 +36,17 @@ from sigmajax.estimation.objective._options import (
 )
 from sigmajax.estimation.optimizers._first_order import LBFGS, Optax
 from sigmajax.estimation.results._assembly import assemble_fit, for_the_user
+from sigmajax.estimation.results._derivatives import refusing_derivatives, with_derivatives
 from sigmajax.estimation.results._fit import Ends, Fit
 from sigmajax.rules._base import Rule
 
 _SCORING_ITERATIONS, _FIRST_ORDER_ITERATIONS = 200, 2000
 """The default budgets, each about ten times what a usual fit takes."""
+
+_FISHER_HAS_NO_DERIVATIVE = (
+    'fit with gradient="fisher" cannot be differentiated on a nonlinear model, since it stops '
+    "beside the maximum. Use the default gradient."
+)
 
 
 def _fit(
@@ -102,6 +108,9 @@ def fit(
 ) -> Fit:
     """Estimate the parameters by maximum likelihood or, given `log_prior`, by the posterior mode.
 
+    The estimate and its log-likelihood can be differentiated, in the data and in all that the
+    model and the prior close over.
+
     Args:
         model: As in `log_likelihood`.
         params: A rough guess to start from, in natural units.
@@ -143,7 +152,7 @@ def fit(
         )
     options = {"constraints": constraints, "fixed": fixed}
     options["scoring"] = optimizer is None and gradient != "fisher"
-    objective = build_objective(model, params, ys, inputs, rule, log_prior, **options)[0]
+    objective, problem = build_objective(model, params, ys, inputs, rule, log_prior, **options)
     z = jax.ShapeDtypeStruct(objective.layout.free.shape, objective.given.dtype)
     scoring = optimizer is None and objective.suits_scoring()
     if max_iterations is None:
@@ -163,4 +172,8 @@ def fit(
         )
         consequence = "the fit stays at its start. Use another gradient"
         warn_of_singular("Fisher's identity", singular, consequence)
+        if settings.exact or problem.is_exact():
+            result = with_derivatives("fit", objective, result, tolerance)
+        else:
+            result = refusing_derivatives(objective, result, _FISHER_HAS_NO_DERIVATIVE)
         return for_the_user(objective, result)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import jax
@@ -14,7 +15,7 @@ from sigmajax._options import check_option
 from sigmajax._problem.arguments import thaw, with_fields
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, build_problem_and_tree
 from sigmajax._system.series import Series
-from sigmajax._xla import compiled, fuse, with_own_settings
+from sigmajax._xla import compiled, constant_in, fuse, with_own_settings
 from sigmajax.estimation.gradients._em_bound import bound, posterior
 from sigmajax.estimation.gradients._sensitivity import sensitivity
 from sigmajax.estimation.gradients._singular import blocked, warn_of_singular
@@ -42,7 +43,8 @@ def forward_mode(problem: Problem, to_params: ToParams, z: Array, counted: Any =
             system = problem.system(to_params(z))
             # With a derivative from the first row on, JAX transforms the step once and not twice.
             system = replace(system, prior=jax.tree.map(lambda x: x + 0 * z[0], system.prior))
-            value, features, inaccurate = problem.engine.features(system, series)
+            hold = partial(constant_in, z)
+            value, features, inaccurate = problem.engine.features(system, series, hold)
             return (value, features), (value, jnp.asarray(inaccurate))
 
         (gradient, J), (value, inaccurate) = jax.jacfwd(filtered, has_aux=True)(z)

@@ -237,7 +237,7 @@ def _d_independent(
 
     def features(z: _Factors, v: Array, R: Array) -> Features:
         moments = Moments(jnp.zeros_like(z.B[0]), z.cov, z.cross, 0 * z.cov)
-        return features_of(Dense.of(x), Signal(zero, z.B, moments), v, R)
+        return features_of(Dense.of(x), Signal(zero, z.B, moments), v, R, lax.stop_gradient)
 
     dfeatures = jax.jvp(features, (z, update.v, update.noise), (dz, -dmeans, dR))[1]
     return dstate, dlog_mass.sum(), dfeatures
@@ -260,7 +260,7 @@ def _d_entries(
     by_prior = (jax.tree.map(jnp.subtract, dtilt(*x), direct) for x in ((one, zero), (zero, one)))
     given = update.prior.plain(), dx, _d_signal(rule, own, update, d, dx)
     dstate, dmu, dlog_mass = _d_in_turn(*given, update.tilted, direct, *by_prior)
-    return dstate, dlog_mass.sum(), update.features_of(dmu, dlog_mass)
+    return dstate, dlog_mass.sum(), update.features_of(dmu, dlog_mass, lax.stop_gradient)
 
 
 def _once(engine: Plain, recursion: Callable[..., Any], system: System, series: Series) -> Any:

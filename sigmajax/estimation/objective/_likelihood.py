@@ -39,7 +39,7 @@ _SECONDS_PER_ROW, _SECONDS_PER_CUBED_STATE, _SECONDS_PER_ENTRY = 2e-6, 1e-8, 1e-
 
 
 def _features(engine: Engine, system: System, series: Series) -> Any:
-    return engine.features(system, series).kept
+    return engine.features(system, series, jax.lax.stop_gradient).kept
 
 
 @tree_class
@@ -100,6 +100,10 @@ class Likelihood:
             return None
         return Likelihood(self._problem.retraced(params, Integration(2, asked.adjustable)))
 
+    def closed(self, params: Any) -> "Likelihood":
+        """Under the user's `jit`, the same with all the numbers that it reads as its leaves."""
+        return Likelihood(self._problem.retraced(params, Integration(), closed=True))
+
     def responses(self, params: Any) -> tuple[Array, Array]:
         """At a typical state and row, the model's means, and the log sizes of Q, P0 and R."""
         series, system = self._problem.series, self._problem.system(params)
@@ -131,6 +135,11 @@ class Likelihood:
     def has_forward_mode(self) -> bool:
         """Whether the model can be differentiated in forward mode."""
         return self._problem.model.forward
+
+    @property
+    def modes(self) -> tuple[bool, bool]:
+        """Whether it can be differentiated in forward mode, and in reverse mode."""
+        return self._problem.model.forward, self._problem.model.reverse
 
     @property
     def suits_threads(self) -> bool:

@@ -17,7 +17,17 @@ from sigmajax._options import MOST_NUMBERS
 from sigmajax._problem.arguments import with_fields
 from sigmajax._problem.model import trace_prior
 from sigmajax._problem.problem import Problem
-from sigmajax._xla import at_once, compiled, is_eager, namespace, static, to_host, tree_class
+from sigmajax._xla import (
+    Closure,
+    at_once,
+    compiled,
+    is_eager,
+    namespace,
+    staging,
+    static,
+    to_host,
+    tree_class,
+)
 from sigmajax.estimation.gradients._score import (
     build_problem_to_differentiate,
 )
@@ -66,6 +76,21 @@ class Objective:
         """The parameters at z."""
         return with_values(self.vector(z), self.start, self.layout.held())
 
+    def jacobian(self, z: Array) -> Array:
+        """The derivatives (entries, p) of `vector`."""
+        return self.layout.jacobian(z, self.given)
+
+    def free_directions(self, z: Array, directions: Array) -> Array:
+        """The changes (p, k) of z that give these changes (entries, k) of the entries."""
+        return self.layout.to_free_directions(z, self.given, directions)
+
+    def closed(self) -> "Objective":
+        """The objective with all the numbers that it reads as its leaves, even under `jit`."""
+        if not staging():
+            return self
+        prior = self.log_prior and Closure.of(self.log_prior, self.start)
+        return replace(self, likelihood=self.likelihood.closed(self.start), log_prior=prior)
+
     def prior_of(self, params: Any) -> Any:
         """The log-prior, or 0. It has no Jacobian term: the mode is that in natural units."""
         return 0 if self.log_prior is None else self.log_prior(params)
@@ -100,7 +125,7 @@ class Objective:
             inaccurate = self.likelihood.is_inaccurate(self.params(z))
             return point._replace(information=information, inaccurate=inaccurate)
 
-        line = self.line(z, layout.jacobian(z))
+        line = self.line(z, self.jacobian(z))
         (value, gradient, information, inaccurate), prior = self._pass(line, method)
         if prior is not None:
             log_prior, slope, hessian = prior

@@ -35,7 +35,7 @@ class Symmetric(Tie):
     def inverse(self, block: Array) -> Array:
         return block[np.isin(self.entries, self.free)]
 
-    def jacobian(self, coordinates: Array) -> Any:
+    def jacobian(self, coordinates: Array, given: Array) -> Any:
         return (self.source[..., None] == self.free).astype(coordinates.dtype)
 
 
@@ -54,15 +54,15 @@ class Factored(Symmetric):
         xp, L = namespace(block), or_nan("cholesky", block)
         return super().inverse(xp.tril(L / xp.diagonal(L), -1) + xp.diag(xp.diagonal(L) ** 2))
 
-    def jacobian(self, coordinates: Array) -> Array:
+    def jacobian(self, coordinates: Array, given: Array) -> Array:
         U, pivots = self._factors(coordinates)
-        d = np.moveaxis(super().jacobian(coordinates), -1, 0)
+        d = np.moveaxis(super().jacobian(coordinates, given), -1, 0)
         half = (np.tril(d, -1) * pivots + U * np.diagonal(d, 0, 1, 2)[:, None] / 2) @ U.T
         return namespace(half).moveaxis(half + half.mT, 0, -1)
 
-    def held_with(self) -> np.ndarray:
+    def held(self, coordinates: Array, at_bound: Array) -> Array:
         """A column of U vanishes with its pivot."""
-        return self._places.diagonal()[np.tril_indices(len(self.entries))[1]]
+        return at_bound[self._places.diagonal()[np.tril_indices(len(self.entries))[1]]]
 
     def boundary_curvature(self, coordinates: Array, gradient: Array) -> Array:
         """Where the matrix is losing rank, the gradient G in the matrix itself stays negative.

@@ -20,6 +20,16 @@ from sigmajax.estimation.parameters._matching import label, leaf_paths, match
 
 _FLAGS = bool, np.bool, np.ndarray, jax.Array
 
+_KINDS = (
+    "sj.positive, sj.interval(low, high), sj.covariance, sj.simplex, sj.ordered, sj.stable or "
+    "sj.constraint(forward, inverse)"
+)
+
+_FROM_NUMPYRO = (
+    " For NumPyro's constraint c, take its bijection t = numpyro.distributions.biject_to(c), and "
+    "pass sj.constraint(t, t.inv)."
+)
+
 _STORED = "_structure", "_paths", "_shapes", "_entries", "low", "high", "fixed", "blocks"
 """What a pickle holds. The rest follows from it."""
 
@@ -49,6 +59,8 @@ class Layout:
         for spec in constraints:
             for i, index, constraint in match("constraints", spec, params, Constraint):
                 self._constrain(i, index, constraint)
+        for constraint, block in self.blocks:
+            constraint._check_fixed(self._name_of(block), self.fixed[block])
         self._join()
         if not len(self.free):
             raise ValueError("params has nothing to estimate: it is empty, or all of it is fixed.")
@@ -64,12 +76,15 @@ class Layout:
             is_free[tie.entries] = np.isin(tie.entries, tie.free)
             low[tie.free], high[tie.free] = tie.low, tie.high
         self.free = np.flatnonzero(is_free)
+        self.estimated = np.flatnonzero(~self.fixed & (self.source == np.arange(len(self.fixed))))
+        """The free entries, and those that follow from them without repeating one."""
         self._ties = [(tie, np.searchsorted(self.free, tie.free)) for tie in ties if len(tie.free)]
         """Each with the places of its coordinates in z."""
         self.bounds = Bounds(low[self.free], high[self.free])
-        self._own_bounds = Bounds(self.low[self.free], self.high[self.free])
+        self.own_bounds = Bounds(self.low[self.estimated], self.high[self.estimated])
+        """Those of the estimated entries, where `bounds` are those of the coordinates."""
         arrays = self.low, self.high, self.fixed, *(block for _, block in self.blocks)
-        kinds = tuple(map(type, ties))
+        kinds = tuple(tie.key() for tie in ties)
         self._key = self._structure, tuple(self._shapes), kinds, *(a.tobytes() for a in arrays)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -103,8 +118,8 @@ class Layout:
         entries, name = self._entries[i][index], label(self._paths[i])
         if not isinstance(constraint, Constraint):
             raise TypeError(
-                f"constraints for {name!r} must be sj.positive, sj.interval(low, high) or "
-                f"sj.covariance, got {constraint!r}."
+                f"constraints for {name!r} must be {_KINDS}, got {constraint!r}."
+                + _FROM_NUMPYRO * type(constraint).__module__.startswith("numpyro")
             )
         blocks, bounded = constraint._blocks(name, entries)
         self.blocks = [old for old in self.blocks if not np.isin(old[1], entries).any()]
@@ -114,17 +129,22 @@ class Layout:
                 f"constraints: the bounds of {name!r} must be numbers or have shape "
                 f"{bounded.shape}, got {constraint}."
             )
-        self.low[bounded], self.high[bounded] = constraint.low, constraint.high
+        self.low[bounded], self.high[bounded] = constraint._bounds(bounded.shape)
 
     def names(self) -> list[str]:
         """A name for each entry."""
         pairs = zip(self._paths, self._shapes, strict=True)
         return [label(path, index) for path, shape in pairs for index in np.ndindex(shape)]
 
+    def _leaf_of(self, block: np.ndarray) -> int:
+        return next(i for i, entries in enumerate(self._entries) if block.flat[0] in entries)
+
     def _name_of(self, block: np.ndarray) -> str:
         """The name of a block, which may be one of a stack."""
-        i = next(i for i, entries in enumerate(self._entries) if block.flat[0] in entries)
-        index = np.argwhere(self._entries[i] == block.flat[0])[0, : -block.ndim]
+        i = self._leaf_of(block)
+        index = np.argwhere(self._entries[i] == block.flat[0])[
+            0, : self._entries[i].ndim - block.ndim
+        ]
         return label(self._paths[i], tuple(index))
 
     def unflatten(self, vector: Any) -> Any:
@@ -133,9 +153,18 @@ class Layout:
 
     def check_start(self, params: Any) -> None:
         """Refuse a start outside its bounds, as far as its values are known."""
-        for path, entries, leaf in zip(
-            self._paths, self._entries, jax.tree.leaves(params), strict=True
-        ):
+        leaves = jax.tree.leaves(params)
+        for tie, _ in self._ties:
+            i = self._leaf_of(tie.entries)
+            if is_traced(leaves[i]):
+                continue
+            block = np.ravel(np.asarray(leaves[i]))[tie.entries - self._entries[i].flat[0]]
+            with jax.ensure_compile_time_eval():
+                objection = tie.objection(block)
+            if objection:
+                name = self._name_of(tie.entries)
+                raise ValueError(f"params: the start of {name!r} must {objection}. Got {block}.")
+        for path, entries, leaf in zip(self._paths, self._entries, leaves, strict=True):
             if isinstance(leaf, jax.core.Tracer) or self.fixed[entries].all():
                 continue
             value, low, high = np.asarray(leaf), self.low[entries], self.high[entries]
@@ -175,29 +204,44 @@ class Layout:
         vectors = np.full((len(path), len(given)), np.nan, given.dtype)
         return assign(vectors, slice(rows), [self.to_vector(z, given) for z in path[:rows]])
 
-    def jacobian(self, z: Array) -> Array:
+    def jacobian(self, z: Array, given: Array) -> Array:
         """The derivatives (entries, p) of `to_vector`."""
         coordinates, slopes = self.bounds.from_free(z)
         J = namespace(z).where(np.arange(len(self.fixed))[:, None] == self.free, slopes, 0)
         for tie, places in self._ties:
-            block = tie.jacobian(coordinates[places]) * slopes[places]
+            block = tie.jacobian(coordinates[places], given[tie.entries]) * slopes[places]
             J = assign(J, (tie.entries[..., None], places), block)
         return J
 
-    def to_free_directions(self, z: Array, directions: Array) -> Array:
+    def to_free_directions(self, z: Array, given: Array, directions: Array) -> Array:
         """The changes (p, k) of z that give these changes (entries, k) of the entries."""
-        jacobian, xp = self.jacobian(z)[self.free], namespace(z, directions)
+        jacobian, xp = self.jacobian(z, given)[self.estimated], namespace(z, directions)
         scale = xp.abs(jacobian).max(1, keepdims=True)
         scale = xp.where(scale > 0, scale, 1)
         inverse = or_nan("pinv", jacobian / scale)
-        return xp.nan_to_num(inverse @ (directions[self.free] / scale))
+        return xp.nan_to_num(inverse @ (directions[self.estimated] / scale))
 
-    def held_with(self, at_bound: Array) -> Array:
+    def held_with(self, z: Array, at_bound: Array) -> Array:
         """These entries of z, and those that no longer matter when they are at their bounds."""
-        leader = np.arange(len(self.free))
+        coordinates, held = self.bounds.from_free(z)[0], at_bound.copy()
         for tie, places in self._ties:
-            leader[places] = places[tie.held_with()]
-        return at_bound[leader]
+            held = assign(held, places, tie.held(coordinates[places], at_bound[places]))
+        return held
+
+    def on_boundary(self, z: Array, held: Array, jacobian: Array) -> Array:
+        """The entries that have no standard error if these entries of z are held."""
+        coordinates, flags = self.bounds.from_free(z)[0], ((jacobian != 0) & held).any(1)
+        for tie, places in self._ties:
+            slopes = jacobian[tie.entries[..., None], places]
+            own = tie.on_boundary(coordinates[places], held[places], slopes)
+            flags = assign(flags, tie.entries, own)
+        return flags
+
+    @property
+    def is_open(self) -> np.ndarray:
+        """For each entry of z, whether it belongs to a tie that `is_open`."""
+        places = [i for tie, own in self._ties if tie.is_open for i in own]
+        return np.isin(np.arange(len(self.free)), places)
 
     def boundary_curvature(self, z: Array, gradient: Array) -> Any:
         """What the information in z lacks where a block presses against its boundary."""
@@ -215,22 +259,22 @@ class Layout:
             yield from tie.describe(self._name_of(tie.entries), at_bound[places])
 
     def scaled(self, z: Array, given: Array) -> tuple[Array, Array]:
-        """Each free entry on the log or logit scale of its own bounds, and the Jacobian of that.
+        """Each estimated entry on the log or logit scale of its own bounds, and the Jacobian.
 
         This is z itself, except in a block.
         """
-        xp, identity = namespace(z), np.eye(len(z), dtype=z.dtype)
+        xp, is_own = namespace(z), (self.estimated[:, None] == self.free).astype(z.dtype)
         if not self._ties:
-            return z, xp.asarray(identity)
-        tied = np.isin(self.free, np.concatenate([tie.free for tie, _ in self._ties]))
-        t = self._own_bounds.to_free(self.to_vector(z, given)[self.free])
-        J = self.jacobian(z)[self.free] / self._own_bounds.from_free(t)[1][:, None]
-        return xp.where(tied, t, z), xp.where(tied[:, None], J, identity)
+            return z, xp.asarray(is_own)
+        tied = np.isin(self.estimated, [i for tie, _ in self._ties for i in tie.entries.flat])
+        t = self.own_bounds.to_free(self.to_vector(z, given)[self.estimated])
+        J = self.jacobian(z, given)[self.estimated] / self.own_bounds.from_free(t)[1][:, None]
+        return xp.where(tied, t, z[is_own.argmax(1)]), xp.where(tied[:, None], J, is_own)
 
     def from_scaled(self, t: Array, given: Array) -> Array:
-        """The value of every entry, given the free ones on that scale, which may be infinite."""
-        values = self._own_bounds.from_free(t)[0]
-        return assign(namespace(t).array(given), self.free, values)[self.source]
+        """The value of every entry, given the estimated ones on that scale, perhaps infinite."""
+        values = self.own_bounds.from_free(t)[0]
+        return assign(namespace(t).array(given), self.estimated, values)[self.source]
 
 
 def flatten(params: Any) -> Array:

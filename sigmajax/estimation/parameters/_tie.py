@@ -1,10 +1,19 @@
 """What is asked of a constraint that ties several entries together."""
 
 import abc
+from collections.abc import Hashable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from sigmajax._linalg import positive_part
+from sigmajax._xla import compiled, namespace, to_host
+
+TOLERATED = 1e-5
+"""The share by which a start may miss an equality, as one that was rounded to float32 does."""
 
 
 class Tie(abc.ABC):
@@ -20,10 +29,16 @@ class Tie(abc.ABC):
     source: np.ndarray
     """For each, the place of the entry that it repeats, which may be its own."""
     free: np.ndarray
-    """(k,), in order, the places of those that the coordinates stand for."""
+    """(k,), in order, the places of those that the coordinates stand for. Others may follow."""
     low: np.ndarray
     """(k,), the coordinates' bounds, with `high`."""
     high: np.ndarray
+    is_open = False
+    """Whether its boundary lies at infinity, where no single coordinate tells of it."""
+
+    def key(self) -> Hashable:
+        """What tells it from another of the same shape, with the same entries fixed."""
+        return type(self)
 
     @abc.abstractmethod
     def forward(self, coordinates: Array, given: Array) -> Array:
@@ -34,12 +49,20 @@ class Tie(abc.ABC):
         """The coordinates of a block."""
 
     @abc.abstractmethod
-    def jacobian(self, coordinates: Array) -> Array:
+    def jacobian(self, coordinates: Array, given: Array) -> Array:
         """The derivatives of `forward`, along a last axis."""
 
-    def held_with(self) -> np.ndarray:
-        """For each coordinate, the one at whose bound it no longer matters, or else itself."""
-        return np.arange(len(self.free))
+    def objection(self, block: np.ndarray) -> str | None:
+        """For a start that it cannot take, what the start "must" do."""
+        return None
+
+    def held(self, coordinates: Array, at_bound: Array) -> Array:
+        """The coordinates at a bound, and those that then no longer matter."""
+        return at_bound
+
+    def on_boundary(self, coordinates: Array, at_bound: Array, slopes: Array) -> Array:
+        """The entries that have no standard error if those are `held`, given the `jacobian`."""
+        return ((slopes != 0) & at_bound).any(-1)
 
     def boundary_curvature(self, coordinates: Array, gradient: Array) -> Any:
         """(k, k), what the information lacks where the `gradient` in z presses on the boundary."""
@@ -48,3 +71,70 @@ class Tie(abc.ABC):
     def describe(self, name: str, at_bound: np.ndarray) -> list[str]:
         """In words, where the block lies when these coordinates are at their bounds."""
         return []
+
+
+@compiled
+def _evaluated(*args: Array, tie: "ByAutodiff", method: str) -> Any:
+    return getattr(tie, method)(*map(jnp.asarray, args))
+
+
+class ByAutodiff(Tie):
+    """A tie whose two maps are written for JAX. Equal ones, as in a stack, share their code."""
+
+    def __init__(self, entries: np.ndarray, fixed: np.ndarray, count: int) -> None:
+        self.entries = self.source = entries
+        self.fixed, self.free = fixed, entries[~fixed][:count]
+        self.low, self.high = np.full(count, -np.inf), np.full(count, np.inf)
+
+    def key(self) -> Hashable:
+        return type(self), self.fixed.shape, self.fixed.tobytes()
+
+    def __hash__(self) -> int:
+        return hash(self.key())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ByAutodiff) and self.key() == other.key()
+
+    @abc.abstractmethod
+    def _forward(self, coordinates: Array, given: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _inverse(self, block: Array) -> Array: ...
+
+    def _jacobian(self, coordinates: Array, given: Array) -> Array:
+        return jax.jacfwd(self._forward)(coordinates, given)
+
+    def _run(self, method: str, *args: Array) -> Any:
+        return to_host(_evaluated(*args, tie=self, method=method))
+
+    def forward(self, coordinates: Array, given: Array) -> Array:
+        return self._run("_forward", coordinates, given)
+
+    def inverse(self, block: Array) -> Array:
+        return self._run("_inverse", block)
+
+    def jacobian(self, coordinates: Array, given: Array) -> Array:
+        return self._run("_jacobian", coordinates, given)
+
+
+class Open(ByAutodiff):
+    """A tie with no bounds on its coordinates, and no entries fixed unless all are."""
+
+    is_open = True
+
+    def _bend(self, coordinates: Array, gradient: Array) -> Array:
+        def entries(coordinates: Array) -> Array:
+            return self._forward(coordinates, jnp.zeros(self.entries.shape, gradient.dtype)).ravel()
+
+        J = jax.jacfwd(entries)(coordinates)
+        lengths = jnp.maximum(jnp.abs(J).max(0), np.finfo(J.dtype).tiny)
+        in_entries = jnp.linalg.lstsq((J / lengths).T, gradient / lengths)[0]
+        return jax.hessian(lambda coordinates: in_entries @ entries(coordinates))(coordinates)
+
+    def boundary_curvature(self, coordinates: Array, gradient: Array) -> Array:
+        """Towards the boundary the map flattens out, while the gradient in the entries does not.
+
+        Their product is the objective's curvature there, of which the information knows nothing.
+        """
+        bend = self._run("_bend", coordinates, gradient)
+        return positive_part(-namespace(bend).nan_to_num(bend))

@@ -29,6 +29,7 @@ from sigmajax._xla import (
 from sigmajax.estimation.objective._objective import Objective, build_objective
 from sigmajax.estimation.parameters._layout import entries
 from sigmajax.estimation.profile._walk import Curves, follow_profile
+from sigmajax.estimation.results._derivatives import refusing_derivatives
 from sigmajax.estimation.results._fit import Fit
 from sigmajax.estimation.results._reuse import check_same_problem, require_fit
 from sigmajax.rules._base import Rule
@@ -55,8 +56,8 @@ class Profile:
         layout, names = self._fit._layout, self._fit._layout.names()
         columns = [entries(x) for x in (self._fit.params, self.lower, self.upper)]
         table = [["parameter", "estimate", f"{100 * self._level:g}% interval, from", "to"]]
-        table += [[names[i], *(f"{column[i]:.6g}" for column in columns)] for i in layout.free]
-        unsure = layout.free[~np.asarray(self._curves.sure).all(1)]
+        table += [[names[i], *(f"{column[i]:.6g}" for column in columns)] for i in layout.estimated]
+        unsure = layout.estimated[~np.asarray(self._curves.sure).all(1)]
         notes = self._caveat()
         if len(unsure):
             notes.append(
@@ -70,7 +71,7 @@ class Profile:
         if not gain > 0:
             return []
         place = ", ".join(
-            f"{layout.names()[i]} {np.asarray(self._better)[i]:.6g}" for i in layout.free
+            f"{layout.names()[i]} {np.asarray(self._better)[i]:.6g}" for i in layout.estimated
         )
         return [
             f"The profile found a better optimum, higher by {gain:.3g}, so these intervals are not "
@@ -83,19 +84,21 @@ class Profile:
 
 def _profile(objective: Objective, z: Array, *, level: float) -> tuple[Any, ...]:
     layout, given = objective.layout, objective.given
-    top, p, xp = objective.with_information(to_host(z)), len(z), namespace(given)
+    top, p, xp = objective.with_information(to_host(z)), len(layout.estimated), namespace(given)
 
     def both_sides(k: Array) -> Curves:
         follow = partial(follow_profile, objective, top, normal_quantile(level), k)
-        name = "tracing" if is_traced(k) else f"{layout.names()[layout.free[k]]}, {k + 1} of {p}"
+        name = (
+            "tracing" if is_traced(k) else f"{layout.names()[layout.estimated[k]]}, {k + 1} of {p}"
+        )
         with doing(name):
             return each(follow, xp.array([-1, 1], z.dtype))
 
     curves = each(both_sides, xp.arange(p))
     natural = partial(layout.from_scaled, given=given)
     ends = together(natural, curves.end.T)
-    values = together(natural, curves.coordinates.reshape(p, -1).T)[:, layout.free].T
-    best = curves.best_z.reshape(-1, p)[curves.best_gain.argmax()]
+    values = together(natural, curves.coordinates.reshape(p, -1).T)[:, layout.estimated].T
+    best = curves.best_z.reshape(-1, len(z))[curves.best_gain.argmax()]
     ordered = layout.unflatten(ends.min(0)), layout.unflatten(ends.max(0))
     return ordered, curves, values, objective.vector(best)
 
@@ -143,7 +146,9 @@ def profile(
     objective = build_objective(*shared, scoring=True, layout=fit._layout)[0]
     z = _estimate(objective, fit)
     with narrated("profile", progress):
-        ends, *rest = run_on_host_or_compiled(_profile, objective, z, level=level)
+        found = run_on_host_or_compiled(_profile, objective, z, level=level)
+    reason = "profile cannot be differentiated. Use information, whose inverse is a covariance."
+    ends, *rest = refusing_derivatives(objective, found, reason)
     result = Profile(*thaw(ends), fit, *rest, level)  # type: ignore[call-arg]
     if is_eager(result):
         for caveat in result._caveat():

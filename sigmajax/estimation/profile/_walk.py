@@ -51,7 +51,7 @@ _BETTER_OPTIMUM = 10 * REAL_GAIN
 
 
 class Curves(NamedTuple):
-    """For each free entry and each side, the end of its interval and the points on the way."""
+    """For each estimated entry and each side, the end of its interval and the points on the way."""
 
     end: Array
     sure: Array
@@ -88,7 +88,7 @@ class _State(NamedTuple):
 
 
 class _Side(NamedTuple):
-    """One side of the profile of free entry k. `sign` is -1 for the lower, and 1 for the upper."""
+    """One side of the profile of estimated entry k. `sign` is -1 for the lower, and 1 for the upper."""
 
     objective: Objective
     top: Point
@@ -187,13 +187,16 @@ class _Side(NamedTuple):
 def follow_profile(
     objective: Objective, top: Point, quantile: float, k: Array, sign: Array
 ) -> Curves:
-    """Walk out along the profile of free entry k until it has fallen by `quantile`^2 / 2."""
+    """Walk out along the profile of estimated entry k until it has fallen by `quantile`^2 / 2."""
     assert top.information is not None
     layout, xp = objective.layout, namespace(top.z)
-    t0, direction = (x[k] for x in layout.scaled(top.z, objective.given))
-    bounded = layout.bounds.toward_bound(top.z)[k] != 0
+    t, jacobian = layout.scaled(top.z, objective.given)
+    t0, direction, bounded = t[k], jacobian[k], layout.own_bounds.toward_bound(t)[k] != 0
     error = xp.abs(direction) @ unit_scale(top.information)  # With the others held.
-    unit = xp.where(error > 0, error, xp.where(bounded, 1, objective.size(top.z)[k]))
+    unit = xp.where(
+        error > 0, error, xp.where(bounded, 1, xp.abs(direction) @ objective.size(top.z))
+    )
+    constant = unit <= precision(top.z.dtype, _HORIZON_DIGITS) * xp.abs(t0)  # By its constraint.
 
     # From deep inside a bound, the way back to where the parameter matters does not count.
     way_back = xp.log(xp.maximum(error, 1)) * (sign * t0 < 0)
@@ -208,7 +211,7 @@ def follow_profile(
         inside=_Mark(top.z, zero, zero, zero, zero, reached=zero == 0),
         outside=zero + np.inf,
         force=zero,
-        done=zero != 0,
-        curves=Curves(t0, zero != 0, blank, blank.copy(), top.z, zero),
+        done=constant,
+        curves=Curves(t0, constant, blank, blank.copy(), top.z, zero),
     )
     return while_loop(lambda s: ~s.done & (s.points < _MOST_POINTS), side.advance, first).curves

@@ -228,7 +228,7 @@ def _starts(fit: Any) -> list[str]:
         top = np.where(left, values, -np.inf).argmax()
         same = left & (values >= values[top] - near)
         place = ", ".join(
-            f"{names[i]} {vectors[top, i]:.4g}" for i in fit._layout.free[:_MOST_LISTED]
+            f"{names[i]} {vectors[top, i]:.4g}" for i in fit._layout.estimated[:_MOST_LISTED]
         )
         below = values.max() - values[top]
         notes.append(f"{same.sum()} reached another optimum, lower by {below:.2f}: {place}.")
@@ -243,7 +243,7 @@ def summarize_batch(fits: Any) -> Report:
     counts = collections.Counter(statuses.ravel().tolist()).most_common()
     heading = [f"{count} of {statuses.size} fits: {Status(code)}." for code, count in counts]
     table, names = [["parameter", "5% of fits", "median", "95% of fits"]], layout.names()
-    for i in layout.free:
+    for i in layout.estimated:
         table.append(
             [names[i], *(f"{x:.6g}" for x in np.quantile(values[:, i], [0.05, 0.5, 0.95]))]
         )
