@@ -23,6 +23,7 @@ nav:
       - noise.md
       - estimation.md
       - after_a_fit.md
+      - derivatives.md
       - random_effects.md
       - recipes.md
       - jax.md

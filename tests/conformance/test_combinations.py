@@ -5,6 +5,7 @@ same features, and disagree with each that lacks one. So a feature that is ignor
 Roots change only the rounding, which `test_digits.py` looks at.
 """
 
+import copy
 import functools
 import re
 from pathlib import Path
@@ -173,6 +174,37 @@ def fitting(s, t):
     return actual, (True, *slopes(t.value, theta) * errors, *errors)
 
 
+def informing(s, t):
+    return s.call(sj.information, kind="observed") / 1e3, t.information(THETA) / 1e3
+
+
+def influence(s, t):
+    """The estimate's derivative in one measurement."""
+    row, theta = np.eye(len(s.series[0]))[3], vector(s.fit().params)
+
+    def estimate(change):
+        moved = [s.ys[0] + change * row[:, None], s.ys[1]] if POOLED in s.features else s.ys + change * row
+        return sj.fit(s.model, s.fit().params, moved, rule=s.rule, constraints=sj.positive).params
+
+    def gradient(factor):
+        moved = copy.copy(t)
+        moved.series = [t.series[0] + (factor - 1) * row, *t.series[1:]]
+        return slopes(moved.value, theta, 1e-3)
+
+    expected = np.linalg.solve(t.information(theta), slopes(gradient, np.ones(1), 1e-3)[0])
+    return vector(jax.jacfwd(estimate)(0.0)), expected
+
+
+def planning(s, t):
+    """The expected information's derivative, against differences of itself."""
+
+    def matrix(theta):
+        params = dict(zip(START, theta, strict=True))
+        return sj.information(s.model, params, s.ys, rule=s.rule) / 1e3
+
+    return np.moveaxis(jax.jacrev(matrix)(THETA), -1, 0), slopes(matrix, THETA)
+
+
 def robust(s, t):
     """The manual's formula, in the logarithms of the parameters and on the axes of the errors."""
     fit, counts = s.fit("robust"), [np.isfinite(ys).sum() for ys in t.series]
@@ -249,6 +281,14 @@ def forecasting(s, t):
     return s.last(*s.call(sj.forecast, steps=2)), (found.m[-2:], found.P[-2:], *np.transpose(ys))
 
 
+def backtesting(s, t):
+    """Row 5 from the rows before 4."""
+    found, ours = t.truth.run([*t.series[-1][:4], np.nan, t.series[-1][5]]), s.call(sj.backtest, steps=2)
+    y = t.truth.moments_of_y(found.mu[-1] + found.S[-1] ** 0.5 * Z, WEIGHTS)
+    actual = s.last(ours.means, ours.covs, ours.log_densities)
+    return [x[4, 1] for x in actual], (*y, found.terms[-1])
+
+
 def futures(s, t):
     """From the filter's last state on, by the model's own noise."""
     shared = {"steps": 2, "samples": 400_000}
@@ -310,21 +350,23 @@ def stepping(s, t):
 ROWS = [  # In the order of the manual.
     [likelihood, filtering, smoothing, curve, sampling, checking],
     [particles],
-    [fitting, robust, reporting, profiling, autodiff],
+    [fitting, influence, robust, reporting, profiling, informing, planning, autodiff],
     [maximising, fisher],
     [sensitivity],
     [forecasting, futures, diagnosing, residuals],
+    [backtesting],
     [simulating],
     [stepping],
     [closed_form],
 ]
 TOLERANCES = {
-    **dict.fromkeys([fitting, profiling, maximising, robust], 1e-3),  # As far as optimisers go.
+    **dict.fromkeys([fitting, influence, profiling, maximising, robust], 1e-3),  # As far as optimisers go.
     **dict.fromkeys([sampling, futures, simulating, checking], 0.01),  # Five Monte Carlo errors.
     particles: 0.05,
 }
 NO_EFFECT = {
     particles: {ITERATED},
+    planning: FEATURES,
     simulating: {ITERATED, POOLED, DIFFUSE},
     stepping: {POOLED, DIFFUSE},
     **{job: {ITERATED, DIFFUSE} for job in (futures, forecasting)},
