@@ -23,6 +23,7 @@ def _information(problem: Problem, params: Any, *, kind: str) -> tuple[Array, Ar
     (vector, unravel), likelihood = ravel_pytree(params), Likelihood(problem)
     if kind == "expected":
         point = forward_mode(problem, unravel, vector)
+        assert point.information is not None
         matrix, value = point.information, point.value
     else:
         matrix = -hessian(lambda x: likelihood.value(unravel(x)), vector, *likelihood.modes)

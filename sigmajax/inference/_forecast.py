@@ -29,7 +29,7 @@ def _quantiles(rows: Predictive, probabilities: Array) -> Array:
 def central_interval(
     y: Gaussian, prediction: Predictive | None, level: float
 ) -> tuple[Array, Array]:
-    """The ends for each entry of a y with these moments, which is Gaussian without a `prediction`."""
+    """The ends for each entry of y, which is Gaussian if there is no `prediction`."""
     quantile, shape = normal_quantile(level), y.mean.shape
     if prediction is None:
         reach = quantile * jnp.sqrt(jnp.maximum(jnp.diagonal(y.cov, 0, -2, -1), 0))

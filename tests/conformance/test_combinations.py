@@ -183,7 +183,11 @@ def influence(s, t):
     row, theta = np.eye(len(s.series[0]))[3], vector(s.fit().params)
 
     def estimate(change):
-        moved = [s.ys[0] + change * row[:, None], s.ys[1]] if POOLED in s.features else s.ys + change * row
+        moved = (
+            [s.ys[0] + change * row[:, None], s.ys[1]]
+            if POOLED in s.features
+            else s.ys + change * row
+        )
         return sj.fit(s.model, s.fit().params, moved, rule=s.rule, constraints=sj.positive).params
 
     def gradient(factor):
@@ -283,7 +287,10 @@ def forecasting(s, t):
 
 def backtesting(s, t):
     """Row 5 from the rows before 4."""
-    found, ours = t.truth.run([*t.series[-1][:4], np.nan, t.series[-1][5]]), s.call(sj.backtest, steps=2)
+    found, ours = (
+        t.truth.run([*t.series[-1][:4], np.nan, t.series[-1][5]]),
+        s.call(sj.backtest, steps=2),
+    )
     y = t.truth.moments_of_y(found.mu[-1] + found.S[-1] ** 0.5 * Z, WEIGHTS)
     actual = s.last(ours.means, ours.covs, ours.log_densities)
     return [x[4, 1] for x in actual], (*y, found.terms[-1])
@@ -360,7 +367,9 @@ ROWS = [  # In the order of the manual.
     [closed_form],
 ]
 TOLERANCES = {
-    **dict.fromkeys([fitting, influence, profiling, maximising, robust], 1e-3),  # As far as optimisers go.
+    **dict.fromkeys(
+        [fitting, influence, profiling, maximising, robust], 1e-3
+    ),  # As far as optimisers go.
     **dict.fromkeys([sampling, futures, simulating, checking], 0.01),  # Five Monte Carlo errors.
     particles: 0.05,
 }

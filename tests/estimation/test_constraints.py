@@ -1,4 +1,4 @@
-"""Constraints that tie entries together, against closed forms, statsmodels and other coordinates."""
+"""Constraints that tie entries together, against closed forms and peers."""
 
 import pickle
 
@@ -58,7 +58,11 @@ def test_each_kind_with_all_that_follows_a_fit(kind):
     assert fit.status == sj.Status.CONVERGED
     close([fit.params, fit.covariance], [np.array(best), moves / ROWS], 1e-5)
     close(fit.aic + 2 * fit.log_likelihood, 2 * moves.trace())
-    close(fit.derived(lambda p: p.ravel()[-1] * 2).standard_error, 2 * (moves[-1, -1] / ROWS) ** 0.5, 1e-5)
+    close(
+        fit.derived(lambda p: p.ravel()[-1] * 2).standard_error,
+        2 * (moves[-1, -1] / ROWS) ** 0.5,
+        1e-5,
+    )
     table = fit.table()
     assert (table["lower"] < np.ravel(best)).all()
     assert (table["upper"] > np.ravel(best)).all()
@@ -96,12 +100,20 @@ def test_a_profile_ends_where_a_constrained_search_says(kind):
     top = ((best - target) ** 2).sum()
     within = {"type": "ineq", "fun": lambda p: CUT / ROWS + top - ((p - target) ** 2).sum()}
     own = {
-        "simplex": [{"type": "eq", "fun": lambda p: p.sum() - 1}, {"type": "ineq", "fun": np.array}],
+        "simplex": [
+            {"type": "eq", "fun": lambda p: p.sum() - 1},
+            {"type": "ineq", "fun": np.array},
+        ],
         "own": [{"type": "eq", "fun": lambda p: p @ p - 1}],
     }
-    for i, (sign, end) in ((i, x) for i in range(len(best)) for x in ((1, ends.lower), (-1, ends.upper))):
+    for i, (sign, end) in (
+        (i, x) for i in range(len(best)) for x in ((1, ends.lower), (-1, ends.upper))
+    ):
         found = scipy.optimize.minimize(
-            lambda p, i=i, sign=sign: sign * p[i], best, constraints=[within, *own.get(kind, [])], tol=1e-12
+            lambda p, i=i, sign=sign: sign * p[i],
+            best,
+            constraints=[within, *own.get(kind, [])],
+            tol=1e-12,
         )
         np.testing.assert_allclose(end.ravel()[i], found.x[i], atol=2e-4)
     assert sj.plot.profile(ends, name=ends.summary().splitlines()[-1].split()[0]).lines
@@ -169,7 +181,8 @@ def test_each_row_of_a_matrix_is_a_simplex():
 def test_any_free_numbers_give_a_point_inside_and_come_back(constraint, start, holds, seed):
     layout, given = Layout(start, [constraint], None), start.ravel()
     z = 2 * np.random.default_rng(seed).normal(size=len(layout.free))
-    assert holds(vector := np.asarray(layout.to_vector(z, given)))
+    vector = np.asarray(layout.to_vector(z, given))
+    assert holds(vector)
     close(layout.to_free(vector), z, 1e-7)
     close(layout.jacobian(z, given), differences(lambda z: layout.to_vector(z, given), z).T, 1e-7)
 
@@ -188,7 +201,9 @@ def test_stable_against_sarimax():
 
     draw = np.random.default_rng(0).standard_normal
     ys = arma_generate_sample([1, -1.4, 0.7, -0.25], [1, 0.5, 0.3], 300, distrvs=draw, burnin=200)
-    theirs = SARIMAX(ys, order=(3, 0, 2)).fit(disp=0, cov_type="approx", pgtol=1e-9, factr=10, maxiter=500)
+    theirs = SARIMAX(ys, order=(3, 0, 2)).fit(
+        disp=0, cov_type="approx", pgtol=1e-9, factr=10, maxiter=500
+    )
     start = {"ar": np.zeros(3), "minus_ma": np.array([0.1, 0]), "q": 1.0}
     constraints = {"ar": sj.stable, "minus_ma": sj.stable, "q": sj.positive}
     fit = sj.fit(arma, start, ys, constraints=constraints)
@@ -205,7 +220,9 @@ def test_numpyros_constraint_is_told_how_to_pass_its_bijection():
         nearest([0.6, 0.4, 0.3], THIRDS, constraints.simplex)
     t = biject_to(constraints.simplex)
     fit = nearest([0.6, 0.4, 0.3], THIRDS, sj.constraint(t, t.inv), **TIGHT)
-    close([fit.params, fit.covariance], [np.array([0.5, 0.3, 0.2]), (np.eye(3) - 1 / 3) / ROWS], 1e-5)
+    close(
+        [fit.params, fit.covariance], [np.array([0.5, 0.3, 0.2]), (np.eye(3) - 1 / 3) / ROWS], 1e-5
+    )
 
 
 def test_a_map_that_changes_runs_no_stale_code():

@@ -269,7 +269,9 @@ def test_what_has_no_derivative_says_so_by_name():
     calls = {
         "em cannot": lambda ys: sj.em(bent(0.0), start, ys, **options).params,
         '"fisher"': lambda ys: sj.fit(bent(0.0), start, ys, gradient="fisher", **options).params,
-        "profile cannot": lambda ys: sj.profile(sample, sj.fit(sample, {"mean": 0.0}, ys), ys).lower,
+        "profile cannot": lambda ys: (
+            sj.profile(sample, sj.fit(sample, {"mean": 0.0}, ys), ys).lower
+        ),
     }
     for name, call in calls.items():
         with pytest.raises(ValueError, match=name):

@@ -56,7 +56,7 @@ def test_both_kinds_against_the_joint_gaussian():
         return params | moved | {"Q": z[1] * params["Q"], "R": z[2] * params["R"]}
 
     z, expected = np.array([0.0, 1.0, 1.0]), 0
-    means, covs = exact(params, ys).measurement
+    covs = exact(params, ys).measurement[1]
     dmeans, dcovs = (differences(lambda z, i=i: exact(at(z), ys).measurement[i], z) for i in (0, 1))
     for k, seen in enumerate(~np.isnan(ys)):
         inverse = np.linalg.inv(covs[k][seen][:, seen])

@@ -92,7 +92,9 @@ def test_a_ragged_pool_and_a_batch():
 def test_a_diffuse_start_is_known_only_from_the_rows_before():
     def trend(p):
         f, h = (lambda x, u: jnp.array([x[0] + x[1], x[1]])), (lambda x, u: x[0])
-        return sj.StateSpace(f, h, p * np.array([900, 5.0]), 15000.0, np.zeros(2), 1, diffuse=(0, 1))
+        return sj.StateSpace(
+            f, h, p * np.array([900, 5.0]), 15000.0, np.zeros(2), 1, diffuse=(0, 1)
+        )
 
     ys = NILE[:12]
     found = sj.backtest(trend, 1.0, ys, steps=3)

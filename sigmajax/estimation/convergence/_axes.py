@@ -18,7 +18,7 @@ _NOTICEABLE_SHARE = 0.1
 """Of a variance or a standard error. Less would not change what a reader concludes from it."""
 
 _MOSTLY = 0.5
-"""A share of a curvature. If the constraint gives more, it is what stops the climb, not the data."""
+"""A share of a curvature. If the constraint gives more, it stops the climb, and not the data."""
 
 
 class PrincipalAxes(NamedTuple):

@@ -100,7 +100,7 @@ class _ByProducts(Hessian):
             rows = (lax.map(cls(*known, scale).times, signs) ** 2).mean(0)
             return scale * jnp.where(rows > 0, rows, 1) ** -0.25, None
 
-        signs = rng.choice([-1, 1], (_ROUNDS, _PROBES, len(z))).astype(z.dtype)
+        signs = jnp.asarray(rng.choice([-1, 1], (_ROUNDS, _PROBES, len(z))), z.dtype)
         scale = lax.scan(balanced, free * known[0].size(known[1]), signs)[0]
         b = free * rng.normal(size=len(z)).astype(z.dtype)
         x = _conjugate_gradients(cls(*known, scale).times, b)

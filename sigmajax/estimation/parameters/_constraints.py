@@ -55,7 +55,8 @@ def refuse_some_fixed(constraint: Constraint, name: str, fixed: np.ndarray, reme
     """For a constraint that takes all of a block, or none."""
     if fixed.any() and not fixed.all():
         raise ValueError(
-            f"fixed names only some entries of {name!r}, which sj.{constraint} cannot keep. {remedy}"
+            f"fixed names only some entries of {name!r}, which sj.{constraint} cannot keep. "
+            + remedy
         )
 
 

@@ -39,7 +39,7 @@ class _Mapped(Open):
     def _inverse(self, block: Array) -> Array:
         return self._own.to_free(block).ravel()
 
-    def objection(self, block: np.ndarray) -> str | None:
+    def objection(self, block: Any) -> str | None:
         again = self.forward(free := self.inverse(block), block)
         size = np.abs(block) + TOLERATED * (np.abs(block).max() or 1)
         if np.isfinite(free).all() and (np.abs(again - block) <= 10 * TOLERATED * size).all():
@@ -97,7 +97,8 @@ class Custom(Constraint):
             )
         if (shape := jax.eval_shape(lambda x: self.to_leaf(x), free).shape) != entries.shape:
             raise ValueError(
-                f"constraints: forward must give the shape of {name!r}, {entries.shape}, got {shape}."
+                f"constraints: forward must give the shape of {name!r}, {entries.shape}, "
+                f"got {shape}."
             )
         self.free_shapes[entries.shape] = free.shape
         return [entries], entries

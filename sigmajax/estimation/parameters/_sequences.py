@@ -85,7 +85,7 @@ class Ordered(ByAutodiff):
             gap = block[i] - block[self._neighbour[i]]
             return block[i] if i == self._anchor else gap / self._unit(i, block)
 
-        return jnp.stack([coordinate(i) for i in np.flatnonzero(~self.fixed)])
+        return jnp.stack([coordinate(int(i)) for i in np.flatnonzero(~self.fixed)])
 
     def objection(self, block: np.ndarray) -> str | None:
         gaps, both_fixed = np.diff(block), self.fixed[1:] & self.fixed[:-1]

@@ -1,5 +1,7 @@
 """The ties that keep linear dynamics stable."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -28,13 +30,14 @@ class Autoregression(ByAutodiff):
         return phi
 
     def _inverse(self, block: Array) -> Array:
-        phi, partial = block, []
+        phi = block
+        partial: list[Array] = []
         while len(phi):
             partial.insert(0, r := phi[-1])
             phi = (phi[:-1] + r * phi[:-1][::-1]) / (1 - r**2)
         return jnp.stack(partial)
 
-    def objection(self, block: np.ndarray) -> str | None:
+    def objection(self, block: Any) -> str | None:
         inside = (np.abs(self.inverse(block)) < 1).all()
         return None if inside else "be the coefficients of a stationary autoregression"
 

@@ -88,7 +88,7 @@ class _State(NamedTuple):
 
 
 class _Side(NamedTuple):
-    """One side of the profile of estimated entry k. `sign` is -1 for the lower, and 1 for the upper."""
+    """One side of the profile of estimated entry k: the lower if `sign` is -1, or the upper."""
 
     objective: Objective
     top: Point

@@ -51,7 +51,7 @@ def _changes(
     (leaves, structure), z = jax.tree.flatten(objective), fit._z
     assert z is not None
     (gradient, *_, slope), (push, of_value, of_entries, _) = jvp_of(
-        lambda *leaves: _at_fixed_z(structure.unflatten(leaves), z), leaves, moving, tangents
+        lambda *xs: _at_fixed_z(jax.tree.unflatten(structure, xs), z), leaves, moving, tangents
     )
     dz = hessian.solve(push)
     of_entries += jax.jvp(objective.vector, (z,), (dz,))[1]
@@ -84,11 +84,13 @@ def with_derivatives(name: str, objective: Objective, fit: Fit, tolerance: Array
     if is_eager(objective):
         return fit
     leaves, structure = jax.tree.flatten((objective := objective.closed(), fit, tolerance))
-    count, of_fit = len(jax.tree.leaves(objective)), jax.tree.structure(fit)
+    count = len(jax.tree.leaves(objective))
+    of_fit: Any = jax.tree.structure(fit)
 
     def derivative(operands: Sequence[Any], moving: Sequence[bool], tangents: list[Array]) -> Any:
-        objective, given, tolerance = structure.unflatten(operands)
-        fit = of_fit.unflatten(results := run(*operands))  # Which has derivatives in its turn.
+        objective, given, tolerance = jax.tree.unflatten(structure, operands)
+        results = run(*operands)  # Which have derivatives in their turn.
+        fit = jax.tree.unflatten(of_fit, results)
         verdict, own = given._verdict, tuple(moving[:count])
         hessian = hessian_at(objective, fit._z, ~verdict.at_bound, verdict.root, tolerance)
         changes, proper = _changes(objective, fit, hessian, tolerance, tangents, moving=own)
@@ -99,7 +101,7 @@ def with_derivatives(name: str, objective: Objective, fit: Fit, tolerance: Array
         return results, [_zero_tangent(x) if change is None else change for change, x in pairs]
 
     run = with_rule(lambda *operands: list(operands[count:-1]), derivative)
-    return of_fit.unflatten(run(*leaves))
+    return jax.tree.unflatten(of_fit, run(*leaves))
 
 
 def refusing_derivatives(objective: Objective, result: Any, reason: str) -> Any:
