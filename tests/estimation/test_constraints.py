@@ -66,7 +66,7 @@ def test_each_kind_with_all_that_follows_a_fit(kind):
     table = fit.table()
     assert (table["lower"] < np.ravel(best)).all()
     assert (table["upper"] > np.ravel(best)).all()
-    assert fit.summary().count("params[") == np.size(best)
+    assert fit.summary().count("\nparams[") == np.size(best)
 
     drawn = sj.sample_forecast(jax.random.key(0), means, fit, ys, steps=400, samples=600)
     spread = drawn.observations.mean(1).std(0)
@@ -183,7 +183,7 @@ def test_any_free_numbers_give_a_point_inside_and_come_back(constraint, start, h
     z = 2 * np.random.default_rng(seed).normal(size=len(layout.free))
     vector = np.asarray(layout.to_vector(z, given))
     assert holds(vector)
-    close(layout.to_free(vector), z, 1e-7)
+    close(layout.to_free(jnp.asarray(vector)), z, 1e-7)
     close(layout.jacobian(z, given), differences(lambda z: layout.to_vector(z, given), z).T, 1e-7)
 
 

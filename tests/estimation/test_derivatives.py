@@ -180,7 +180,7 @@ def test_without_a_proper_maximum_it_is_nan(mode, improper):
 
 def test_a_kink_is_no_proper_maximum():
     def lasso(ys):
-        return sj.fit(sample, {"mean": 1.0}, ys, log_prior=lambda p: -100 * jnp.abs(p["mean"]))
+        return sj.fit(sample, {"mean": 0.3}, ys, log_prior=lambda p: -40 * jnp.abs(p["mean"]))
 
     assert lasso(YS).converged
     with pytest.warns(RuntimeWarning, match="kink"):

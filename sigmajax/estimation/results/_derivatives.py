@@ -95,8 +95,10 @@ def with_derivatives(name: str, objective: Objective, fit: Fit, tolerance: Array
         hessian = hessian_at(objective, fit._z, ~verdict.at_bound, verdict.root, tolerance)
         changes, proper = _changes(objective, fit, hessian, tolerance, tangents, moving=own)
         if known(~proper):
-            cause = f"it {given.status}" if given.status > Status.BOUNDARY else "of a kink or ridge"
-            warn(f"{name} has no proper maximum, so its derivatives are NaN. The cause: {cause}.")
+            cause = (
+                "It is at a kink, or on a ridge" if given.converged else f"Status: {given.status}"
+            )
+            warn(f"{name} has no proper maximum, so its derivatives are NaN. {cause}.")
         pairs = zip(of_fit.flatten_up_to(changes), results, strict=True)
         return results, [_zero_tangent(x) if change is None else change for change, x in pairs]
 
