@@ -92,19 +92,25 @@ class Diffuse(Wrapper):
         found = lax.scan(step, start, inputs, length=rows)[0][1]
         return jnp.where(jnp.isfinite(found) & (found > 0), found, 0)
 
-    def given_start(self, system: System, series: Series) -> Callable[[Array], System]:
+    def given_start(
+        self, system: System, series: Series, hold: Hold | None = None
+    ) -> Callable[[Array], System]:
         """The function from a start (q,) to the ordinary model.
 
         A flat prior stays flat when noise is added, so the start may be blurred by any. Some is
-        needed where R = 0, to give the first rows a density and to keep the filter stable.
+        needed where R = 0, to give the first rows a density and to keep the filter stable. Only
+        the features depend on how much, so only they `hold` it for less than every derivative.
         """
-        blur = as_constant(lambda: self._spread(system, series)) * system.is_diffuse
+        spread = partial(self._spread, system, series)
+        blur = (hold(spread()) if hold else as_constant(spread)) * system.is_diffuse
         places = np.eye(len(blur), dtype=blur.dtype)[:, system.is_diffuse]
-        return lambda start: _starting(system, places @ start, jnp.sqrt(blur))
+        return lambda start: _starting(system, places @ start, root_or_zero(blur))
 
-    def regress(self, system: System, series: Series, keep: Keep = keep_nothing) -> Regression:
+    def regress(
+        self, system: System, series: Series, keep: Keep = keep_nothing, hold: Hold | None = None
+    ) -> Regression:
         """One pass of the inner engine from a start of zero, with its slopes in the start."""
-        model = self.given_start(system, series)
+        model = self.given_start(system, series, hold)
 
         def kept(row: Row, step: Any) -> Any:
             z, log_norm = step.update.whitened()
@@ -178,7 +184,7 @@ class Diffuse(Wrapper):
 
     def features(self, system: System, series: Series, hold: Hold) -> Sweep:
         """A row tells of the variances only as far as it is not spent on the start."""
-        regression = self.regress(system, series, lambda _, step: step.update.features(hold))
+        regression = self.regress(system, series, lambda _, step: step.update.features(hold), hold)
         start, total = integrate_start(regression)
         leverage = ((regression.design[..., :-1] @ start.root) ** 2).sum((1, 2))
         share = root_or_zero(1 - hold(leverage) / series.ys.shape[1])

@@ -79,6 +79,10 @@ class Predictive(NamedTuple):
         """The mean and covariance of y."""
         return data_moments(self.densities, signal)
 
+    def tails(self, y: Array) -> Array:
+        """(d, 2), for each entry the chance of a value below y, and of one up to y."""
+        return self.densities.map(lambda m, *given: m.tails(*given), y, *self[1:])
+
     def quantile(self, probability: Array) -> Array:
         """Each entry's quantile."""
         return self.densities.map(lambda m, *prior: m.quantile(probability, *prior), *self[1:])

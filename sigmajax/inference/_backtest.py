@@ -15,11 +15,11 @@ from sigmajax._model.checks import warn
 from sigmajax._model.state_space import Model
 from sigmajax._options import check_count, check_size
 from sigmajax._problem.problem import DEFAULT_RULE, Problem, build_problem
-from sigmajax._report import Report, report
+from sigmajax._report import Report, normal_quantile, report
 from sigmajax._system.predictive import Predictive, entry_keys
 from sigmajax._system.series import Series
 from sigmajax._system.system import System
-from sigmajax._xla import is_traced, with_own_settings
+from sigmajax._xla import compiled, is_traced, with_own_settings
 from sigmajax.inference._forecast import central_interval
 from sigmajax.inference._runs import SEED, Found, run
 from sigmajax.rules._base import Rule
@@ -33,6 +33,11 @@ def _mean(values: np.ndarray) -> np.ndarray:
     """Over the first axis, of the values that are not NaN."""
     with np.errstate(invalid="ignore"):
         return np.nansum(values, 0) / (~np.isnan(values)).sum(0)
+
+
+@compiled
+def _tails(rows: Predictive, ys: Array) -> Array:
+    return jax.vmap(Predictive.tails)(rows, ys)
 
 
 @jax.tree_util.register_dataclass
@@ -67,6 +72,19 @@ class Backtest:
         counts = ~np.isnan(self.errors) & ~np.isnan(self.log_densities)[..., None]
         return np.where(counts, values, np.nan).reshape(-1, *counts.shape[-2:])
 
+    @with_own_settings
+    def _is_inside(self, level: float) -> Any:
+        """Whether each measurement is in its interval. Its tails tell that without a search."""
+        quantile, errors = normal_quantile(level), np.asarray(self.errors)
+        if self._prediction is None:
+            return errors**2 <= quantile**2 * np.diagonal(self.covs, 0, -2, -1)
+        # An angle counts where it is nearest to its prediction, and a count exactly as it is.
+        nearest = np.asarray(self.means) + errors
+        y = np.where(np.abs(nearest - self._measured) > np.pi, nearest, self._measured)
+        rows = jax.tree.map(lambda x: x.reshape(-1, *x.shape[y.ndim - 1 :]), (self._prediction, y))
+        below, upto = np.moveaxis(np.reshape(_tails(*rows), (*y.shape, 2)), -1, 0)
+        return (upto >= (1 - level) / 2) & (below < (1 + level) / 2)
+
     def _root_mean_square(self, values: Any) -> np.ndarray:
         return np.sqrt(_mean(self._by_horizon(values) ** 2))
 
@@ -80,11 +98,7 @@ class Backtest:
             Text to print, which a notebook shows as a table. Pooled series count together.
         """
         errors = self._by_horizon(self.errors)
-        low, high = map(np.asarray, self.interval(level))
-        # An angle counts where it is nearest to its prediction, and a count exactly as it is.
-        nearest = np.asarray(self.means) + np.asarray(self.errors)
-        y = np.where(np.abs(nearest - self._measured) > np.pi, nearest, self._measured)
-        covered = self._by_horizon((low <= y) & (y <= high))
+        covered = self._by_horizon(self._is_inside(level))
         rows = ~np.isnan(errors).all(-1)
         densities = np.where(rows, np.reshape(self.log_densities, rows.shape), np.nan)
 

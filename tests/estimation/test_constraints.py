@@ -120,6 +120,8 @@ def test_a_profile_ends_where_a_constrained_search_says(kind):
     plt.close("all")
 
 
+RISING = sj.constraint(lambda z: jnp.exp(z).cumsum(), lambda p: jnp.log(jnp.diff(p, prepend=0)))
+BALL = sj.constraint(lambda z: z / jnp.sqrt(1 + z @ z), lambda p: p / jnp.sqrt(1 - p @ p))
 ON_BOUNDARY = {  # The constraint, a start, the data's mean, the estimate, and its errors times 5.
     "first is 0": (sj.simplex, THIRDS, [-0.5, 0.7, 0.5], [0, 0.6, 0.4], [np.nan, *[0.5**0.5] * 2]),
     "last is 0": (sj.simplex, THIRDS, [0.7, 0.5, -0.5], [0.6, 0.4, 0], [*[0.5**0.5] * 2, np.nan]),
@@ -129,6 +131,8 @@ ON_BOUNDARY = {  # The constraint, a start, the data's mean, the estimate, and i
     "number": (sj.stable, 0.0, 1.5, 1.0, np.nan),
     "eigenvalue": (sj.stable, np.zeros((2, 2)), np.diag([1.4, 0.2]), np.diag([1, 0.2]), None),
     "own": (sj.constraint(jnp.tanh, jnp.arctanh), [0, 0.0], [1.5, 0.2], [1, 0.2], [np.nan, 1]),
+    "own tie": (RISING, [1, 2, 3.0], [2, 1, 4.0], [1.5, 1.5, 4], [np.nan, np.nan, 1]),
+    "ball": (BALL, [0.1, 0.1], [1.2, 1.6], [0.6, 0.8], [np.nan] * 2),
 }
 
 
@@ -142,6 +146,34 @@ def test_the_verdict_on_a_boundary(case):
         assert np.isnan(fit.standard_errors[0, 0])
     else:
         np.testing.assert_allclose(5 * fit.standard_errors, errors, 1e-3)
+
+
+@pytest.mark.parametrize("case", ON_BOUNDARY)
+@pytest.mark.sample("ball")
+def test_an_estimate_moves_along_its_boundary(case):
+    constraint, start, target, *_ = ON_BOUNDARY[case]
+    ys, shift = with_mean(target), np.cos(np.arange(np.size(target)))
+
+    def estimate(t):
+        return sj.fit(means, np.array(start), ys + t[0] * shift, constraints=constraint).params
+
+    slopes = jax.jacfwd(estimate)(np.zeros(1))[..., 0]
+    np.testing.assert_allclose(slopes, differences(estimate, [0.0], 0.02)[0], atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("constraint", "start", "target", "entry", "end"),
+    [
+        (sj.simplex, THIRDS, [0.7, 0.5, -0.5], 2, 0),
+        (sj.simplex, THIRDS, [-2, 0.0, 0.0], 0, 0),
+        (sj.stable, np.zeros(2), [0.0, -0.8], 1, -1),
+        (BALL, [0.1, 0.1], [-0.8, 0.0], 0, -1),
+    ],
+)
+def test_a_profile_may_end_on_the_boundary(constraint, start, target, entry, end):
+    ends = sj.profile(means, nearest(target, start, constraint), with_mean(target))
+    np.testing.assert_allclose(ends.lower[entry], end, atol=1e-4)
+    assert "failed" not in ends.summary()
 
 
 @pytest.mark.parametrize(
@@ -253,6 +285,7 @@ def test_a_fit_with_a_lambda_is_stored_without_it():
         (sj.stable, [0.1, 0], np.array([False, True]), "sj.stable cannot keep"),
         (CIRCLE, [1, 1.0], None, r"forward\(inverse\(start\)\)"),
         (CIRCLE, [1, 0.0], np.array([False, True]), "cannot keep"),
+        (sj.constraint(jax.nn.softmax, jnp.log), THIRDS, None, "3 free numbers move it in 2"),
         (CIRCLE, [1, 0, 0.0], None, "must give the shape"),
         (sj.constraint(jnp.sum, lambda x: jnp.array([x, 0])), 1.0, None, "1 to 1 free numbers"),
     ],

@@ -124,6 +124,10 @@ def test_counts():
         close(pick(found.interval(), k), ahead.interval())
         terms = sj.log_likelihood(model, 0.2, [*ys[:k], np.nan, ys[k + 1]], per_row=True)
         close(found.log_densities[k, 1], terms[-1])
+    low, high = (np.asarray(x)[:, 0, 0].round(6) for x in found.interval(0.3))
+    covered = float(found.summary(0.3).splitlines()[-2].split()[-1].rstrip("%"))
+    assert 0 < covered < 100
+    close(covered, 100 * np.mean((low <= ys) & (ys <= high)))
 
 
 def test_the_summary_and_the_plot():

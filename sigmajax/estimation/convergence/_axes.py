@@ -17,8 +17,8 @@ _RUN_OFF = 1e3
 _NOTICEABLE_SHARE = 0.1
 """Of a variance or a standard error. Less would not change what a reader concludes from it."""
 
-_MOSTLY = 0.5
-"""A share of a curvature. If the constraint gives more, it stops the climb, and not the data."""
+_NEARLY_ALL = 0.99
+"""A share of a curvature. A constraint gives all of it across its boundary, and a part along it."""
 
 
 class PrincipalAxes(NamedTuple):
@@ -57,7 +57,7 @@ class PrincipalAxes(NamedTuple):
         layout, xp = objective.layout, namespace(point.z)
         if layout.is_open.any():
             bend = layout.boundary_curvature(point.z, point.gradient) * layout.is_open
-            at_bound |= bend.diagonal() > _MOSTLY * own
+            at_bound |= bend.diagonal() > _NEARLY_ALL * own
         at_bound = layout.held_with(point.z, at_bound)
         trapped = (near_bound & (push * errors < -1)).any()
         lost = ~at_bound & (own < SIGHT_LOST * path.peak_information)
@@ -68,9 +68,8 @@ class PrincipalAxes(NamedTuple):
         pressed = xp.zeros_like(at_bound)
         if layout.is_open.any():
             axes = curved + flat
-            outward = (bend @ axes * axes).sum(0) > _MOSTLY * abs(
-                point.information @ axes * axes
-            ).sum(0)
+            of_map, whole = ((x @ axes * axes).sum(0) for x in (bend, point.information))
+            outward = of_map > _NEARLY_ALL * abs(whole)
             curved, flat = curved * ~outward, flat * ~outward
             pressed = layout.is_open & adds_variance(xp.diag(own**0.5), axes * outward, axes).any(1)
         return cls(curved, flat, errors, toward_bound, size, at_bound, lost, trapped, pressed)

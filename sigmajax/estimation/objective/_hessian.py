@@ -130,10 +130,11 @@ def hessian_at(
 ) -> Hessian:
     """`root` is the verdict's, which has no columns if nothing has been checked.
 
-    In that case a ridge may be curved by as much as the `tolerance` leaves of its gradient.
+    In that case a ridge may be curved by as much as the `tolerance` leaves of its gradient. A
+    boundary that is no bound of one entry is known only from the root, which lies along it.
     """
     least = jnp.maximum(flatness(z.dtype), 0 if root.size else tolerance)
-    if len(z) <= FEW_PARAMETERS:
+    if len(z) <= FEW_PARAMETERS and not (root.size and objective.layout.is_open.any()):
         return _Inverted.at(objective, z, free, least)
     if not root.size:
         return _ByProducts.scaled(objective, z, free, least)

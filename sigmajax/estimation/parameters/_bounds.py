@@ -18,6 +18,11 @@ class Bounds:
         self._origin = np.select([below, above], [low, high], 0)
         self._span = np.select([self._two, above], [high - low, -1], 1)
 
+    @property
+    def has_both(self) -> np.ndarray:
+        """Which numbers have two bounds."""
+        return self._two
+
     def to_free(self, values: Array) -> Array:
         """The z at which the numbers have these values."""
         xp, dtype = namespace(values), values.dtype

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from sigmajax._linalg import flatness
 from sigmajax._model.checks import call
 from sigmajax._xla import Closure, is_traced
 from sigmajax.estimation.parameters._constraints import Constraint, refuse_some_fixed
@@ -42,9 +43,19 @@ class _Mapped(Open):
     def objection(self, block: Any) -> str | None:
         again = self.forward(free := self.inverse(block), block)
         size = np.abs(block) + TOLERATED * (np.abs(block).max() or 1)
-        if np.isfinite(free).all() and (np.abs(again - block) <= 10 * TOLERATED * size).all():
-            return None
-        return f"lie strictly inside its constraint, but forward(inverse(start)) is {again}"
+        if not (np.isfinite(free).all() and (np.abs(again - block) <= 10 * TOLERATED * size).all()):
+            return f"lie strictly inside its constraint, but forward(inverse(start)) is {again}"
+        J = np.reshape(self.jacobian(free, block), (-1, len(free)))
+        lengths = np.abs(J).max(0)
+        if not np.isfinite(J).all():
+            return "be a point at which forward has a derivative"
+        rank = np.linalg.matrix_rank(J / np.where(lengths > 0, lengths, 1), flatness(J.dtype))
+        if rank < len(free):
+            return (
+                f"be a point at which forward is one to one, but there its {len(free)} free numbers "
+                f"move it in {rank} directions. If that is so everywhere, take fewer of them"
+            )
+        return None
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -238,6 +238,11 @@ class Layout:
         return flags
 
     @property
+    def is_tied(self) -> np.ndarray:
+        """For each estimated entry, whether it belongs to a block."""
+        return np.isin(self.estimated, [i for tie, _ in self._ties for i in tie.entries.flat])
+
+    @property
     def is_open(self) -> np.ndarray:
         """For each entry of z, whether it belongs to a tie that `is_open`."""
         places = [i for tie, own in self._ties if tie.is_open for i in own]
@@ -266,7 +271,7 @@ class Layout:
         xp, is_own = namespace(z), (self.estimated[:, None] == self.free).astype(z.dtype)
         if not self._ties:
             return z, xp.asarray(is_own)
-        tied = np.isin(self.estimated, [i for tie, _ in self._ties for i in tie.entries.flat])
+        tied = self.is_tied
         t = self.own_bounds.to_free(self.to_vector(z, given)[self.estimated])
         J = self.jacobian(z, given)[self.estimated] / self.own_bounds.from_free(t)[1][:, None]
         return xp.where(tied, t, z[is_own.argmax(1)]), xp.where(tied[:, None], J, is_own)

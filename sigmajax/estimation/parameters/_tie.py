@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sigmajax._linalg import positive_part
-from sigmajax._xla import compiled, namespace, to_host
+from sigmajax._xla import compiled, to_host
 
 TOLERATED = 1e-5
 """The share by which a start may miss an equality, as one that was rounded to float32 does."""
+
+_UNBOUNDED_SHARE = 1e-3
+"""Of the largest slope of an inverse. At a boundary that has no limit, and the others fall behind."""
 
 
 class Tie(abc.ABC):
@@ -129,12 +131,25 @@ class Open(ByAutodiff):
         J = jax.jacfwd(entries)(coordinates)
         lengths = jnp.maximum(jnp.abs(J).max(0), np.finfo(J.dtype).tiny)
         in_entries = jnp.linalg.lstsq((J / lengths).T, gradient / lengths)[0]
-        return jax.hessian(lambda coordinates: in_entries @ entries(coordinates))(coordinates)
+        bend = jax.hessian(lambda coordinates: -in_entries @ entries(coordinates))(coordinates)
+        values, vectors = jnp.linalg.eigh(jnp.nan_to_num(bend / lengths / lengths[:, None]))
+        root = lengths[:, None] * vectors * jnp.sqrt(jnp.maximum(values, 0))
+        return root @ root.T
+
+    def _inverse_slopes(self, coordinates: Array) -> Array:
+        block = self._forward(coordinates, jnp.zeros(self.entries.shape, coordinates.dtype))
+        return jnp.abs(jax.jacrev(self._inverse)(block)).reshape(len(coordinates), -1)
+
+    def on_boundary(self, coordinates: Array, at_bound: Array, slopes: Array) -> Array:
+        """The entries that would move a held coordinate, and so leave the boundary."""
+        inverse = self._run("_inverse_slopes", coordinates)
+        involved = ~(inverse < _UNBOUNDED_SHARE * inverse.max(1, keepdims=True)) & (inverse != 0)
+        return (involved & at_bound[:, None]).any(0).reshape(self.entries.shape)
 
     def boundary_curvature(self, coordinates: Array, gradient: Array) -> Array:
         """Towards the boundary the map flattens out, while the gradient in the entries does not.
 
         Their product is the objective's curvature there, of which the information knows nothing.
+        Only its positive part counts, taken on the scale of the entries.
         """
-        bend = self._run("_bend", coordinates, gradient)
-        return positive_part(-namespace(bend).nan_to_num(bend))
+        return self._run("_bend", coordinates, gradient)

@@ -46,6 +46,9 @@ _HORIZON_DIGITS, _HORIZON_SIZES = 0.8, 1e6
 """A share of the digits on a log scale, and otherwise a multiple of the parameter's size or error.
 So far out, it cannot be told from its bound or from infinity."""
 
+_HELD_BACK = 1e-3
+"""A share of the step that was asked for. A spring at rest that gained less is held by a constraint."""
+
 _BETTER_OPTIMUM = 10 * REAL_GAIN
 """Nats. A converged fit may itself be half this far below the top."""
 
@@ -98,6 +101,8 @@ class _Side(NamedTuple):
     t0: Array
     bounded: Array
     horizon: Array
+    tied: Array
+    """Whether the entry belongs to a block, whose boundary may come before its own bounds."""
 
     def mark_near(self, state: _State) -> _Mark:
         """The point of the profile at about the target."""
@@ -162,12 +167,14 @@ class _Side(NamedTuple):
 
         found = xp.abs(mark.root - self.quantile) < precision(mark.z.dtype, _END_DIGITS)
         endless = inside.distance > self.horizon
+        asked, gained = (x - state.inside.distance for x in (state.target, mark.distance))
+        held = self.tied & within & (gained < _HELD_BACK * asked) & mark.reached
         end = xp.where(found, xp.where(by_newton, newton, mark.distance), inside.distance)
         curves = self.recorded(state, mark)._replace(
             end=self.t0 + self.sign * xp.where(endless, np.inf, end),
-            sure=(found & mark.reached) | endless,
+            sure=(found & mark.reached) | endless | held,
         )
-        force, done = xp.abs(mark.slope * mark.reached), found | endless
+        force, done = xp.abs(mark.slope * mark.reached), found | endless | held
         return _State(state.points + 1, target, inside, outside, force, done, curves)
 
     def recorded(self, state: _State, mark: _Mark) -> Curves:
@@ -202,7 +209,10 @@ def follow_profile(
     way_back = xp.log(xp.maximum(error, 1)) * (sign * t0 < 0)
     log_horizon = way_back - _HORIZON_DIGITS * np.log(precision(top.z.dtype))
     horizon = xp.where(bounded, log_horizon, _HORIZON_SIZES * xp.maximum(unit, xp.abs(t0)))
-    side = _Side(objective, top, quantile, k, sign, t0, bounded, horizon)
+    # A block's entries are computed, and so keep only the digits of the span between their bounds.
+    tied, spanned = (xp.asarray(x)[k] for x in (layout.is_tied, layout.own_bounds.has_both))
+    horizon = xp.where(tied & spanned, log_horizon - way_back - sign * t0, horizon)
+    side = _Side(objective, top, quantile, k, sign, t0, bounded, horizon, tied)
 
     zero, blank = 0 * top.value, xp.full(_MOST_POINTS, np.nan, top.z.dtype)
     first = _State(
