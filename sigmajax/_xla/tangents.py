@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
 
 _T = TypeVar("_T")
 
@@ -33,12 +34,15 @@ def constant_in(variable: Array, tree: _T) -> _T:
 
 def nan_unless(exists: Any, tangents: _T) -> _T:
     """Tangents, or NaN in their place. In reverse mode one that is never used spoils no other."""
+    vector, unravel = ravel_pytree(tangents)
+    whole = jax.tree.map(lambda flag, x: jnp.broadcast_to(flag, x.shape), exists, tangents)
+    flags = ravel_pytree(whole)[0]
 
-    def forward(_: Any, tree: Any) -> Any:
-        return jax.tree.map(lambda flag, x: jnp.where(flag, x, jnp.nan), exists, tree)
+    def forward(_: Any, x: Array) -> Array:
+        return jnp.where(flags, x, jnp.nan)
 
-    def reverse(_: Any, tree: Any) -> Any:
-        return jax.tree.map(lambda flag, x: jnp.where(flag | (x == 0), x, jnp.nan), exists, tree)
+    def reverse(_: Any, x: Array) -> Array:
+        return jnp.where(flags | (x == 0), x, jnp.nan)
 
     # The one public way to give a linear map a transpose of its own that `vmap` can take.
-    return lax.custom_linear_solve(lambda tree: tree, tangents, forward, reverse)
+    return unravel(lax.custom_linear_solve(lambda x: x, vector, forward, reverse))

@@ -19,7 +19,7 @@ from sigmajax._report import Report, normal_quantile, report
 from sigmajax._system.predictive import Predictive, entry_keys
 from sigmajax._system.series import Series
 from sigmajax._system.system import System
-from sigmajax._xla import compiled, is_traced, with_own_settings
+from sigmajax._xla import compiled, is_eager, is_traced, with_own_settings
 from sigmajax.inference._forecast import central_interval
 from sigmajax.inference._runs import SEED, Found, run
 from sigmajax.rules._base import Rule
@@ -69,7 +69,7 @@ class Backtest:
         """Values (origins, steps, d) for the entries that count, and NaN for the others."""
         if is_traced(self.means):
             raise TypeError("A backtest must be summarised outside jit and vmap.")
-        counts = ~np.isnan(self.errors) & ~np.isnan(self.log_densities)[..., None]
+        counts = ~np.isnan(self._measured) & ~np.isnan(self.log_densities)[..., None]
         return np.where(counts, values, np.nan).reshape(-1, *counts.shape[-2:])
 
     @with_own_settings
@@ -99,7 +99,7 @@ class Backtest:
         """
         errors = self._by_horizon(self.errors)
         covered = self._by_horizon(self._is_inside(level))
-        rows = ~np.isnan(errors).all(-1)
+        rows = ~np.isnan(covered).all(-1)
         densities = np.where(rows, np.reshape(self.log_densities, rows.shape), np.nan)
 
         def together(values: np.ndarray) -> np.ndarray:
@@ -113,7 +113,17 @@ class Backtest:
         for j, (count, density, share, *own) in enumerate(zip(*columns, strict=True)):
             shown = *(f"{x:.5g}" for x in (*own, density)), f"{share:.1%}"
             table.append([str(j + 1), str(count), *shown])
-        return report(["Forecasts from every origin, with the parameters taken as known."], table)
+        heading = "Forecasts from every origin, with the parameters taken as known."
+        return report([heading, *self._failures()], table)
+
+    def _failures(self) -> list[str]:
+        failed = np.isneginf(self.log_densities).reshape(-1, self.log_densities.shape[-1])
+        if not failed.any():
+            return []
+        return [
+            f"{failed.sum()} of the forecasts failed, at horizons from {failed.any(0).argmax() + 1} "
+            "on. Their log density is -inf, and those without a mean are left out of the RMS error."
+        ]
 
     def __repr__(self) -> str:
         return f"Backtest(means={self.means!r}, log_densities={self.log_densities!r})"
@@ -188,4 +198,8 @@ def backtest(
     check_size("steps", steps, problem.series.ys.size * (problem.model.d + 3))
     if not problem.model.can_draw:
         warn("the means and covs of y are NaN, since noise.custom was given no `sample`.")
-    return run(partial(_backtest, steps), problem.with_tail(), params).rows
+    found = run(partial(_backtest, steps), problem.with_tail(), params)
+    if is_eager(found) and np.isfinite(found[0]).all():
+        for failure in found.rows._failures():
+            warn(f"{failure} For the cause, call forecast on the rows before that origin.")
+    return found.rows

@@ -129,7 +129,7 @@ ON_BOUNDARY = {  # The constraint, a start, the data's mean, the estimate, and i
     "tie": (sj.ordered, [-1, 0, 1.0], [1, 4, 3.0], [1, 3.5, 3.5], [1, np.nan, np.nan]),
     "unit root": (sj.stable, np.zeros(2), [1.0, 0.4], [0.8, 0.2], [np.nan] * 2),
     "number": (sj.stable, 0.0, 1.5, 1.0, np.nan),
-    "eigenvalue": (sj.stable, np.zeros((2, 2)), np.diag([1.4, 0.2]), np.diag([1, 0.2]), None),
+    "eigenvalue": (sj.stable, np.zeros((2, 2)), np.diag([1.4, 0.2]), np.diag([1, 0.2]), np.nan),
     "own": (sj.constraint(jnp.tanh, jnp.arctanh), [0, 0.0], [1.5, 0.2], [1, 0.2], [np.nan, 1]),
     "own tie": (RISING, [1, 2, 3.0], [2, 1, 4.0], [1.5, 1.5, 4], [np.nan, np.nan, 1]),
     "ball": (BALL, [0.1, 0.1], [1.2, 1.6], [0.6, 0.8], [np.nan] * 2),
@@ -142,10 +142,7 @@ def test_the_verdict_on_a_boundary(case):
     fit = nearest(target, start, constraint)
     assert fit.status == sj.Status.BOUNDARY
     np.testing.assert_allclose(fit.params, best, atol=2e-3)
-    if errors is None:
-        assert np.isnan(fit.standard_errors[0, 0])
-    else:
-        np.testing.assert_allclose(5 * fit.standard_errors, errors, 1e-3)
+    np.testing.assert_allclose(5 * fit.standard_errors, errors, 1e-3)
 
 
 @pytest.mark.parametrize("case", ON_BOUNDARY)

@@ -59,7 +59,7 @@ def test_transformations_nest_in_any_order(arrange):
 
 
 def test_higher_derivatives():
-    close(jax.hessian(estimate)(5.0), 2 * SUM / 25**3, 1e-7)
+    close(jax.jacfwd(jax.jacfwd(estimate))(5.0), 2 * SUM / 25**3, 1e-7)
     curvature = jax.hessian(lambda strength: shrunk(strength).log_likelihood)(5.0)
     by_hand = jax.hessian(lambda strength: -((YS - SUM / (20 + strength)) ** 2).sum() / 2)(5.0)
     close(curvature, by_hand, 1e-7)

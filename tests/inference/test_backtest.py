@@ -158,6 +158,14 @@ def test_origins_after_a_failure_are_nan():
     assert np.isnan(found.means[4:]).all()
 
 
+def test_forecasts_that_fail_are_not_dropped_in_silence():
+    model = sj.StateSpace(lambda x, u: x - 0.5, lambda x, u: jnp.log(x), 0.01, 1e-4, 1.9, 0.01)
+    with pytest.warns(RuntimeWarning, match="forecasts failed, at horizons from 4 on"):
+        found = sj.backtest(model, None, np.full(8, np.log(1.9)), steps=5)
+    assert "failed" in found.summary()
+    assert found.summary().splitlines()[-1].split()[1:] == ["4", "nan", "-inf", "0.0%"]
+
+
 def test_what_is_refused():
     shared = sj.models.local_level, NILE_OPTIMUM, NILE
     with pytest.raises(ValueError, match="iterated"):

@@ -1,7 +1,8 @@
 """Sort the directions about an estimate into those that the data determine and the others."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from sigmajax._linalg import HALF_THE_DIGITS, flatness, precision, unit_scale
@@ -17,8 +18,8 @@ _RUN_OFF = 1e3
 _NOTICEABLE_SHARE = 0.1
 """Of a variance or a standard error. Less would not change what a reader concludes from it."""
 
-_NEARLY_ALL = 0.99
-"""A share of a curvature. A constraint gives all of it across its boundary, and a part along it."""
+_ROUNDINGS = 1e3
+"""The error of a curvature along a flat direction, in roundings of the information's diagonal."""
 
 
 class PrincipalAxes(NamedTuple):
@@ -48,31 +49,43 @@ class PrincipalAxes(NamedTuple):
         ridge, where the observed one is so only at its very top.
         """
         assert point.information is not None
-        errors, own = unit_scale(point.information), point.information.diagonal()
-        toward_bound = path.toward_bound(objective.layout.bounds.toward_bound(point.z))
-        size, push = objective.size(point.z), point.gradient * toward_bound
+        layout, xp, z = objective.layout, namespace(point.z), point.z
+        information, is_open = point.information, layout.is_open
+        toward_bound = path.toward_bound(layout.bounds.toward_bound(z))
+        rates, size = toward_bound, objective.size(z)
+        if is_open.any():
+            rates = rates + layout.flattening(z, np.eye(len(z), dtype=z.dtype))
+            bend = layout.boundary_curvature(z, point.gradient) * is_open  # No part of the data's.
+            information = information - bend * objective.likelihood.has_forward_mode
 
-        near_bound = errors > NEAR_BOUND
-        at_bound = near_bound & (push > LONGEST_LOG_STEP * own)
-        layout, xp = objective.layout, namespace(point.z)
-        if layout.is_open.any():
-            bend = layout.boundary_curvature(point.z, point.gradient) * layout.is_open
-            at_bound |= bend.diagonal() > _NEARLY_ALL * own
-        at_bound = layout.held_with(point.z, at_bound)
-        trapped = (near_bound & (push * errors < -1)).any()
+        errors, own = unit_scale(information), information.diagonal()
+        at_bound, trapped = _near_boundary(rates, point.gradient, own, errors)
+        at_bound = layout.held_with(z, at_bound)
         lost = ~at_bound & (own < SIGHT_LOST * path.peak_information)
-        run_off = lost & (toward_bound == 0) & (errors > _RUN_OFF * size)
+        run_off = lost & (toward_bound == 0) & ~is_open & (errors > _RUN_OFF * size)
         unseen = ~at_bound & ((errors == 0) | run_off)
 
-        curved, flat = _diagonalize(point.information, errors, at_bound | unseen, unseen * size)
+        curved, flat = _diagonalize(information, errors, at_bound | unseen, unseen * size)
         pressed = xp.zeros_like(at_bound)
-        if layout.is_open.any():
-            axes = curved + flat
-            of_map, whole = ((x @ axes * axes).sum(0) for x in (bend, point.information))
-            outward = of_map > _NEARLY_ALL * abs(whole)
-            curved, flat = curved * ~outward, flat * ~outward
-            pressed = layout.is_open & adds_variance(xp.diag(own**0.5), axes * outward, axes).any(1)
+        if is_open.any():
+            axes, least = curved + flat, _ROUNDINGS * np.finfo(z.dtype).eps
+            seen = xp.maximum((information @ axes * axes).sum(0), least)
+            rates, slopes = layout.flattening(z, axes), point.gradient @ axes
+            outward, turned_back = _near_boundary(rates, slopes, seen, seen**-0.5)
+            curved, flat, trapped = curved * ~outward, flat * ~outward, trapped | turned_back
+            moved = abs(axes * outward) * own[:, None] ** 0.5
+            pressed = is_open & (moved > _NOTICEABLE_SHARE * moved.max(0)).any(1)
         return cls(curved, flat, errors, toward_bound, size, at_bound, lost, trapped, pressed)
+
+
+def _near_boundary(rates: Array, slopes: Array, curvatures: Array, errors: Array) -> Any:
+    """Which directions a boundary holds, and whether one is near it and belongs further away.
+
+    Along each, the log of the distance that is left falls at its rate.
+    """
+    near, push = abs(rates) * errors > NEAR_BOUND, slopes * namespace(rates).sign(rates)
+    held = near & (push * abs(rates) > LONGEST_LOG_STEP * curvatures)
+    return held, (near & (push * errors < -1)).any()
 
 
 def _diagonalize(

@@ -22,6 +22,9 @@ _NOT_STORED = (
     "Define them at the top level of a module, or fit again from fit.params."
 )
 
+_UNBOUNDED_SHARE = 1e-3
+"""Of the inverse's largest slope. At a boundary that has no limit, and the others fall behind."""
+
 
 class _Mapped(Open):
     """Its coordinates are the user's free numbers."""
@@ -34,11 +37,43 @@ class _Mapped(Open):
     def key(self) -> Hashable:
         return super().key(), self._contents
 
+    def _entries(self, coordinates: Array) -> Array:
+        return self._own.to_leaf(coordinates.reshape(self._shape)).ravel()
+
     def _forward(self, coordinates: Array, given: Array) -> Array:
-        return self._own.to_leaf(coordinates.reshape(self._shape))
+        return self._entries(coordinates).reshape(given.shape)
 
     def _inverse(self, block: Array) -> Array:
         return self._own.to_free(block).ravel()
+
+    def _flattening(self, coordinates: Array, directions: Array) -> Array:
+        def along(v: Array) -> Array:
+            slope, change = jax.jvp(
+                lambda z: jax.jvp(self._entries, (z,), (v,))[1], (coordinates,), (v,)
+            )
+            return -(slope @ change) / (slope @ slope)
+
+        return jnp.nan_to_num(jax.vmap(along, 1)(directions))
+
+    def _bend(self, coordinates: Array, gradient: Array) -> Array:
+        """Only its positive part counts, taken on the scale of the entries."""
+        J = jax.jacfwd(self._entries)(coordinates)
+        lengths = jnp.maximum(jnp.abs(J).max(0), np.finfo(J.dtype).tiny)
+        in_entries = jnp.linalg.lstsq((J / lengths).T, gradient / lengths)[0]
+        bend = jax.hessian(lambda z: -in_entries @ self._entries(z))(coordinates)
+        values, vectors = jnp.linalg.eigh(jnp.nan_to_num(bend / lengths / lengths[:, None]))
+        root = lengths[:, None] * vectors * jnp.sqrt(jnp.maximum(values, 0))
+        return root @ root.T
+
+    def _inverse_slopes(self, coordinates: Array) -> Array:
+        block = self._entries(coordinates).reshape(self.entries.shape)
+        return jnp.abs(jax.jacrev(self._inverse)(block)).reshape(len(coordinates), -1)
+
+    def on_boundary(self, coordinates: Array, at_bound: Array, slopes: Array) -> Array:
+        """The entries that would move a held coordinate, and so leave the boundary."""
+        inverse = self._run("_inverse_slopes", coordinates)
+        involved = ~(inverse < _UNBOUNDED_SHARE * inverse.max(1, keepdims=True)) & (inverse != 0)
+        return (involved & at_bound[:, None]).any(0).reshape(self.entries.shape)
 
     def objection(self, block: Any) -> str | None:
         again = self.forward(free := self.inverse(block), block)

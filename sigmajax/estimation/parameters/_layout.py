@@ -243,10 +243,19 @@ class Layout:
         return np.isin(self.estimated, [i for tie, _ in self._ties for i in tie.entries.flat])
 
     @property
+    def creased(self) -> np.ndarray:
+        """The places of the entries whose tie `has_creases`."""
+        return np.array([i for tie, _ in self._ties if tie.has_creases for i in tie.free], int)
+
+    @property
     def is_open(self) -> np.ndarray:
         """For each entry of z, whether it belongs to a tie that `is_open`."""
         places = [i for tie, own in self._ties if tie.is_open for i in own]
         return np.isin(np.arange(len(self.free)), places)
+
+    def flattening(self, z: Array, directions: Array) -> Any:
+        """Along each of the columns (p, k), how fast the open ties near their boundaries."""
+        return sum(tie.flattening(z[places], directions[places]) for tie, places in self._ties)
 
     def boundary_curvature(self, z: Array, gradient: Array) -> Any:
         """What the information in z lacks where a block presses against its boundary."""

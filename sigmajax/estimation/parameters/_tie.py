@@ -14,9 +14,6 @@ from sigmajax._xla import compiled, to_host
 TOLERATED = 1e-5
 """The share by which a start may miss an equality, as one that was rounded to float32 does."""
 
-_UNBOUNDED_SHARE = 1e-3
-"""Of the largest slope of an inverse. At a boundary that has no limit, and the others fall behind."""
-
 
 class Tie(abc.ABC):
     """A map to a block of entries from k coordinates, each of which is only bounded.
@@ -37,6 +34,8 @@ class Tie(abc.ABC):
     high: np.ndarray
     is_open = False
     """Whether its boundary lies at infinity, where no single coordinate tells of it."""
+    has_creases = False
+    """Whether its boundary has edges that the coordinates do not follow."""
 
     def key(self) -> Hashable:
         """What tells it from another of the same shape, with the same entries fixed."""
@@ -65,6 +64,10 @@ class Tie(abc.ABC):
     def on_boundary(self, coordinates: Array, at_bound: Array, slopes: Array) -> Array:
         """The entries that have no standard error if those are `held`, given the `jacobian`."""
         return ((slopes != 0) & at_bound).any(-1)
+
+    def flattening(self, coordinates: Array, directions: Array) -> Any:
+        """If it `is_open`, how fast the log of the map's slope falls along each column of (k, m)."""
+        return 0
 
     def boundary_curvature(self, coordinates: Array, gradient: Array) -> Any:
         """(k, k), what the information lacks where the `gradient` in z presses on the boundary."""
@@ -120,36 +123,22 @@ class ByAutodiff(Tie):
 
 
 class Open(ByAutodiff):
-    """A tie with no bounds on its coordinates, and no entries fixed unless all are."""
+    """A tie with no bounds on its coordinates, and no entries fixed unless all are.
+
+    Towards its boundary the map flattens out, as the exponential does towards zero.
+    """
 
     is_open = True
 
-    def _bend(self, coordinates: Array, gradient: Array) -> Array:
-        def entries(coordinates: Array) -> Array:
-            return self._forward(coordinates, jnp.zeros(self.entries.shape, gradient.dtype)).ravel()
+    @abc.abstractmethod
+    def _flattening(self, coordinates: Array, directions: Array) -> Array: ...
 
-        J = jax.jacfwd(entries)(coordinates)
-        lengths = jnp.maximum(jnp.abs(J).max(0), np.finfo(J.dtype).tiny)
-        in_entries = jnp.linalg.lstsq((J / lengths).T, gradient / lengths)[0]
-        bend = jax.hessian(lambda coordinates: -in_entries @ entries(coordinates))(coordinates)
-        values, vectors = jnp.linalg.eigh(jnp.nan_to_num(bend / lengths / lengths[:, None]))
-        root = lengths[:, None] * vectors * jnp.sqrt(jnp.maximum(values, 0))
-        return root @ root.T
+    @abc.abstractmethod
+    def _bend(self, coordinates: Array, gradient: Array) -> Array: ...
 
-    def _inverse_slopes(self, coordinates: Array) -> Array:
-        block = self._forward(coordinates, jnp.zeros(self.entries.shape, coordinates.dtype))
-        return jnp.abs(jax.jacrev(self._inverse)(block)).reshape(len(coordinates), -1)
-
-    def on_boundary(self, coordinates: Array, at_bound: Array, slopes: Array) -> Array:
-        """The entries that would move a held coordinate, and so leave the boundary."""
-        inverse = self._run("_inverse_slopes", coordinates)
-        involved = ~(inverse < _UNBOUNDED_SHARE * inverse.max(1, keepdims=True)) & (inverse != 0)
-        return (involved & at_bound[:, None]).any(0).reshape(self.entries.shape)
+    def flattening(self, coordinates: Array, directions: Array) -> Array:
+        return self._run("_flattening", coordinates, directions)
 
     def boundary_curvature(self, coordinates: Array, gradient: Array) -> Array:
-        """Towards the boundary the map flattens out, while the gradient in the entries does not.
-
-        Their product is the objective's curvature there, of which the information knows nothing.
-        Only its positive part counts, taken on the scale of the entries.
-        """
+        """The gradient in the entries does not vanish there, and the map's curvature multiplies it."""
         return self._run("_bend", coordinates, gradient)

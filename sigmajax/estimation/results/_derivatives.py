@@ -16,6 +16,7 @@ from jax import Array, lax
 from sigmajax._model.checks import warn
 from sigmajax._xla import compiled, is_eager, jvp_of, known, nan_unless, with_rule
 from sigmajax.estimation._status import Status
+from sigmajax.estimation.convergence._verdict import Flag
 from sigmajax.estimation.objective._hessian import Hessian, hessian_at
 from sigmajax.estimation.objective._objective import Objective
 from sigmajax.estimation.results._fit import Fit
@@ -49,7 +50,7 @@ def _changes(
 ) -> tuple[Fit, Array]:
     """The fit's tangent, for those of the objective's `moving` leaves, and whether it exists."""
     (leaves, structure), z = jax.tree.flatten(objective), fit._z
-    assert z is not None
+    assert z is not None and fit._verdict is not None
     (gradient, *_, slope), (push, of_value, of_entries, _) = jvp_of(
         lambda *xs: _at_fixed_z(jax.tree.unflatten(structure, xs), z), leaves, moving, tangents
     )
@@ -64,6 +65,7 @@ def _changes(
     left = lax.stop_gradient(gradient @ hessian.solve(gradient))
     at_top = left < jnp.maximum(_SHORT_OF_TOP, _TOLERANCES * tolerance) ** 2
     proper = (fit._status <= Status.BOUNDARY) & hessian.is_definite & at_top
+    proper &= (fit._verdict.flags[objective.layout.creased] != Flag.BOUNDARY).all()
 
     # Each other field depends on all the data, in a way that is not worked out.
     anything = sum(tangent.sum().real for tangent in tangents)
@@ -96,7 +98,7 @@ def with_derivatives(name: str, objective: Objective, fit: Fit, tolerance: Array
         changes, proper = _changes(objective, fit, hessian, tolerance, tangents, moving=own)
         if known(~proper):
             cause = (
-                "It is at a kink, or on a ridge" if given.converged else f"Status: {given.status}"
+                "It is at a kink, on a ridge, or on the boundary of a stable matrix" if given.converged else f"Status: {given.status}"
             )
             warn(f"{name} has no proper maximum, so its derivatives are NaN. {cause}.")
         pairs = zip(of_fit.flatten_up_to(changes), results, strict=True)
