@@ -112,7 +112,7 @@ class Backtest:
         columns = rows.sum(0), _mean(densities), together(covered), *rms
         for j, (count, density, share, *own) in enumerate(zip(*columns, strict=True)):
             shown = *(f"{x:.5g}" for x in (*own, density)), f"{share:.1%}"
-            table.append([str(j + 1), str(count), *shown])
+            table.append([str(j + 1), str(count), *(x if count else "-" for x in shown)])
         heading = "Forecasts from every origin, with the parameters taken as known."
         return report([heading, *self._failures()], table)
 

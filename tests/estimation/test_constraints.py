@@ -1,6 +1,7 @@
 """Constraints that tie entries together, against closed forms and peers."""
 
 import pickle
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -132,6 +133,7 @@ ON_BOUNDARY = {  # The constraint, a start, the data's mean, the estimate, and i
     "eigenvalue": (sj.stable, np.zeros((2, 2)), np.diag([1.4, 0.2]), np.diag([1, 0.2]), np.nan),
     "own": (sj.constraint(jnp.tanh, jnp.arctanh), [0, 0.0], [1.5, 0.2], [1, 0.2], [np.nan, 1]),
     "own tie": (RISING, [1, 2, 3.0], [2, 1, 4.0], [1.5, 1.5, 4], [np.nan, np.nan, 1]),
+    "ball, on an axis": (BALL, [0.1, 0.1], [2, 0.0], [1, 0.0], [np.nan, 0.5**0.5]),
     "ball": (BALL, [0.1, 0.1], [1.2, 1.6], [0.6, 0.8], [np.nan] * 2),
 }
 
@@ -145,7 +147,7 @@ def test_the_verdict_on_a_boundary(case):
     np.testing.assert_allclose(5 * fit.standard_errors, errors, 1e-3)
 
 
-@pytest.mark.parametrize("case", ON_BOUNDARY)
+@pytest.mark.parametrize("case", [case for case in ON_BOUNDARY if case != "eigenvalue"])
 @pytest.mark.sample("ball")
 def test_an_estimate_moves_along_its_boundary(case):
     constraint, start, target, *_ = ON_BOUNDARY[case]
@@ -240,6 +242,44 @@ def test_stable_against_sarimax():
     close([fit.log_likelihood, fit.aic], [theirs.llf, theirs.aic], 1e-8)
     close(fit.table()["estimate"] * np.array([1, 1, 1, -1, -1, 1]), theirs.params, 1e-3)
     close(np.sqrt(fit.covariance.diagonal()), theirs.bse, 3e-3)
+
+
+def vector_autoregression(p):
+    return sj.StateSpace(lambda x, u: p["A"] @ x, lambda x, u: x, p["q"], 0.0, np.zeros(2), 0.0)
+
+
+@pytest.mark.parametrize("unit", [1, 100, 1e6])
+def test_a_stable_matrix_in_any_units_is_that_of_least_squares(unit):
+    truth, units = {"A": np.array([[0.6, 0.8], [-0.1, 0.7]]), "q": 1.0}, np.array([unit, 1.0])
+    ys = units * np.asarray(sj.simulate(jax.random.key(0), vector_autoregression, truth, 60)[1])
+    start, constraints = {"A": 0.3 * np.eye(2), "q": units**2}, {"A": sj.stable, "q": sj.positive}
+    fit = sj.fit(vector_autoregression, start, ys, constraints=constraints)
+    assert fit.status == sj.Status.CONVERGED
+    np.testing.assert_allclose(fit.params["A"], np.linalg.lstsq(ys[:-1], ys[1:])[0].T, 1e-4)
+    variances = np.outer(fit.params["q"], np.linalg.inv(ys[:-1].T @ ys[:-1]).diagonal())
+    np.testing.assert_allclose(fit.standard_errors["A"], variances**0.5, 1e-3)
+
+
+def test_a_ridge_through_a_stable_matrix_is_no_boundary():
+    def model(A):
+        return means(A @ np.ones(2))
+
+    fit = sj.fit(model, 0.1 * np.eye(2), with_mean([0.5, 0.3]), constraints=sj.stable)
+    assert fit.status == sj.Status.UNIDENTIFIED
+    close(fit.params.sum(1), np.array([0.5, 0.3]), 1e-5)
+
+
+def test_the_edges_of_a_stable_matrix_give_no_wrong_number():
+    def estimate(shift):
+        ys = with_mean([1.4, 0, 0, 0.2]) + shift
+        return sj.fit(means, np.zeros((2, 2)), ys, constraints=sj.stable).params
+
+    with pytest.warns(RuntimeWarning, match="stable matrix"):
+        assert np.isnan(jax.jacfwd(estimate)(0.0)).all()
+    with warnings.catch_warnings(action="ignore"):
+        fit = nearest([[-2.79, -0.26], [-1.5, -0.88]], np.zeros((2, 2)), sj.stable)
+    close(np.sort(np.linalg.eigvals(fit.params)).real, np.array([-1.0, -1.0]), 0.2)
+    assert fit.status == sj.Status.BOUNDARY or "an edge" in fit.summary()
 
 
 def test_numpyros_constraint_is_told_how_to_pass_its_bijection():

@@ -100,6 +100,17 @@ def test_derivatives_in_the_parameters_the_data_and_the_inputs(kind):
     close(jax.grad(total)(np.zeros(3)), differences(total, np.zeros(3)), 1e-6)
 
 
+def test_a_plan_with_a_diffuse_start():
+    def model(q):
+        return sj.StateSpace(lambda x, u: x, lambda x, u: x, lambda u: q * u, 1, 0, 0, diffuse=(0,))
+
+    def told(z):
+        return sj.information(model, z[0], np.arange(5.0), inputs=z[1:])[0, 0]
+
+    z = np.array([0.3, 1, 2, 1, 0.5, 1])
+    close(jax.grad(told)(z), differences(told, z), 1e-6)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_counts_in_a_pool(kind):
     """With the log link both kinds are the sum of the means times u u'."""

@@ -117,8 +117,8 @@ def fit(
         ys: Shape (T,) or (T, d), or (B, T, d) for series that share the parameters.
         inputs: As in `log_likelihood`.
         rule: One of `sj.rules`.
-        constraints: Mirrors `params`, with `sj.positive`, `sj.interval(low, high)` or
-            `sj.covariance` at the leaves that it names.
+        constraints: Mirrors `params`, with one of `sj.positive`, `interval`, `covariance`,
+            `simplex`, `ordered`, `stable` or `constraint` at the leaves that it names.
         fixed: Mirrors `params`, with True or a boolean mask for what is to keep its start.
         log_prior: A function from `params` to a scalar.
         optimizer: Any optax optimiser. By default, damped Fisher scoring for up to 40 free

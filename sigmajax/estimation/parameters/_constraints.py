@@ -61,7 +61,7 @@ def refuse_some_fixed(constraint: Constraint, name: str, fixed: np.ndarray, reme
 
 
 class Rows(Constraint):
-    """A condition along the last axis."""
+    """Along the last axis, a `simplex` is positive with a sum of 1, and `ordered` increases."""
 
     def _blocks(self, name: str, entries: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
         if not entries.ndim:
@@ -76,7 +76,7 @@ class Rows(Constraint):
 
 
 class Stable(Constraint):
-    """That of `stable`. A single number needs only its bounds."""
+    """A vector of a stationary autoregression, or a matrix with eigenvalues in the unit circle."""
 
     def _blocks(self, name: str, entries: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
         if entries.ndim > 2 or len(set(entries.shape)) > 1:

@@ -272,6 +272,11 @@ class Layout:
         for tie, places in self._ties:
             yield from tie.describe(self._name_of(tie.entries), at_bound[places])
 
+    def obstacles(self, values: np.ndarray) -> Iterator[str]:
+        """In words, what of the ties' own may have stopped a fit at these entries."""
+        for tie, _ in self._ties:
+            yield from tie.obstacles(self._name_of(tie.entries), values[tie.entries])
+
     def scaled(self, z: Array, given: Array) -> tuple[Array, Array]:
         """Each estimated entry on the log or logit scale of its own bounds, and the Jacobian.
 

@@ -19,6 +19,9 @@ _MARGIN_DIGITS = 0.5
 _PAST_THE_MARGIN = 1.01
 """Coordinates so much longer than those of their own matrix have been cut back to that margin."""
 
+_NEAR_THE_CIRCLE = 0.99
+"""A fit that stalls on an edge of the boundary leaves the eigenvalues this large."""
+
 
 def range_of_coefficients(order: int) -> tuple[np.ndarray, np.ndarray]:
     """The bounds on each coefficient of a stationary autoregression: all its roots are 1 or -1."""
@@ -143,3 +146,12 @@ class StableMatrix(Open):
 
     def on_boundary(self, coordinates: Array, at_bound: Array, slopes: Array) -> Array:
         return ~self.fixed & at_bound.any()
+
+    def obstacles(self, name: str, block: np.ndarray) -> list[str]:
+        values = np.linalg.eigvals(np.nan_to_num(block))
+        if ((np.abs(values) > _NEAR_THE_CIRCLE) & (values.imag >= 0)).sum() < 2:
+            return []
+        return [
+            f"{name} has several eigenvalues near the unit circle, where sj.stable has an edge that "
+            "a fit may not follow. Leave the constraint out, or start the states from sj.stationary."
+        ]

@@ -77,6 +77,10 @@ class Tie(abc.ABC):
         """In words, where the block lies when these coordinates are at their bounds."""
         return []
 
+    def obstacles(self, name: str, block: np.ndarray) -> list[str]:
+        """In words, what of its own may have stopped a fit at this block."""
+        return []
+
 
 @compiled
 def _evaluated(*args: Array, tie: "ByAutodiff", method: str) -> Any:

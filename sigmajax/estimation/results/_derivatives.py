@@ -98,7 +98,9 @@ def with_derivatives(name: str, objective: Objective, fit: Fit, tolerance: Array
         changes, proper = _changes(objective, fit, hessian, tolerance, tangents, moving=own)
         if known(~proper):
             cause = (
-                "It is at a kink, on a ridge, or on the boundary of a stable matrix" if given.converged else f"Status: {given.status}"
+                "It is at a kink, on a ridge, or on the boundary of a stable matrix"
+                if given.converged
+                else f"Status: {given.status}"
             )
             warn(f"{name} has no proper maximum, so its derivatives are NaN. {cause}.")
         pairs = zip(of_fit.flatten_up_to(changes), results, strict=True)

@@ -146,6 +146,8 @@ def _caveats(fit: Any, values: np.ndarray, shown: list[int]) -> list[str]:
             notes.append(_combination([names[i] for i in loose], values[loose], direction))
         if (flags == Flag.BOUNDARY).any():
             notes.append("sj.profile gives an interval at a boundary too.")
+    if not fit.converged:
+        notes += fit._layout.obstacles(values)
     if fit._no_errors:
         notes.append(f"There are no standard errors, since {fit._no_errors}")
     if fit._no_errors and not fit._verdict.root.size:
