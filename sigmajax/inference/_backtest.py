@@ -121,8 +121,9 @@ class Backtest:
         if not failed.any():
             return []
         return [
-            f"{failed.sum()} of the forecasts failed, at horizons from {failed.any(0).argmax() + 1} "
-            "on. Their log density is -inf, and those without a mean are left out of the RMS error."
+            f"{failed.sum()} of the forecasts failed, at horizons from "
+            f"{failed.any(0).argmax() + 1} on. Their log density is -inf, and those without a mean "
+            "are left out of the RMS error."
         ]
 
     def __repr__(self) -> str:

@@ -54,7 +54,7 @@ class PrincipalAxes(NamedTuple):
         toward_bound = path.toward_bound(layout.bounds.toward_bound(z))
         rates, size = toward_bound, objective.size(z)
         if is_open.any():
-            rates = rates + layout.flattening(z, np.eye(len(z), dtype=z.dtype))
+            rates = rates + layout.flattening(z, xp.eye(len(z), dtype=z.dtype))
             bend = layout.boundary_curvature(z, point.gradient) * is_open  # No part of the data's.
             information = information - bend * objective.likelihood.has_forward_mode
 

@@ -87,8 +87,8 @@ class _Mapped(Open):
         rank = np.linalg.matrix_rank(J / np.where(lengths > 0, lengths, 1), flatness(J.dtype))
         if rank < len(free):
             return (
-                f"be a point at which forward is one to one, but there its {len(free)} free numbers "
-                f"move it in {rank} directions. If that is so everywhere, take fewer of them"
+                f"be a point at which forward is one to one, but there its {len(free)} free "
+                f"numbers move it in {rank} directions. If that is so everywhere, take fewer of them"
             )
         return None
 

@@ -101,7 +101,7 @@ def _shrinkage_changes(operands: tuple[Array], tangents: tuple[Array]) -> tuple[
 
 
 class StableMatrix(Open):
-    """Its coordinates are A (1 + barrier(A)), which stretches each ray of stable matrices to infinity.
+    """Its coordinates are A (1 + barrier(A)): each ray of stable matrices, stretched to infinity.
 
     They have the units of the entries, and the way to the boundary is straight.
     """
@@ -149,9 +149,10 @@ class StableMatrix(Open):
 
     def obstacles(self, name: str, block: np.ndarray) -> list[str]:
         values = np.linalg.eigvals(np.nan_to_num(block))
-        if ((np.abs(values) > _NEAR_THE_CIRCLE) & (values.imag >= 0)).sum() < 2:
+        if (np.abs(values) > _NEAR_THE_CIRCLE).sum() < 2:
             return []
         return [
-            f"{name} has several eigenvalues near the unit circle, where sj.stable has an edge that "
-            "a fit may not follow. Leave the constraint out, or start the states from sj.stationary."
+            f"{name} has several eigenvalues near the unit circle, where sj.stable has an edge "
+            "that a fit may not follow. Leave the constraint out, or start the states from "
+            "sj.stationary."
         ]

@@ -66,7 +66,7 @@ class Tie(abc.ABC):
         return ((slopes != 0) & at_bound).any(-1)
 
     def flattening(self, coordinates: Array, directions: Array) -> Any:
-        """If it `is_open`, how fast the log of the map's slope falls along each column of (k, m)."""
+        """If it `is_open`, how fast the log of the map's slope falls along each column."""
         return 0
 
     def boundary_curvature(self, coordinates: Array, gradient: Array) -> Any:
@@ -144,5 +144,5 @@ class Open(ByAutodiff):
         return self._run("_flattening", coordinates, directions)
 
     def boundary_curvature(self, coordinates: Array, gradient: Array) -> Array:
-        """The gradient in the entries does not vanish there, and the map's curvature multiplies it."""
+        """The map's curvature, times the gradient in the entries, which does not vanish there."""
         return self._run("_bend", coordinates, gradient)

@@ -47,7 +47,7 @@ _HORIZON_DIGITS, _HORIZON_SIZES = 0.8, 1e6
 So far out, it cannot be told from its bound or from infinity."""
 
 _HELD_BACK = 1e-3
-"""A share of the step that was asked for. A spring at rest that gained less is held by a constraint."""
+"""A share of the step that was asked for. A point that gains less is held by a constraint."""
 
 _BETTER_OPTIMUM = 10 * REAL_GAIN
 """Nats. A converged fit may itself be half this far below the top."""
