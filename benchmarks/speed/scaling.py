@@ -60,6 +60,23 @@ def size():
         harness.row(title, harness.cell(timing))
 
 
+def _backtest(steps, ys):
+    model = problems.turn().model
+    if not steps:
+        return jax.jit(lambda sd: sj.filter(model, sd, ys).means), (np.full(10, 0.1),)
+    return jax.jit(lambda sd: sj.backtest(model, sd, ys, steps=steps).errors), (np.full(10, 0.1),)
+
+
+def backtests():
+    """The time should be linear in the rows times the horizon."""
+    horizons = 1, 10, 40
+    harness.header("Rows", "Filter", *(f"steps = {steps}" for steps in horizons))
+    for repeats in 1, 10:
+        ys = np.tile(problems.tracks(1, 1000)[0], (repeats, 1))
+        results = harness.compare(_backtest, {steps: (steps, ys) for steps in (0, *horizons)})
+        harness.row(f"{len(ys):,}", *map(harness.cell, results.values()))
+
+
 def _gradient(method, count):
     """A forced oscillator, with a parameter for each harmonic of the force."""
 
@@ -179,6 +196,5 @@ def devices():
 
 
 if __name__ == "__main__":
-    harness.run_parts(
-        __doc__, size, entries, gradients, modes, tangents, crossover, plain_path, devices
-    )
+    parts = size, entries, backtests, gradients, modes, tangents, crossover, plain_path, devices
+    harness.run_parts(__doc__, *parts)

@@ -88,7 +88,7 @@ class _Mapped(Open):
         if rank < len(free):
             return (
                 f"be a point at which forward is one to one, but there its {len(free)} free "
-                f"numbers move it in {rank} directions. If that is so everywhere, take fewer of them"
+                f"numbers move it in {rank} directions. If that is so everywhere, take fewer"
             )
         return None
 
