@@ -42,9 +42,8 @@ def test_every_docstring_gives_the_arguments_and_the_result(name):
 
 
 def test_the_reference_lists_every_name_and_argument():
-    rows = dict(
-        re.findall(r"^\| `([\w.]+)(?:\((.*?)\))?` \|", (ROOT / "docs/api.md").read_text(), re.M)
-    )
+    reference = (ROOT / "docs/api.md").read_text().partition("## What goes together")[0]
+    rows = dict(re.findall(r"^\| `([\w.]+)(?:\((.*?)\))?` \|", reference, re.M))
     assert set(rows) == set(PUBLIC)
     for name, value in PUBLIC.items():
         listed = re.findall(r"\w+", rows[name].replace("...", "model, params, ys, inputs, rule"))

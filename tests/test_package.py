@@ -17,7 +17,7 @@ ORDER = {
         _problem inference estimation datasets models plot _released __init__ __main__""",
     "sigmajax.inference": "failures _runs particles",
     "sigmajax.estimation": """_status parameters optimizers gradients objective convergence results
-        fit em profile checking _sample_forecast""",
+        fit em profile checking _information _sample_forecast""",
 }
 """The parts of a package, lowest first, as `docs/architecture.md` gives them."""
 

@@ -52,6 +52,7 @@ INSIDE = {  # The constraint, a start, the data's mean, the estimate, and where 
 
 
 @pytest.mark.parametrize("kind", INSIDE)
+@pytest.mark.sample("simplex", "ordered", "coefficients")
 def test_each_kind_with_all_that_follows_a_fit(kind):
     constraint, start, target, best, moves = INSIDE[kind]
     ys, fit = with_mean(target), nearest(target, start, constraint, starts=3, **TIGHT)
@@ -269,6 +270,7 @@ def test_a_ridge_through_a_stable_matrix_is_no_boundary():
     close(fit.params.sum(1), np.array([0.5, 0.3]), 1e-5)
 
 
+@pytest.mark.thorough
 def test_the_edges_of_a_stable_matrix_give_no_wrong_number():
     def estimate(shift):
         ys = with_mean([1.4, 0, 0, 0.2]) + shift

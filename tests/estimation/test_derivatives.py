@@ -33,6 +33,7 @@ def estimate(*args, **options):
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.grad])
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
+@pytest.mark.sample("eager-jacfwd", "eager-grad", "jit-grad")
 def test_a_prior_from_any_start(mode, wrap):
     slopes = wrap(mode(estimate, (0, 1)))
     for start in 10.0, SUM / 25:
@@ -139,6 +140,7 @@ def test_an_entry_on_a_boundary_stays_there():
     close(slopes["r"], (YS - 1) / 10, 1e-6)
 
 
+@pytest.mark.thorough
 def test_a_covariance_of_low_rank_moves_along_its_boundary():
     ys = np.random.default_rng(3).normal(size=(30, 2)) @ np.array([[2.0, 1.0], [0.0, 0.4]])
 
@@ -210,7 +212,7 @@ def test_every_other_field_is_right_or_nan(mode):
 
 
 @pytest.mark.parametrize("information", ["auto", None])
-@pytest.mark.sample("None")
+@pytest.mark.thorough
 def test_many_parameters_need_no_hessian(information, monkeypatch):
     monkeypatch.setattr("sigmajax.estimation.objective._hessian.hessian", None)
     rng = np.random.default_rng(0)
