@@ -1,4 +1,4 @@
-"""Models on which fits commonly go wrong, each with true parameters that are all positive."""
+"""Models on which fits commonly go wrong."""
 
 from typing import Any, NamedTuple
 
@@ -16,6 +16,20 @@ class Case(NamedTuple):
     inputs: Any = None
     series: int = 0
     rule: Any = sj.rules.symmetric(3)
+    signed: tuple = ()
+    """The parameters that are not positive."""
+    start: Any = None
+    """By default each parameter starts up to a decade from the truth."""
+    lengths: tuple = ()
+    """If there are any, the trials take these many rows in turn."""
+
+    def constraints(self):
+        return {name: sj.positive for name in self.truth if name not in self.signed}
+
+    def scaled(self, factor, **powers):
+        """With data that many times as large, and the same start."""
+        truth = {name: x * factor ** powers.get(name, 0) for name, x in self.truth.items()}
+        return self._replace(truth=truth)
 
     def shared(self):
         """The arguments that go with the data. Pooled series all have the same inputs."""
@@ -29,7 +43,8 @@ class Case(NamedTuple):
 
         key = jax.random.key(seed)
         if not self.series:
-            return np.asarray(one(key))
+            rows = self.lengths[seed % len(self.lengths)] if self.lengths else None
+            return np.asarray(one(key))[:rows]
         return np.stack([one(part) for part in jax.random.split(key, self.series)])
 
 
@@ -133,6 +148,52 @@ def battery(p):
     return sj.StateSpace(lambda x, i: x + i / 500 / p["capacity"], h, 1e-8, p["r"], 0.9, 1e-4)
 
 
+def factors(p):
+    """Two autoregressions behind six series. The first series loads on the first alone."""
+    loadings = jnp.stack([p["first"], jnp.append(0, p["second"])], 1)
+    memory = jnp.tanh(p["memory"])
+    P0 = 1 / (1 - memory**2)
+    return sj.StateSpace(
+        lambda x, u: memory * x, lambda x, u: loadings @ x, 1.0, p["r"], jnp.zeros(2), P0
+    )
+
+
+def arma(p):
+    """In Harvey's form, with a stationary start."""
+    ar, shock = p.get("ar", jnp.zeros(0)), jnp.append(1.0, p["ma"])
+    first = jnp.pad(ar, (0, len(shock) - len(ar)))
+
+    def f(x, u):
+        return first * x[0] + jnp.append(x[1:], 0.0)
+
+    Q, m0 = p["v"] * jnp.outer(shock, shock), np.zeros(len(shock))
+    return sj.StateSpace(f, _first, Q, 0.0, m0, sj.stationary(f, Q, guess=m0).cov)
+
+
+def _short_arma(**coefficients):
+    truth = {name: np.array(x) for name, x in coefficients.items()}
+    start = {name: 0 * x for name, x in truth.items()} | {"v": 1.0}
+    lengths = 20, 30, 40, 50
+    return Case(arma, truth | {"v": 1.0}, 50, signed=tuple(truth), start=start, lengths=lengths)
+
+
+_FACTORS = {
+    "first": np.array([0.9, 0.7, -0.5, 0.3, 0.6, 0.1]),
+    "second": np.array([0.5, 0.6, 0.8, -0.4, 0.7]),
+    "memory": np.array([1.0, 0.5]),
+    "r": np.full(6, 0.4),
+}
+_FROM_ZERO = {name: 0 * x for name, x in _FACTORS.items()} | {"r": np.ones(6)}
+_SINGULAR = {
+    "Factors from zero": Case(
+        factors, _FACTORS, 150, signed=("first", "second", "memory"), start=_FROM_ZERO
+    ),
+    "Differenced noise": _short_arma(ma=[-1.0]),
+    "ARMA(1, 1)": _short_arma(ar=[0.7], ma=[0.4]),
+    "ARMA(1, 2)": _short_arma(ar=[0.6], ma=[0.5, 0.4]),
+}
+"""Their information is singular at the start, and often at the optimum."""
+
 _LOTKA = {"alpha": 0.52, "beta": 0.025, "gamma": 0.81, "delta": 0.024, "sd_q": 0.18, "sd_r": 0.05}
 _FORCES = np.random.default_rng(0).normal(size=(300, 12))
 
@@ -173,3 +234,7 @@ CASES = {
     ),
     "Table": Case(battery, {"capacity": 1.0, "resistance": 0.1, "r": 1e-6}, 300, _FORCES[:, 0] - 1),
 }
+for name, case in _SINGULAR.items():
+    CASES[name] = case
+    for label, factor in (("1e-3", 1e-3), ("1e3", 1e3)):
+        CASES[f"{name} x {label}"] = case.scaled(factor, first=1, second=1, r=2, v=2)

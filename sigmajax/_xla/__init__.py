@@ -18,6 +18,7 @@ from sigmajax._xla.host import (
     is_traced,
     known,
     namespace,
+    one_of,
     or_nan,
     staging,
     to_host,

@@ -4,7 +4,7 @@ The algebra between two passes of the filter takes microseconds to run and secon
 Written with these functions, it is compiled only when it has to be.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -62,15 +62,22 @@ def choose(flag: Any, new: _T, old: _T) -> _T:
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), new, old)
 
 
+def _varying_with(flag: Any, function: Callable[[], _T]) -> Callable[[], _T]:
+    return lambda: vary_together((flag, function()))[1]
+
+
 def branch(flag: Any, when_true: Callable[[], _T], when_false: Callable[[], _T]) -> _T:
     """`lax.cond`."""
     if not is_traced(flag):
         return when_true() if flag else when_false()
+    return lax.cond(flag, _varying_with(flag, when_true), _varying_with(flag, when_false))
 
-    def varying(function: Callable[[], _T]) -> Callable[[], _T]:
-        return lambda: vary_together((flag, function()))[1]
 
-    return lax.cond(flag, varying(when_true), varying(when_false))
+def one_of(index: Any, cases: Sequence[Callable[[], _T]]) -> _T:
+    """`lax.switch`."""
+    if not is_traced(index):
+        return cases[index]()
+    return lax.switch(index, [_varying_with(index, case) for case in cases])
 
 
 def while_loop(condition: Callable[[Any], Any], body: Callable[[Any], Any], state: _T) -> _T:

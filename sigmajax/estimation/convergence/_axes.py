@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from sigmajax._linalg import HALF_THE_DIGITS, flatness, precision, unit_scale
-from sigmajax._xla import namespace, or_nan
+from sigmajax._xla import branch, namespace, or_nan
 from sigmajax.estimation.objective._objective import Objective
 from sigmajax.estimation.optimizers._loop import Point
 from sigmajax.estimation.optimizers._newton_step import LONGEST_LOG_STEP
@@ -28,7 +28,9 @@ class PrincipalAxes(NamedTuple):
     curved: Array
     """Uncorrelated, and one standard error long."""
     flat: Array
-    """Along these the data say nothing. In units of `errors` their length is 1."""
+    """Along these the information is zero. In their `units` their length is 1."""
+    units: Array
+    """For each z, its `errors` or, if the data do not see it, its `size`."""
     errors: Array
     """The standard error that each z would have alone, or 0 if the data do not see it."""
     toward_bound: Array
@@ -42,11 +44,13 @@ class PrincipalAxes(NamedTuple):
     """Which entries lead to a boundary that is no bound of theirs. They may move along it."""
 
     @classmethod
-    def at(cls, objective: Objective, point: Point, path: PathSummary) -> "PrincipalAxes":
-        """A parameter at a bound is held there. One that has run far off counts as unseen.
+    def at(
+        cls, objective: Objective, point: Point, path: PathSummary, idle: Any = False
+    ) -> "PrincipalAxes":
+        """A parameter at a bound is held there. One that has run far off, or is `idle`, is unseen.
 
-        Flat directions are found in the expected information, which is singular all along a
-        ridge, where the observed one is so only at its very top.
+        The expected information is singular all along a ridge, where the observed one is so only at
+        its very top. But it is singular at a saddle or a fold too, so `survey` tests what is flat.
         """
         assert point.information is not None
         layout, xp, z = objective.layout, namespace(point.z), point.z
@@ -58,14 +62,16 @@ class PrincipalAxes(NamedTuple):
             bend = layout.boundary_curvature(z, point.gradient) * is_open  # No part of the data's.
             information = information - bend * objective.likelihood.has_forward_mode
 
-        errors, own = unit_scale(information), information.diagonal()
+        errors, own = unit_scale(information) * ~xp.asarray(idle), information.diagonal()
         at_bound, trapped = _near_boundary(rates, point.gradient, own, errors)
         at_bound = layout.held_with(z, at_bound)
         lost = ~at_bound & (own < SIGHT_LOST * path.peak_information)
         run_off = lost & (toward_bound == 0) & ~is_open & (errors > _RUN_OFF * size)
         unseen = ~at_bound & ((errors == 0) | run_off)
 
+        units = xp.where(unseen, size, errors)
         curved, flat = _diagonalize(information, errors, at_bound | unseen, unseen * size)
+        curved, flat = _set_apart(curved, flat, toward_bound != 0)
         pressed = xp.zeros_like(at_bound)
         if is_open.any():
             axes, least = curved + flat, _ROUNDINGS * np.finfo(z.dtype).eps
@@ -75,7 +81,12 @@ class PrincipalAxes(NamedTuple):
             curved, flat, trapped = curved * ~outward, flat * ~outward, trapped | turned_back
             moved = abs(axes * outward) * own[:, None] ** 0.5
             pressed = is_open & (moved > _NOTICEABLE_SHARE * moved.max(0)).any(1)
-        return cls(curved, flat, errors, toward_bound, size, at_bound, lost, trapped, pressed)
+        rest = errors, toward_bound, size, at_bound, lost, trapped, pressed
+        return cls(curved, flat, units, *rest)
+
+    def faint(self) -> Array:
+        """The bounded entries whose information may be mere rounding error."""
+        return (self.toward_bound != 0) & (self.errors > _RUN_OFF)
 
 
 def _near_boundary(rates: Array, slopes: Array, curvatures: Array, errors: Array) -> Any:
@@ -101,6 +112,31 @@ def _diagonalize(
     curved = xp.where(is_curved, scale[:, None] * vectors / xp.sqrt(values), 0)
     flat = xp.where(is_held, held_length[:, None], scale[:, None]) * vectors
     return curved, xp.where(is_curved, 0, flat)
+
+
+def turn(matrix: Array, among: Array) -> tuple[Array, Array]:
+    """The eigenvalues and vectors of a block. The other directions are only put in another order."""
+    xp = namespace(matrix)
+    block = xp.nan_to_num(xp.where(among[:, None] & among, matrix, 0), posinf=0, neginf=0)
+    beyond = 2 * xp.where(block.any(), abs(block).sum(0).max(), 1)
+    apart = xp.diag(~among * beyond * xp.cumsum(xp.ones_like(block[0])))
+    values, vectors = or_nan("eigh", block + apart)
+    inside = xp.arange(len(among)) < among.sum()
+    return values * inside, xp.where(among[:, None] == inside, vectors, 0)
+
+
+def _set_apart(curved: Array, flat: Array, bounded: Array) -> tuple[Array, Array]:
+    """Turn the axes so that as few as may be move a logarithm whose error is above 1.
+
+    A probe along those has to stay short, and would say little about the other entries.
+    """
+    wide = curved * (bounded & ((curved**2).sum(1) > 1))[:, None]
+
+    def turned() -> tuple[Array, Array]:
+        vectors = turn(wide.T @ wide, curved.any(0))[1]
+        return curved @ vectors, flat @ vectors
+
+    return branch(wide.any(), turned, lambda: (curved, flat))
 
 
 def is_unidentified(rows: Array, axes: PrincipalAxes, level: Array, root: Array) -> Array:

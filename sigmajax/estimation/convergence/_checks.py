@@ -27,14 +27,14 @@ _WIDE_ON_A_LOG_SCALE = 0.5
 
 def curvature(site: Site, verdict: Verdict) -> Verdict:
     """Take a point that may be an optimum for one, with the errors that its curvature implies."""
-    flat = namespace(site.z).hstack([site.axes.flat, site.shape.level])
+    flat = namespace(site.z).hstack([site.shape.axes.flat, site.shape.level])
     verdict = verdict._replace(root=site.jacobian @ site.shape.root, flat=site.jacobian @ flat)
     return verdict.becomes({Status.CONVERGED: site.stop.may_be_optimum()})
 
 
 def skew(site: Site, verdict: Verdict) -> Verdict:
     """Flag the entries for which a profile would give quite another interval than the error."""
-    axes, shape = site.axes, site.shape
+    axes, shape = site.shape.axes, site.shape
     wide = (axes.toward_bound != 0) & ((shape.root**2).sum(1) > _WIDE_ON_A_LOG_SCALE**2)
     on_skewed_axis = adds_variance(site.jacobian, axes.curved * shape.skewed, axes.curved).any(1)
     return verdict.flagged(Flag.SKEWED, on_skewed_axis | site.entries_of(wide))
@@ -42,15 +42,16 @@ def skew(site: Site, verdict: Verdict) -> Verdict:
 
 def identification(site: Site, verdict: Verdict) -> Verdict:
     """Flag the entries that can be moved at no cost."""
-    loose = is_unidentified(site.jacobian, site.axes, site.shape.level, site.shape.root)
-    lost = (site.axes.lost & loose[site.objective.layout.free]) | site.stop.path.fading
+    axes = site.shape.axes
+    loose = is_unidentified(site.jacobian, axes, site.shape.level, site.shape.root)
+    lost = (axes.lost & loose[site.objective.layout.free]) | site.stop.path.fading
     verdict = verdict._replace(lost=lost).flagged(Flag.UNIDENTIFIED, loose)
     return verdict.becomes({Status.UNIDENTIFIED: is_optimum(verdict.status) & loose.any()})
 
 
 def maximum(site: Site, verdict: Verdict) -> Verdict:
     """Object to a point that is no smooth maximum, and say where to climb on from."""
-    stop, axes, shape, stuck = site.stop, site.axes, site.shape, site.stop.stuck()
+    stop, axes, shape, stuck = site.stop, site.shape.axes, site.shape, site.stop.stuck()
     short_of_top = (axes.trapped & ~stuck) | (stop.exact & (shape.gains | ~shape.at_top))
     objections = {
         Status.ROUGH: shape.rough,
@@ -71,17 +72,19 @@ def maximum(site: Site, verdict: Verdict) -> Verdict:
 
 def motion(site: Site, verdict: Verdict) -> Verdict:
     """Short of an optimum, flag the entries that the next step would move."""
-    change = newton_step(site.point, site.axes.toward_bound).change
-    moving = site.entries_of(abs(change) > _STILL_MOVING * site.axes.errors)
+    axes = site.shape.axes
+    change = newton_step(site.point, axes.toward_bound).change
+    moving = site.entries_of(abs(change) > _STILL_MOVING * axes.errors)
     moving &= (verdict.flags != Flag.BOUNDARY) & (verdict.flags != Flag.UNBOUNDED)
     return verdict.flagged(Flag.MOVING, moving & ~is_optimum(verdict.status))
 
 
 def boundary(site: Site, verdict: Verdict) -> Verdict:
     """Flag the entries that a constraint holds."""
-    held = site.axes.at_bound | site.axes.pressed
+    axes = site.shape.axes
+    held = axes.at_bound | axes.pressed
     entries = site.objective.layout.on_boundary(site.z, held, site.jacobian)
-    verdict = verdict._replace(at_bound=site.axes.at_bound).flagged(Flag.BOUNDARY, entries)
+    verdict = verdict._replace(at_bound=axes.at_bound).flagged(Flag.BOUNDARY, entries)
     return verdict.becomes({Status.BOUNDARY: (verdict.status == Status.CONVERGED) & held.any()})
 
 

@@ -3,35 +3,25 @@
 A fall is always the objective's fall one standard error away, over the 1/2 that the error implies.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
-from sigmajax._linalg import precision
 from sigmajax._xla import doing, namespace, or_nan, while_loop
 from sigmajax.estimation.convergence._axes import PrincipalAxes
-from sigmajax.estimation.objective._curvature import (
-    Probe,
-    Surroundings,
-    observed_information,
-    probe_curvature,
+from sigmajax.estimation.convergence._survey import (
+    PLATEAU_FALL,
+    REAL_GAIN,
+    Survey,
+    generic,
+    hessian_error,
+    level_axes,
 )
-from sigmajax.estimation.objective._economy import evaluators_of
-from sigmajax.estimation.objective._objective import Objective
-from sigmajax.estimation.optimizers._loop import Point
-
-REAL_GAIN = 1e-3
-"""Nats. A point is better if it gains this much, as a twentieth of a standard error does."""
+from sigmajax.estimation.objective._curvature import Probe, Surroundings
 
 _AT_TOP = 10 * REAL_GAIN
 """A squared distance from the top, in standard errors: a tenth of one."""
-
-_NO_FALL = 0.02
-"""A fall. With less, the true standard error is over seven times the stated one."""
-
-_PLATEAU_FALL, _CLIFF_FALL = 0.1, 100
-"""Falls to the two sides. Together they mark the edge of a plateau, which has no top."""
 
 _STEEP_ON_BOTH_SIDES, _STEEP_ON_ONE_SIDE = 30, 1000
 """Falls. One side alone may be far steeper than a parabola, as it is on a short series."""
@@ -40,12 +30,6 @@ _RIPPLE_FALL = 2
 """Nats, ten or more errors away. A peak has fallen by 50 there, and a ripple is still inside the
 95% interval."""
 
-_HESSIAN_DIGITS = 0.3
-"""The share of the digits that differences of the gradient keep. A smaller curvature may be 0."""
-
-_FLAT_STEP = 0.1
-"""The share of a parameter's size by which to look along a flat direction for a better point."""
-
 _MOST_HULL_STEPS = 200
 """Frank and Wolfe's error falls as 1 / steps, so these resolve `_AT_TOP`."""
 
@@ -53,10 +37,12 @@ _MOST_HULL_STEPS = 200
 class Shape(NamedTuple):
     """What the probes say of the point at their centre."""
 
+    axes: PrincipalAxes
+    """Those that are flat have been seen to be."""
     root: Array
     """Of the covariance of z, without the level directions."""
     level: Array
-    """Directions in z along which the objective does not fall as the information says."""
+    """Steps in z over which the objective did not fall as the information says."""
     skewed: Array
     """For each axis, whether the objective is far from a parabola."""
     smooth: Array
@@ -77,32 +63,21 @@ class Shape(NamedTuple):
 class _Hessian(NamedTuple):
     """The observed information on the axes, by its eigenvectors."""
 
-    vectors: Array
     concave: Array
-    weak: Array
-    """The eigenvectors whose curvature is lost in the error of the differences, as long as the
-    standard error is at least."""
     inverse_root: Array
+    uphill: Array
+    """A step on which it curves upwards in every way that it can, so that no symmetry is kept."""
 
     @classmethod
     def of(cls, H: Array, level: Array, smooth: Array, observed: bool) -> "_Hessian":
         """Without the `level` axes. If it is not wanted or not concave, the expected one stands."""
         xp, identity = namespace(H), np.eye(len(H), dtype=H.dtype)
         values, vectors = or_nan("eigh", xp.where(level[:, None] | level, identity, H))
-        error = precision(H.dtype, _HESSIAN_DIGITS)
-        margin = xp.where(smooth, error, 0)
-        weak, concave = xp.abs(values) < margin, (values > -margin).all()
-        inverse_root = xp.where(weak, 0, vectors / xp.sqrt(xp.abs(values)))
-        inverse_root = xp.where(concave & (observed | weak.any()), inverse_root, identity)
-        return cls(vectors, concave, vectors * weak / error**0.5, inverse_root)
-
-
-def _level_axes(falls: Array) -> Array:
-    """The axes along which the objective does not fall, or only off the edge of a plateau."""
-    xp, low, high = namespace(falls), falls.min(1), falls.max(1)
-    beside_cliff = (low < _PLATEAU_FALL) & (high > _CLIFF_FALL)
-    level = (high < _NO_FALL) | xp.where(xp.isfinite(high), beside_cliff, low < _NO_FALL)
-    return level & ~(high < -_NO_FALL)  # A rise to both sides is a minimum.
+        upwards = ~(values > -xp.where(smooth, hessian_error(H.dtype), 0))
+        inverse_root = vectors / xp.sqrt(xp.abs(values))
+        uphill = vectors @ (upwards * generic(len(H), H.dtype)[0])
+        concave = ~upwards.any()
+        return cls(concave, xp.where(concave & observed, inverse_root, identity), uphill)
 
 
 def _steep_axes(falls: Array) -> Array:
@@ -148,52 +123,43 @@ def _is_rough(found: Probe, probed: Array, steep: Array, at_top: Array, concave:
     return ripple | jagged
 
 
-def _off_the_saddle(about: Surroundings, hessian: _Hessian) -> Array:
-    """The point one error along the direction that curves upwards the most, if there is one."""
+def _off_the_saddle(about: Surroundings, hessian: _Hessian, measured: Array) -> Array:
+    """The point about one error uphill. Only axes that were `measured` may take it very far."""
     xp, z = namespace(about.axes), about.centre.z
-    uphill = about.axes @ hessian.vectors[:, 0]
-    moved = z + uphill / xp.maximum(xp.abs(uphill / about.size).max(), 1)
+    uphill = about.axes @ hessian.uphill
+    size = xp.maximum(about.size, xp.abs(about.axes * measured).sum(1))
+    moved = z + uphill / xp.maximum(xp.abs(uphill / size).max(), 1)
     return xp.where(hessian.concave | ~xp.isfinite(moved).all(), z, moved)
 
 
-def measure_shape(
-    objective: Objective,
-    point: Point,
-    axes: PrincipalAxes,
-    *,
-    probing: Any,
-    doubt: Any,
-    observed: bool,
-) -> Shape:
-    """Probe about the point or, without `probing`, take the expected information on trust."""
-    xp, z = namespace(point.z), point.z
-    bounded = axes.toward_bound != 0
-    about = Surroundings(point, probing * axes.curved, bounded, axes.size, observed, doubt)
-    flat = xp.nan_to_num(_FLAT_STEP * axes.flat / xp.abs(axes.flat.T / axes.size).max(1))
+def measure_shape(survey: Survey) -> Shape:
+    """Probe about the point or, if none is wanted, take the expected information on trust."""
     with doing("checking the optimum"):
-        found = probe_curvature(evaluators_of(objective, z), about, probing * flat)
+        seen = survey.run()
+    axes, found, about = seen.axes, seen.found, survey.about(seen.axes.curved)
+    xp, real = namespace(about.axes), about.negligible
 
     probed, smooth = about.axes.any(0), found.smooth().all()
-    level = probed & _level_axes(found.falls)
+    level = probed & level_axes(found.falls)
     steep = probed & ~level & _steep_axes(found.falls)
-    H = observed_information(found, about, objective.layout.bounds.curvature(z))
-    hessian = _Hessian.of(H, level, smooth, observed)
+    hessian = _Hessian.of(survey.hessian(found, about), level, smooth, about.observed)
     at_top = _is_at_top(about, found, level, hessian)
 
-    best = xp.argmax(found.best_value)
-    real = xp.maximum(REAL_GAIN, objective.likelihood.rounding())
-    gains = found.best_value[best] > point.value + real
-    like_a_peak = (found.falls > _PLATEAU_FALL) & (found.falls < _STEEP_ON_BOTH_SIDES)
+    gains = seen.best.value > about.centre.value + real
+    measured = survey.lacks_information(about.axes)
+    saddle = ~hessian.concave & smooth & measured.any()
+    like_a_peak = (found.falls > PLATEAU_FALL) & (found.falls < _STEEP_ON_BOTH_SIDES)
     return Shape(
+        axes=axes,
         root=(axes.curved * ~level) @ hessian.inverse_root,
-        level=axes.curved * level + axes.curved @ hessian.weak,
+        level=axes.curved * level * xp.minimum(found.reach, 1),
         skewed=probed & found.skewed(),
         smooth=smooth,
         concave=hessian.concave,
         at_top=at_top,
         near_top=(like_a_peak.all(1) | ~probed).all(),
         rough=_is_rough(found, probed, steep, at_top, hessian.concave),
-        jumps=(found.unseen > real).any(),
+        jumps=seen.jumps,
         gains=gains,
-        better=xp.where(gains, found.best_z[best], _off_the_saddle(about, hessian)),
+        better=xp.where(gains & ~saddle, seen.best.z, _off_the_saddle(about, hessian, measured)),
     )

@@ -12,6 +12,7 @@ from sigmajax._xla import at_once, doing, namespace
 from sigmajax.estimation._status import Status
 from sigmajax.estimation.convergence._axes import PrincipalAxes
 from sigmajax.estimation.convergence._shape import Shape, measure_shape
+from sigmajax.estimation.convergence._survey import Survey
 from sigmajax.estimation.objective._objective import Objective
 from sigmajax.estimation.objective._options import Information
 from sigmajax.estimation.optimizers._loop import Point
@@ -89,7 +90,7 @@ class Site:
 
     @functools.cached_property
     def axes(self) -> PrincipalAxes:
-        """The directions that the data determine, and the others."""
+        """The directions that the information says the data determine, and the others."""
         return PrincipalAxes.at(self.objective, self.point, self.stop.path)
 
     @functools.cached_property
@@ -102,8 +103,8 @@ class Site:
     @functools.cached_property
     def shape(self) -> Shape:
         """What probes along the axes show."""
-        how: Any = {"doubt": self.stop.stuck(), "observed": self.information != "expected"}
-        return measure_shape(self.objective, self.point, self.axes, probing=self.is_probed, **how)
+        how = self.is_probed, self.stop.stuck(), self.information != "expected"
+        return measure_shape(Survey(self.objective, self.point, self.stop.path, self.axes, *how))
 
     @functools.cached_property
     def halving(self) -> Halving | None:

@@ -11,8 +11,8 @@ from jax import Array
 from sigmajax._xla import assign, choose, compiled, namespace, to_host, while_loop
 from sigmajax.estimation._status import RUNNING, Status, first_that_holds, is_optimum
 from sigmajax.estimation.convergence._checks import judge
-from sigmajax.estimation.convergence._shape import REAL_GAIN
 from sigmajax.estimation.convergence._site import Site, Stop
+from sigmajax.estimation.convergence._survey import REAL_GAIN
 from sigmajax.estimation.convergence._verdict import Verdict
 from sigmajax.estimation.fit._restarts import Outcome, Plan
 from sigmajax.estimation.objective._objective import Objective

@@ -62,6 +62,19 @@ _DIFFERENCING_ROUNDS = 2
 """The first round of `information_by_differences` finds the scale for the second."""
 
 
+class Task(enum.IntEnum):
+    """What to find out along each direction."""
+
+    SHAPE = 0
+    """All the stages."""
+    CURVATURE = 1
+    """The narrow steps alone."""
+    CHANGE = 2
+    """The fall in nats, one whole direction away."""
+    CHANGE_ON_RIDGE = 3
+    """The same, less what the other axes can win back."""
+
+
 class _Stage(enum.IntEnum):
     NARROW = 0
     WIDE = 1
@@ -83,12 +96,31 @@ class Probe(NamedTuple):
     """(2, p), on the axes, a narrow step to either side."""
     falls: Array
     """(2,), the fall a wide step to either side, over what the curvature predicts."""
+    reach: Array
+    """The length of that step."""
     far_fall: Array
     """The least fall in any far step."""
     unseen: Array
     """The most that the value changed in a wide step whose slope was flat at both ends."""
     best_z: Array
     best_value: Array
+
+    @classmethod
+    def blank(cls, about: "Surroundings", curved: Any = False) -> "Probe":
+        """Before any step along one direction. A `curved` one is yet to be found smooth."""
+        xp, centre = namespace(about.centre.z), about.centre
+        infinite = xp.full_like(centre.value, np.inf)
+        return cls(
+            column=xp.full_like(centre.z, np.nan),
+            unevenness=xp.where(curved, infinite, 0),
+            gradients=xp.stack([centre.gradient @ about.axes] * 2),
+            falls=xp.stack([infinite] * 2),
+            reach=xp.zeros_like(infinite),
+            far_fall=infinite,
+            unseen=xp.zeros_like(infinite),
+            best_z=centre.z,
+            best_value=centre.value,
+        )
 
     def smooth(self) -> Array:
         """Whether the narrow differences can be believed."""
@@ -111,7 +143,7 @@ class Surroundings(NamedTuple):
 
     centre: Point
     axes: Array
-    """(p, p), as columns. Those that are zero are not probed."""
+    """(p, p), as columns, of which some may be zero."""
     bounded: Array
     """Which entries of z are logarithms or logits."""
     size: Array
@@ -120,6 +152,8 @@ class Surroundings(NamedTuple):
     """Whether the wide step is one observed standard error, or else one expected."""
     doubt: Any = False
     """Whether to take the far steps even if the wide one found a parabola."""
+    negligible: Any = 0
+    """A change, in nats, that counts as none."""
 
 
 class _State(NamedTuple):
@@ -137,29 +171,24 @@ def _usual_step(dtype: Any) -> float:
 
 
 class _Walk(NamedTuple):
-    """The steps along one direction. `own` picks it from the axes, and is zero for a flat one."""
+    """The steps along one direction. `own` picks the axis that it follows."""
 
     about: Surroundings
+    task: Any
     direction: Array
     own: Array
 
+    def seeks_curvature(self) -> Array:
+        """Whether it starts with narrow steps."""
+        return self.own.any() & (self.task <= Task.CURVATURE)
+
     def first(self) -> _State:
-        """A narrow step along an axis, or a single wide one along a flat direction."""
-        xp, centre, curved = namespace(self.direction), self.about.centre, self.own.any()
-        infinite = xp.full_like(centre.value, np.inf)
-        nothing = Probe(
-            column=xp.full_like(centre.z, np.nan),
-            unevenness=xp.where(curved, infinite, 0),
-            gradients=xp.stack([centre.gradient @ self.about.axes] * 2),
-            falls=xp.stack([infinite] * 2),
-            far_fall=infinite,
-            unseen=xp.zeros_like(infinite),
-            best_z=centre.z,
-            best_value=centre.value,
-        )
-        if_flat = xp.where(self.direction.any(), _Stage.WIDE, _Stage.DONE)
-        h = xp.where(curved, _usual_step(centre.z.dtype) * xp.minimum(self.longest(), 1), 1)
-        return self.stepping(h, xp.where(curved, _Stage.NARROW, if_flat), 0, nothing)
+        """A narrow step or, to see a change, a wide one."""
+        xp, curved = namespace(self.direction), self.seeks_curvature()
+        nothing = Probe.blank(self.about, curved)
+        otherwise = xp.where(self.own.any(), _Stage.WIDE, _Stage.DONE)
+        h = xp.where(curved, _usual_step(self.direction.dtype) * xp.minimum(self.longest(), 1), 1)
+        return self.stepping(h, xp.where(curved, _Stage.NARROW, otherwise), 0, nothing)
 
     def stepping(self, h: Array, stage: Any, tries: Any, found: Probe) -> _State:
         """The state that steps h to either side."""
@@ -205,25 +234,27 @@ class _Walk(NamedTuple):
 
     def falls(self, state: _State, ends: Point) -> Array:
         """The falls in a wide step."""
-        predicted = self.curvature(state.found) * state.h**2 / 2
-        return (self.about.centre.value - ends.value) / predicted
+        xp, predicted = namespace(ends.z), self.curvature(state.found) * state.h**2 / 2
+        return (self.about.centre.value - ends.value) / xp.where(self.seeks_curvature(), predicted, 1)
 
     def off_the_ridge(self, state: _State, ends: Point) -> Array:
         """For each end of a wide step, whether it and all before it fell suspiciously far."""
         xp, falls = namespace(ends.z), self.falls(state, ends)
         least = xp.fmin(state.found.falls, falls)
-        return xp.isfinite(falls) & (least > _OFF_THE_RIDGE) & self.own.any()
+        most = xp.where(self.seeks_curvature(), _OFF_THE_RIDGE, self.about.negligible)
+        return xp.isfinite(falls) & (least > most) & (self.task != Task.CHANGE)
 
     def is_blind(self, state: _State, ends: Point) -> Array:
-        """For each end of a step along a flat direction, whether no slope explains its value."""
+        """For each end of a step that looks for a change, whether no slope explains its value."""
         xp, change = namespace(ends.z), ends.value - self.about.centre.value
         by_slope = (state.offsets * ends.gradient).sum(1)
         flat = xp.abs(by_slope) < _NO_SLOPE * xp.abs(change)
-        return flat & xp.isfinite(change) & ~self.own.any()
+        return flat & xp.isfinite(change) & (self.task == Task.CHANGE_ON_RIDGE)
 
     def reads_gradients(self, state: _State, ends: Point) -> Array:
         """Whether a wide or a far step needs more than the values at its ends."""
-        unusual = ~self.own.any() | ~state.found.smooth() | self.off_the_ridge(state, ends).any()
+        unusual = ~state.found.smooth() | self.off_the_ridge(state, ends).any()
+        unusual |= self.task == Task.CHANGE_ON_RIDGE
         return (state.stage == _Stage.WIDE) & unusual
 
     def after_wide(self, state: _State, ends: Point) -> _State:
@@ -236,8 +267,9 @@ class _Walk(NamedTuple):
             unseen=xp.where(self.is_blind(state, ends), change, 0).max(),
             column=xp.where(kinked, across, found.column),
             falls=xp.fmin(found.falls, self.falls(state, ends)),
+            reach=h,
         )
-        doubt = self.own.any() & (self.about.doubt | found.skewed())
+        doubt = self.seeks_curvature() & (self.about.doubt | found.skewed())
         off = self.off_the_ridge(state, ends)
 
         def bent_back() -> _State:
@@ -260,11 +292,13 @@ class _Walk(NamedTuple):
         return self.stepping(h, xp.where(wanted & small, _Stage.FAR, _Stage.DONE), tries, found)
 
     def back_to_ridge(self, end: Point) -> Array:
-        """A scoring step along all the other axes."""
+        """A scoring step along all the other axes, whose lengths make up for missing information."""
         xp, others = namespace(end.z), self.about.axes * (1 - self.own)
-        information = self.about.centre.information if end.information is None else end.information
-        assert information is not None
-        damping = _usual_step(others.dtype) ** 2 * xp.eye(len(others), dtype=others.dtype)
+        at_centre = self.about.centre.information
+        information = at_centre if end.information is None else end.information
+        assert at_centre is not None
+        missing = 1 - (at_centre @ others * others).sum(0)
+        damping = xp.diag(xp.maximum(missing, _usual_step(others.dtype) ** 2))
         reduced = others.T @ information @ others + damping
         return others @ or_nan("solve", reduced, end.gradient @ others)
 
@@ -295,11 +329,11 @@ class Evaluators(NamedTuple):
         return self.map(self.with_gradient, z)
 
 
-def _is_plain(about: Surroundings, flat: Any) -> bool:
+def _is_plain(about: Surroundings) -> bool:
     """Whether nothing so far suggests anything but a parabola, with two axes to compare."""
     reach = np.abs(about.axes)[about.bounded].max(initial=0)
     several = about.axes.any(0).sum() > 1
-    return bool(several and reach < _ONE_SIDED_REACH) and not (about.doubt or np.any(flat))
+    return bool(several and reach < _ONE_SIDED_REACH) and not about.doubt
 
 
 def _is_confirmed(found: Probe, about: Surroundings) -> bool:
@@ -311,27 +345,21 @@ def _is_confirmed(found: Probe, about: Surroundings) -> bool:
     return bool(as_predicted.all() and np.abs(H - H.T).max() < _ASYMMETRY * H.diagonal().max())
 
 
-def probe_curvature(
-    evaluators: Evaluators,
-    about: Surroundings,
-    flat: Array | float = 0.0,
-    *,
-    narrow_only: bool = False,
-) -> Probe:
-    """Walk each axis, and take one step along each column of `flat`. No column is in both."""
-    if evaluators.one_sided and _is_plain(about, flat):
-        found = _walk(evaluators, about, flat, narrow_only)
+def probe(evaluators: Evaluators, about: Surroundings, task: Any, directions: Array) -> Probe:
+    """Walk along each column of `directions`. For a curvature, each is its axis or is zero."""
+    if evaluators.one_sided and task == Task.SHAPE and _is_plain(about):
+        found = _walk(evaluators, about, task, directions)
         if found.smooth().all() and _is_confirmed(found, about):
             return found
-    return _walk(evaluators._replace(one_sided=False), about, flat, narrow_only)
+    return _walk(evaluators._replace(one_sided=False), about, task, directions)
 
 
-def _walk(evaluators: Evaluators, about: Surroundings, flat: Any, narrow_only: bool) -> Probe:
-    xp, axes = namespace(about.centre.z), about.axes
-    end = _Stage.WIDE if narrow_only else _Stage.DONE
+def _walk(evaluators: Evaluators, about: Surroundings, task: Any, directions: Array) -> Probe:
+    xp = namespace(about.centre.z)
+    end = xp.where(task == Task.CURVATURE, _Stage.WIDE, _Stage.DONE)
 
     def along(direction_and_own: tuple[Array, Array]) -> Probe:
-        walk = _Walk(about, *direction_and_own)
+        walk = _Walk(about, task, *direction_and_own)
 
         def advance(state: _State) -> _State:
             ends = evaluators.at_ends(walk, state)
@@ -345,7 +373,7 @@ def _walk(evaluators: Evaluators, about: Surroundings, flat: Any, narrow_only: b
 
         return while_loop(lambda state: state.stage < end, advance, walk.first()).found
 
-    return evaluators.map(along, ((axes + flat).T, xp.diag(axes.any(0).astype(axes.dtype))))
+    return evaluators.map(along, (directions.T, xp.diag(directions.any(0).astype(directions.dtype))))
 
 
 def observed_information(found: Probe, about: Surroundings, transform_curvature: Array) -> Array:
@@ -366,7 +394,7 @@ def information_by_differences(
         rounds, size, guess = state
         point = centre._replace(information=guess)
         about = Surroundings(point, xp.diag(size), transform_curvature != 0, size)
-        found = probe_curvature(Evaluators(evaluate), about, narrow_only=True)
+        found = probe(Evaluators(evaluate), about, Task.CURVATURE, about.axes)
         H = observed_information(found, about, transform_curvature) / size[:, None] / size
         return rounds + 1, xp.where(unit_scale(H) > 0, unit_scale(H), size), H
 

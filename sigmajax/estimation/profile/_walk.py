@@ -17,7 +17,7 @@ from jax import Array
 from sigmajax._linalg import HALF_THE_DIGITS, precision, unit_scale
 from sigmajax._xla import assign, choose, namespace, while_loop
 from sigmajax.estimation._status import Status
-from sigmajax.estimation.convergence._shape import REAL_GAIN
+from sigmajax.estimation.convergence._survey import REAL_GAIN
 from sigmajax.estimation.objective._objective import Objective
 from sigmajax.estimation.optimizers._loop import Point, Run, run_optimizer
 from sigmajax.estimation.optimizers._newton_step import LONGEST_LOG_STEP

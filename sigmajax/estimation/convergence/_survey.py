@@ -1,0 +1,267 @@
+"""Probe about a point in rounds, until each direction is seen to be curved or to be flat.
+
+Zero information only says that the predictions do not change to first order. That also holds at
+a saddle, such as loadings of zero, and at a fold, such as a moving average's root on the unit
+circle. So a direction stays flat only if the objective itself does not change along it. Any other
+becomes an axis, with the length that its change implies.
+
+All rounds go through one call of `probe`, which under `jit` is one copy of the filter.
+"""
+
+import enum
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from sigmajax._linalg import precision, symmetrize
+from sigmajax._xla import branch, choose, namespace, one_of, while_loop
+from sigmajax.estimation.convergence._axes import PrincipalAxes, turn
+from sigmajax.estimation.objective._curvature import (
+    Probe,
+    Surroundings,
+    Task,
+    observed_information,
+    probe,
+)
+from sigmajax.estimation.objective._economy import evaluators_of
+from sigmajax.estimation.objective._objective import Objective
+from sigmajax.estimation.optimizers._loop import Point
+from sigmajax.estimation.optimizers._path import PathSummary
+
+REAL_GAIN = 1e-3
+"""Nats. A point is better if it gains this much, as a twentieth of a standard error does."""
+
+_NO_FALL = 0.02
+"""A fall. With less, the true standard error is over seven times the stated one."""
+
+PLATEAU_FALL, _CLIFF_FALL = 0.1, 100
+"""Falls to the two sides. Together they mark the edge of a plateau, which has no top."""
+
+_HESSIAN_DIGITS = 0.3
+"""The share of the digits that differences of the gradient keep. A smaller curvature may be 0."""
+
+_FLAT_STEP = 0.1
+"""The share of a parameter's size over which a flat direction must show no change."""
+
+_PLAINLY = 10
+"""A factor. A test aims at a change this far above the negligible, and allows as much error."""
+
+_UNINFORMED = 100
+"""An observed curvature, over the expected one. With more, the information is all but singular."""
+
+_IMPURITY = 0.01
+"""The share of a curved direction that differences may leave in a flat one."""
+
+_MIXTURES = np.array([1, 100, 0.01, 1e4])
+"""The sizes at which entries without any information are moved together. Their units are unknown."""
+
+_MOST_REPEATS = 2
+"""Of the last round: one for axes that were far too long, and one for a hidden ridge."""
+
+
+def hessian_error(dtype: Any) -> float:
+    """The error of the observed information on axes that are one standard error long."""
+    return precision(dtype, _HESSIAN_DIGITS)
+
+
+def generic(size: int, dtype: Any) -> np.ndarray:
+    """A square of weights near 1 or -1 that share no symmetry with any model, and never change."""
+    uniform = np.random.default_rng(0).uniform(-0.5, 0.5, (len(_MIXTURES), size))
+    return (uniform + np.sign(uniform) / 2).astype(dtype)
+
+
+def level_axes(falls: Array) -> Array:
+    """The axes along which the objective does not fall, or only off the edge of a plateau."""
+    xp, low, high = namespace(falls), falls.min(1), falls.max(1)
+    beside_cliff = (low < PLATEAU_FALL) & (high > _CLIFF_FALL)
+    level = (high < _NO_FALL) | xp.where(xp.isfinite(high), beside_cliff, low < _NO_FALL)
+    return level & ~(high < -_NO_FALL)  # A rise to both sides is a minimum.
+
+
+class _Round(enum.IntEnum):
+    FAINT = 0
+    """Does a faint entry matter one standard error away from its bound?"""
+    TURN = 1
+    """How do the flat directions curve? They are turned so that each does so on its own."""
+    NEAR = 2
+    """Does each of them change the objective, over a share of the parameters' size?"""
+    FAR = 3
+    """If not, does it further off, where its curvature says so? A size may be only a guess."""
+    MIXED = 4
+    """Do unseen entries gain together, as the factors of a product of zeros would?"""
+    SHAPE = 5
+    DONE = 6
+
+
+_TASKS = np.array(
+    [Task.CHANGE, Task.CURVATURE, Task.CHANGE_ON_RIDGE, Task.CHANGE, Task.CHANGE, Task.SHAPE],
+    np.int32,
+)
+
+
+class Seen(NamedTuple):
+    """What the rounds have shown so far."""
+
+    round: Array
+    axes: PrincipalAxes
+    steps: Array
+    """(p, p), the directions of the next round."""
+    curvatures: Array
+    """Observed, along the flat directions."""
+    found: Probe
+    """In the latest round."""
+    best: Point
+    jumps: Array
+    """Whether the objective changes along a direction in which its gradient is zero."""
+    repeats: Array
+
+    def then(self, round: Any, steps: Array) -> "Seen":  # noqa: A002
+        """With this round as the next."""
+        xp, dtype = namespace(self.steps), self.steps.dtype
+        return self._replace(round=xp.asarray(round, np.int32), steps=steps.astype(dtype))
+
+    def with_curved(self, changed: Array, falls: Array) -> "Seen":
+        """With the `changed` flat directions as axes, given the falls at the ends of `steps`."""
+        xp, axes = namespace(falls), self.axes
+        change = xp.where(xp.isfinite(falls), abs(falls), 0).max(1)
+        lengths = xp.where(change > 0, (2 * change) ** -0.5, _FLAT_STEP)
+        impurity = _IMPURITY * abs(axes.flat * changed).max(1, keepdims=True)
+        curved = xp.where(changed, self.steps * lengths, axes.curved)
+        flat = xp.where(changed | (abs(axes.flat) < impurity), 0, axes.flat)
+        return self._replace(axes=axes._replace(curved=curved, flat=flat))
+
+
+class Survey(NamedTuple):
+    """A point, the axes of its information, and how to probe them."""
+
+    objective: Objective
+    point: Point
+    path: PathSummary
+    axes: PrincipalAxes
+    wanted: Any
+    doubt: Any
+    observed: bool
+
+    def about(self, axes: Array) -> Surroundings:
+        """The surroundings with these axes, or with none if no probe is wanted."""
+        real = namespace(axes).maximum(REAL_GAIN, self.objective.likelihood.rounding())
+        bounded, how = self.axes.toward_bound != 0, (self.observed, self.doubt, real)
+        return Surroundings(self.point, self.wanted * axes, bounded, self.axes.size, *how)
+
+    def hessian(self, found: Probe, about: Surroundings) -> Array:
+        """The observed information on the axes."""
+        bend = self.objective.layout.bounds.curvature(self.point.z)
+        return observed_information(found, about, bend)
+
+    def lacks_information(self, axes: Array) -> Array:
+        """Which axes owe their length to the objective's own change."""
+        assert self.point.information is not None
+        return axes.any(0) & ((self.point.information @ axes * axes).sum(0) < 1 / _PLAINLY)
+
+    def run(self) -> Seen:
+        """The state after the last round, which walks the curved axes."""
+        xp, axes, z = namespace(self.point.z), self.axes, self.point.z
+        evaluators, none = evaluators_of(self.objective, z), xp.zeros_like(z)
+        centre, one = Point(z, self.point.value, none, None, None), Probe.blank(self.about(axes.curved))
+        blank = Probe(*(xp.broadcast_to(x, (len(z), *x.shape)) for x in one))
+        first = Seen(xp.int32(0), axes, axes.curved, none, blank, centre, none.any(), xp.int32(0))
+        away = xp.diag(xp.where(axes.faint(), -axes.toward_bound * xp.log(axes.errors), 0))
+        plain = first.then(_Round.SHAPE, axes.curved)
+        first = choose(away.any() | axes.flat.any(), first.then(_Round.FAINT, away), plain)
+        readings = self._faint, self._turn, self._near, self._far, self._mixed, self._shape
+
+        def advance(seen: Seen) -> Seen:
+            about, task = self.about(self._frame(seen)), xp.asarray(_TASKS)[seen.round]
+            found = probe(evaluators, about, task, self.wanted * seen.steps)
+            top = xp.argmax(found.best_value)
+            best = Point(found.best_z[top], found.best_value[top], none, None, None)
+            seen = seen._replace(
+                found=found,
+                best=choose(best.value > seen.best.value, best, seen.best),
+                jumps=seen.jumps | (found.unseen > about.negligible).any(),
+            )
+            return one_of(seen.round, [partial(read, seen, about) for read in readings])
+
+        return while_loop(lambda seen: seen.round < _Round.DONE, advance, first)
+
+    def _nominal(self, axes: PrincipalAxes) -> Array:
+        """The multiple of each flat direction that moves some entry by `_FLAT_STEP` of its size."""
+        xp, is_guess = namespace(axes.size), self.objective.layout.to_free(self.objective.given) == 0
+        size = xp.maximum(axes.size, xp.maximum(axes.units, is_guess & (axes.units == axes.size)))
+        size = xp.where(axes.toward_bound != 0, 1, size)
+        return xp.where(axes.flat.any(0), _FLAT_STEP / abs(axes.flat.T / size).max(1), 0)
+
+    def _frame(self, seen: Seen) -> Array:
+        """The axes of a round. A flat direction among them is at most one observed error long."""
+        xp, axes = namespace(seen.steps), seen.axes
+        lengths = xp.minimum(self._nominal(axes), abs(seen.curvatures) ** -0.5)
+        return axes.curved + axes.flat * xp.where(seen.round == _Round.SHAPE, 0, lengths)
+
+    def _turning(self, seen: Seen, axes: PrincipalAxes) -> Seen:
+        seen = seen._replace(axes=axes, curvatures=0 * seen.curvatures)
+        return seen.then(_Round.TURN, axes.flat * self._nominal(axes))
+
+    def _faint(self, seen: Seen, about: Surroundings) -> Seen:
+        idle = abs(seen.found.falls[:, 0]) < about.negligible
+        return self._turning(seen, PrincipalAxes.at(self.objective, self.point, self.path, idle))
+
+    def _turn(self, seen: Seen, about: Surroundings) -> Seen:
+        xp, axes, lengths = namespace(seen.steps), seen.axes, self._nominal(seen.axes)
+        H = symmetrize(seen.found.column) / lengths / lengths[:, None]
+        curvatures, vectors = turn(H, axes.flat.any(0))
+        axes = axes._replace(curved=axes.curved @ vectors, flat=axes.flat @ vectors)
+        lengths = xp.minimum(self._nominal(axes), _visible(curvatures, about))
+        seen = seen._replace(axes=axes, curvatures=curvatures)
+        return seen.then(_Round.NEAR, axes.flat * lengths)
+
+    def _near(self, seen: Seen, about: Surroundings) -> Seen:
+        xp, found = namespace(seen.steps), seen.found
+        unchanged = (abs(found.falls) < about.negligible).any(1) | (found.unseen > about.negligible)
+        seen = seen.with_curved(self.wanted & seen.steps.any(0) & ~unchanged, found.falls)
+        axes, lengths = seen.axes, _visible(seen.curvatures, about)
+        steps = axes.flat * xp.where(xp.isfinite(lengths) & (lengths > self._nominal(axes)), lengths, 0)
+        return seen.then(_Round.FAR, steps * (abs(steps.T * axes.toward_bound) <= 1).all(1))
+
+    def _far(self, seen: Seen, about: Surroundings) -> Seen:
+        xp, falls = namespace(seen.steps), seen.found.falls
+        share = falls * xp.sign(seen.curvatures)[:, None] / (_PLAINLY * about.negligible)
+        seen = seen.with_curved(((share > 1 / _PLAINLY) & (share < _PLAINLY)).all(1), falls)
+        axes, p = seen.axes, len(falls)
+        unseen = (axes.errors == 0) & (axes.toward_bound == 0) & axes.flat.any(1)
+        weights = np.zeros((p, p), falls.dtype)
+        weights[:, : len(_MIXTURES)] = (generic(p, falls.dtype).T * _MIXTURES)[:, :p]
+        steps = (_FLAT_STEP * axes.size * unseen * (unseen.sum() > 1))[:, None] * weights
+        return seen.then(_Round.MIXED, steps)
+
+    def _mixed(self, seen: Seen, about: Surroundings) -> Seen:
+        return seen.then(_Round.SHAPE, seen.axes.curved)
+
+    def _shape(self, seen: Seen, about: Surroundings) -> Seen:
+        """Repeat with other axes, if the observed information shows these to be far off."""
+        xp, axes, found = namespace(seen.steps), seen.axes, seen.found
+        H, again = self.hessian(found, about), seen._replace(repeats=seen.repeats + 1)
+        too_long = about.axes.any(0) & found.smooth() & (H.diagonal() > _UNINFORMED)
+        shorter = axes.curved * xp.where(too_long, H.diagonal(), 1) ** -0.5
+        shortened = again._replace(axes=axes._replace(curved=shorter)).then(_Round.SHAPE, shorter)
+
+        falling = about.axes.any(0) & ~level_axes(found.falls)
+        values, vectors = turn(H, falling)
+        weak = (abs(values) < hessian_error(H.dtype)) & (xp.arange(len(H)) < falling.sum())
+        weak &= found.smooth().all()
+
+        def doubted() -> Seen:
+            curved, flat = axes.curved @ vectors, axes.flat @ vectors
+            length = xp.linalg.norm(xp.where(curved == 0, 0, curved / axes.units[:, None]), axis=0)
+            flat = xp.where(weak, curved / length, flat)
+            return self._turning(again, axes._replace(curved=curved * ~weak, flat=flat))
+
+        done, may_repeat = seen.then(_Round.DONE, seen.steps), seen.repeats < _MOST_REPEATS
+        after = branch(may_repeat & weak.any(), doubted, lambda: done)
+        return choose(may_repeat & too_long.any(), shortened, after)
+
+
+def _visible(curvatures: Array, about: Surroundings) -> Array:
+    """The steps over which these curvatures make a change that is plain to see."""
+    return (2 * _PLAINLY * about.negligible / abs(curvatures)) ** 0.5
