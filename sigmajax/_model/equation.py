@@ -25,6 +25,7 @@ from sigmajax._xla import (
     depends_on,
     is_affine,
     is_traced,
+    level_at_origin,
     own_settings_throughout,
     with_own_settings,
 )
@@ -104,7 +105,8 @@ class Equation:
 
     def rate(self, x: Array, u: Any) -> Array:
         """The drift."""
-        return vector_valued("drift", self.drift, x.dtype, len(x))(x, u)
+        drift = vector_valued("drift", self.drift, x.dtype, len(x))
+        return level_at_origin(drift)(x, u) if is_traced(x) else drift(x, u)
 
     def jacobian(self, x: Array, u: Any) -> Array:
         """The Jacobian of the drift, at `reference` if there is one."""

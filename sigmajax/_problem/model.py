@@ -31,7 +31,9 @@ from sigmajax._system.system import System
 from sigmajax._xla import (
     READ_BY_JAX,
     Closure,
+    has_origin,
     is_affine_in,
+    level_at_origin,
     snapshot,
     staging,
     static,
@@ -121,16 +123,19 @@ class CheckedModel:
         The traced parameters pass through `on_params` before the model sees them. If `closed`, all
         the numbers that it reads are leaves, even under the user's `jit`.
         """
-        asked, readers = integration or Integration(), []
+        asked, readers, origins = integration or Integration(), [], []
         source = Source(model, jax.tree.structure(params), u, dtype, asked)
 
         def traced(function: Callable[..., Any], *args: Any, moves_state: bool) -> Closure:
             closure = Closure.of(function, *args)
             _check_indices(closure)
+            if has_origin(closure.traced):
+                origins.append(closure := Closure.of(level_at_origin(function), *args))
             readers.append(Reader.of(closure, len(jax.tree.leaves(u)), moves_state))
             return closure.hoisted() if asked.solved else closure
 
         def staged(function: Callable[..., Any], *args: Any, moves_state: bool) -> Any:
+            function = level_at_origin(function) if origins else function
             return Closure.of(function, *args).hoisted() if asked.solved else Partial(function)
 
         def parts(params: Any, hold: Hold) -> System:

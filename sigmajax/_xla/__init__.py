@@ -27,7 +27,6 @@ from sigmajax._xla.host import (
     while_loop,
 )
 from sigmajax._xla.indices import entries_kept, entries_read, looks_up, stray_indices
-from sigmajax._xla.logarithms import with_finite_logs
 from sigmajax._xla.loops import as_constant, by_jacobian, without_derivative
 from sigmajax._xla.narration import doing, narrated
 from sigmajax._xla.settings import (
@@ -37,6 +36,7 @@ from sigmajax._xla.settings import (
     with_own_settings,
 )
 from sigmajax._xla.sharding import vary_together
+from sigmajax._xla.singularities import has_origin, level_at_origin, with_finite_logs
 from sigmajax._xla.switch import preload
 from sigmajax._xla.tangents import constant_in, nan_unless
 from sigmajax._xla.tracing import Traced, depends_on, pick, shape_of

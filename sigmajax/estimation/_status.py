@@ -49,8 +49,8 @@ _MEANINGS = {
     "variance too small to move; constrain variances and mark angles, or try another rule or start",
     Status.PRECISION: "stopped by rounding error before the tolerance was met; compute in float64 "
     "or loosen the tolerance",
-    Status.BAD_START: "the log-likelihood, the prior or a gradient is -inf or NaN at the start; "
-    "sj.filter at these params names the cause",
+    Status.BAD_START: "at the start the log-likelihood, the prior or a gradient is -inf or NaN, or "
+    "the predictions blow up; outside jit and vmap a warning names the cause",
     Status.NUMERICAL_FAILURE: "the filter failed at the next iterate, so this is the last good one",
     Status.SINGULAR: "the method needs the inverse of Q, R or P0, and one that the parameters act "
     "on is singular; use fit with its default gradient",

@@ -85,8 +85,8 @@ class PrincipalAxes(NamedTuple):
         return cls(curved, flat, units, *rest)
 
     def faint(self) -> Array:
-        """The bounded entries whose information may be mere rounding error."""
-        return (self.toward_bound != 0) & (self.errors > _RUN_OFF)
+        """The entries whose information is so small that it may say nothing of the objective."""
+        return self.errors > _RUN_OFF * self.size
 
 
 def _near_boundary(rates: Array, slopes: Array, curvatures: Array, errors: Array) -> Any:

@@ -9,7 +9,8 @@ from jax import Array
 from sigmajax._xla import doing
 from sigmajax.estimation._status import Status, is_optimum
 from sigmajax.estimation.convergence._axes import is_unidentified
-from sigmajax.estimation.convergence._site import Halving, Site
+from sigmajax.estimation.convergence._halving import Halving
+from sigmajax.estimation.convergence._site import Site
 from sigmajax.estimation.convergence._verdict import Flag, Verdict
 from sigmajax.estimation.gradients._jumps import REACH, has_jump
 from sigmajax.estimation.objective._objective import Objective

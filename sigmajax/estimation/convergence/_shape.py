@@ -14,7 +14,6 @@ from sigmajax.estimation.convergence._survey import (
     PLATEAU_FALL,
     REAL_GAIN,
     Survey,
-    generic,
     hessian_error,
     level_axes,
 )
@@ -66,7 +65,7 @@ class _Hessian(NamedTuple):
     concave: Array
     inverse_root: Array
     uphill: Array
-    """A step on which it curves upwards in every way that it can, so that no symmetry is kept."""
+    """The eigenvector along which it curves upwards the most."""
 
     @classmethod
     def of(cls, H: Array, level: Array, smooth: Array, observed: bool) -> "_Hessian":
@@ -75,9 +74,8 @@ class _Hessian(NamedTuple):
         values, vectors = or_nan("eigh", xp.where(level[:, None] | level, identity, H))
         upwards = ~(values > -xp.where(smooth, hessian_error(H.dtype), 0))
         inverse_root = vectors / xp.sqrt(xp.abs(values))
-        uphill = vectors @ (upwards * generic(len(H), H.dtype)[0])
         concave = ~upwards.any()
-        return cls(concave, xp.where(concave & observed, inverse_root, identity), uphill)
+        return cls(concave, xp.where(concave & observed, inverse_root, identity), vectors[:, 0])
 
 
 def _steep_axes(falls: Array) -> Array:
@@ -123,12 +121,11 @@ def _is_rough(found: Probe, probed: Array, steep: Array, at_top: Array, concave:
     return ripple | jagged
 
 
-def _off_the_saddle(about: Surroundings, hessian: _Hessian, measured: Array) -> Array:
-    """The point about one error uphill. Only axes that were `measured` may take it very far."""
+def _off_the_saddle(about: Surroundings, hessian: _Hessian) -> Array:
+    """The point one error along the direction that curves upwards the most, if there is one."""
     xp, z = namespace(about.axes), about.centre.z
     uphill = about.axes @ hessian.uphill
-    size = xp.maximum(about.size, xp.abs(about.axes * measured).sum(1))
-    moved = z + uphill / xp.maximum(xp.abs(uphill / size).max(), 1)
+    moved = z + uphill / xp.maximum(xp.abs(uphill / about.size).max(), 1)
     return xp.where(hessian.concave | ~xp.isfinite(moved).all(), z, moved)
 
 
@@ -136,7 +133,7 @@ def measure_shape(survey: Survey) -> Shape:
     """Probe about the point or, if none is wanted, take the expected information on trust."""
     with doing("checking the optimum"):
         seen = survey.run()
-    axes, found, about = seen.axes, seen.found, survey.about(seen.axes.curved)
+    axes, found, about = seen.axes, seen.shape, survey.about(seen.axes.curved)
     xp, real = namespace(about.axes), about.negligible
 
     probed, smooth = about.axes.any(0), found.smooth().all()
@@ -146,8 +143,7 @@ def measure_shape(survey: Survey) -> Shape:
     at_top = _is_at_top(about, found, level, hessian)
 
     gains = seen.best.value > about.centre.value + real
-    measured = survey.lacks_information(about.axes)
-    saddle = ~hessian.concave & smooth & measured.any()
+    higher = xp.where((seen.start != about.centre.z).any(), seen.start, seen.best.z)
     like_a_peak = (found.falls > PLATEAU_FALL) & (found.falls < _STEEP_ON_BOTH_SIDES)
     return Shape(
         axes=axes,
@@ -161,5 +157,5 @@ def measure_shape(survey: Survey) -> Shape:
         rough=_is_rough(found, probed, steep, at_top, hessian.concave),
         jumps=seen.jumps,
         gains=gains,
-        better=xp.where(gains & ~saddle, seen.best.z, _off_the_saddle(about, hessian, measured)),
+        better=xp.where(gains, higher, _off_the_saddle(about, hessian)),
     )

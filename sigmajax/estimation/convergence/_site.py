@@ -1,16 +1,15 @@
 """The point at which an optimiser stopped, and what can be measured there."""
 
 import functools
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
 from jax import Array
 
-from sigmajax._xla import at_once, doing, namespace
+from sigmajax._xla import namespace
 from sigmajax.estimation._status import Status
 from sigmajax.estimation.convergence._axes import PrincipalAxes
+from sigmajax.estimation.convergence._halving import Halving, halve
 from sigmajax.estimation.convergence._shape import Shape, measure_shape
 from sigmajax.estimation.convergence._survey import Survey
 from sigmajax.estimation.objective._objective import Objective
@@ -45,15 +44,6 @@ class Stop(NamedTuple):
         return self.stuck() | (self.status == Status.CONVERGED)
 
 
-class Halving(NamedTuple):
-    """What half the step in the differential equations would do."""
-
-    changes: Any
-    """To the log-likelihood, and to the estimates in standard errors."""
-    too_far: Any
-    """Whether some single estimate would move by more than its standard error."""
-
-
 @dataclass(frozen=True)
 class Site:
     """Each measurement is made when a check first asks for it."""
@@ -62,6 +52,8 @@ class Site:
     stop: Stop
     information: Information
     """Where the standard errors are to come from."""
+    root: Array | None = None
+    """Of the covariance of the entries, if an earlier verdict has found standard errors."""
 
     @property
     def z(self) -> Array:
@@ -97,6 +89,7 @@ class Site:
     def is_probed(self) -> Array:
         """Standard errors are always checked. Without them, only a climb that gave cause to be."""
         doubt = self.stop.stuck() | self.stop.path.bumpy | self.axes.flat.any()
+        doubt |= (self.axes.faint() & ~self.axes.at_bound).any()
         wanted = self.stop.may_be_optimum() & (doubt | (self.information is not None))
         return wanted & ~namespace(self.z).asarray(self.point.inaccurate)
 
@@ -110,16 +103,10 @@ class Site:
     def halving(self) -> Halving | None:
         """In an eager call, and if the model has a step."""
         objective, z = self.objective, self.z
-        if (finer := objective.likelihood.halved(objective.start)) is None:
-            return None
-        with doing("halving the step"):
-            refined = partial(replace(objective, likelihood=finer).evaluate_as_in_fit, z)
-            beside = objective.suits_scoring() and objective.repays_threads()
-            fine = at_once(refined, lambda: self.point)[0] if beside else refined()
-            if not (self.has_axes or objective.suits_scoring()):
-                change = fine.value - objective.evaluate_as_in_fit(z).value
-                return Halving(np.array([change, 0], z.dtype), False)
-            axes = self.axes.curved
-        shift = (fine.gradient - self.point.gradient) @ axes
-        changes = np.array([fine.value - self.point.value, np.linalg.norm(shift)], z.dtype)
-        return Halving(changes, (np.abs(axes @ shift) > np.linalg.norm(axes, axis=1)).any())
+
+        def at() -> tuple[Point, Array | None]:
+            if self.has_axes or objective.suits_scoring():
+                return self.point, self.axes.curved
+            return objective.evaluate_as_in_fit(z), None
+
+        return halve(objective, z, at, self.root, self.information != "expected")

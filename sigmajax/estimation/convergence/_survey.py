@@ -57,6 +57,14 @@ _IMPURITY = 0.01
 _MIXTURES = np.array([1, 100, 0.01, 1e4])
 """The sizes at which entries without any information are moved together. Their units are unknown."""
 
+SEED = 0
+_FURTHER = 2
+"""The factor from one step away from a saddle to the next."""
+
+_BOLDNESS = 3
+"""A new start, over the furthest such step that gains. From a start near the saddle the strongest
+direction grows first, and the weaker ones often end in a poor optimum."""
+
 _MOST_REPEATS = 2
 """Of the last round: one for axes that were far too long, and one for a hidden ridge."""
 
@@ -66,10 +74,10 @@ def hessian_error(dtype: Any) -> float:
     return precision(dtype, _HESSIAN_DIGITS)
 
 
-def generic(size: int, dtype: Any) -> np.ndarray:
-    """A square of weights near 1 or -1 that share no symmetry with any model, and never change."""
-    uniform = np.random.default_rng(0).uniform(-0.5, 0.5, (len(_MIXTURES), size))
-    return (uniform + np.sign(uniform) / 2).astype(dtype)
+def _generic(like: Array) -> np.ndarray:
+    """Rows of weights near 1 or -1, which share no symmetry with any model and never change."""
+    uniform = np.random.default_rng(SEED).uniform(-0.5, 0.5, (len(_MIXTURES), len(like)))
+    return (uniform + np.sign(uniform) / 2).astype(like.dtype)
 
 
 def level_axes(falls: Array) -> Array:
@@ -92,11 +100,22 @@ class _Round(enum.IntEnum):
     MIXED = 4
     """Do unseen entries gain together, as the factors of a product of zeros would?"""
     SHAPE = 5
-    DONE = 6
+    """How does the objective fall along the curved axes?"""
+    UPHILL = 6
+    """At a saddle, how far does the gain go on? Near one, scoring has nothing to go by."""
+    DONE = 7
 
 
 _TASKS = np.array(
-    [Task.CHANGE, Task.CURVATURE, Task.CHANGE_ON_RIDGE, Task.CHANGE, Task.CHANGE, Task.SHAPE],
+    [
+        Task.CHANGE,
+        Task.CURVATURE,
+        Task.CHANGE_ON_RIDGE,
+        Task.CHANGE,
+        Task.CHANGE,
+        Task.SHAPE,
+        Task.CHANGE,
+    ],
     np.int32,
 )
 
@@ -112,12 +131,20 @@ class Seen(NamedTuple):
     """Observed, along the flat directions."""
     found: Probe
     """In the latest round."""
+    shape: Probe
+    """In the round of that name."""
     best: Point
+    uphill: Array
+    """A step that rises along all the flat directions that curve upwards, or zeros."""
+    is_symmetric: Array
+    """Whether there are several of those. A climb would then keep any symmetry between them."""
+    start: Array
+    """Where to climb from, to leave such a saddle. Without one it is the point itself."""
     jumps: Array
     """Whether the objective changes along a direction in which its gradient is zero."""
     repeats: Array
 
-    def then(self, round: Any, steps: Array) -> "Seen":  # noqa: A002
+    def then(self, round: Any, steps: Array) -> "Seen":
         """With this round as the next."""
         xp, dtype = namespace(self.steps), self.steps.dtype
         return self._replace(round=xp.asarray(round, np.int32), steps=steps.astype(dtype))
@@ -155,22 +182,40 @@ class Survey(NamedTuple):
         bend = self.objective.layout.bounds.curvature(self.point.z)
         return observed_information(found, about, bend)
 
-    def lacks_information(self, axes: Array) -> Array:
-        """Which axes owe their length to the objective's own change."""
-        assert self.point.information is not None
-        return axes.any(0) & ((self.point.information @ axes * axes).sum(0) < 1 / _PLAINLY)
-
     def run(self) -> Seen:
         """The state after the last round, which walks the curved axes."""
         xp, axes, z = namespace(self.point.z), self.axes, self.point.z
         evaluators, none = evaluators_of(self.objective, z), xp.zeros_like(z)
-        centre, one = Point(z, self.point.value, none, None, None), Probe.blank(self.about(axes.curved))
-        blank = Probe(*(xp.broadcast_to(x, (len(z), *x.shape)) for x in one))
-        first = Seen(xp.int32(0), axes, axes.curved, none, blank, centre, none.any(), xp.int32(0))
-        away = xp.diag(xp.where(axes.faint(), -axes.toward_bound * xp.log(axes.errors), 0))
-        plain = first.then(_Round.SHAPE, axes.curved)
-        first = choose(away.any() | axes.flat.any(), first.then(_Round.FAINT, away), plain)
-        readings = self._faint, self._turn, self._near, self._far, self._mixed, self._shape
+        nothing = Probe.blank(self.about(axes.curved))
+        blank = Probe(*(xp.broadcast_to(x, (len(z), *x.shape)) for x in nothing))
+        first = Seen(
+            round=xp.int32(_Round.SHAPE),
+            axes=axes,
+            steps=axes.curved,
+            curvatures=none,
+            found=blank,
+            shape=blank,
+            best=Point(z, self.point.value, none, None, None),
+            uphill=none,
+            is_symmetric=none.any(),
+            start=z,
+            jumps=none.any(),
+            repeats=xp.int32(0),
+        )
+        one_error = xp.where(
+            axes.toward_bound, -axes.toward_bound * xp.log(axes.errors), axes.errors
+        )
+        away = xp.diag(xp.where(axes.faint(), one_error, 0))
+        first = choose(away.any() | axes.flat.any(), first.then(_Round.FAINT, away), first)
+        readings = (
+            self._faint,
+            self._turn,
+            self._near,
+            self._far,
+            self._mixed,
+            self._shape,
+            self._uphill,
+        )
 
         def advance(seen: Seen) -> Seen:
             about, task = self.about(self._frame(seen)), xp.asarray(_TASKS)[seen.round]
@@ -188,7 +233,10 @@ class Survey(NamedTuple):
 
     def _nominal(self, axes: PrincipalAxes) -> Array:
         """The multiple of each flat direction that moves some entry by `_FLAT_STEP` of its size."""
-        xp, is_guess = namespace(axes.size), self.objective.layout.to_free(self.objective.given) == 0
+        xp, is_guess = (
+            namespace(axes.size),
+            self.objective.layout.to_free(self.objective.given) == 0,
+        )
         size = xp.maximum(axes.size, xp.maximum(axes.units, is_guess & (axes.units == axes.size)))
         size = xp.where(axes.toward_bound != 0, 1, size)
         return xp.where(axes.flat.any(0), _FLAT_STEP / abs(axes.flat.T / size).max(1), 0)
@@ -204,7 +252,9 @@ class Survey(NamedTuple):
         return seen.then(_Round.TURN, axes.flat * self._nominal(axes))
 
     def _faint(self, seen: Seen, about: Surroundings) -> Seen:
-        idle = abs(seen.found.falls[:, 0]) < about.negligible
+        xp, axes, falls = namespace(seen.steps), seen.axes, seen.found.falls
+        belied = axes.faint() & ~_as_predicted(2 * falls)
+        idle = xp.where(axes.toward_bound, abs(falls[:, 0]) < about.negligible, belied)
         return self._turning(seen, PrincipalAxes.at(self.objective, self.point, self.path, idle))
 
     def _turn(self, seen: Seen, about: Surroundings) -> Seen:
@@ -221,22 +271,36 @@ class Survey(NamedTuple):
         unchanged = (abs(found.falls) < about.negligible).any(1) | (found.unseen > about.negligible)
         seen = seen.with_curved(self.wanted & seen.steps.any(0) & ~unchanged, found.falls)
         axes, lengths = seen.axes, _visible(seen.curvatures, about)
-        steps = axes.flat * xp.where(xp.isfinite(lengths) & (lengths > self._nominal(axes)), lengths, 0)
+        steps = axes.flat * xp.where(
+            xp.isfinite(lengths) & (lengths > self._nominal(axes)), lengths, 0
+        )
         return seen.then(_Round.FAR, steps * (abs(steps.T * axes.toward_bound) <= 1).all(1))
 
     def _far(self, seen: Seen, about: Surroundings) -> Seen:
         xp, falls = namespace(seen.steps), seen.found.falls
         share = falls * xp.sign(seen.curvatures)[:, None] / (_PLAINLY * about.negligible)
-        seen = seen.with_curved(((share > 1 / _PLAINLY) & (share < _PLAINLY)).all(1), falls)
+        seen = seen.with_curved(_as_predicted(share), falls)
         axes, p = seen.axes, len(falls)
         unseen = (axes.errors == 0) & (axes.toward_bound == 0) & axes.flat.any(1)
         weights = np.zeros((p, p), falls.dtype)
-        weights[:, : len(_MIXTURES)] = (generic(p, falls.dtype).T * _MIXTURES)[:, :p]
+        weights[:, : len(_MIXTURES)] = (_generic(falls).T * _MIXTURES)[:, :p]
         steps = (_FLAT_STEP * axes.size * unseen * (unseen.sum() > 1))[:, None] * weights
         return seen.then(_Round.MIXED, steps)
 
     def _mixed(self, seen: Seen, about: Surroundings) -> Seen:
+        xp, upwards = namespace(seen.steps), -seen.curvatures * seen.axes.curved.any(0)
+        weights = xp.where(upwards > 0, upwards / upwards.max(), 0)
+        uphill = seen.axes.curved @ (weights * _generic(weights)[0])
+        seen = seen._replace(uphill=uphill, is_symmetric=(upwards > 0).sum() > 1)
         return seen.then(_Round.SHAPE, seen.axes.curved)
+
+    def _uphill(self, seen: Seen, about: Surroundings) -> Seen:
+        found, z = seen.found, self.point.z
+        step = found.best_z[0] - z
+        start = z + choose(seen.is_symmetric, _BOLDNESS * _generic(z)[1] * step, step)
+        onward = seen._replace(start=start).then(_Round.UPHILL, _FURTHER * seen.steps)
+        gains = found.best_value[0] > self.point.value + about.negligible
+        return choose(gains, onward, seen.then(_Round.DONE, seen.steps))
 
     def _shape(self, seen: Seen, about: Surroundings) -> Seen:
         """Repeat with other axes, if the observed information shows these to be far off."""
@@ -257,9 +321,21 @@ class Survey(NamedTuple):
             flat = xp.where(weak, curved / length, flat)
             return self._turning(again, axes._replace(curved=curved * ~weak, flat=flat))
 
-        done, may_repeat = seen.then(_Round.DONE, seen.steps), seen.repeats < _MOST_REPEATS
+        last = xp.where(seen.uphill.any(), _Round.UPHILL, _Round.DONE)
+        done = seen._replace(shape=found).then(last, _only(seen.uphill))
+        may_repeat = seen.repeats < _MOST_REPEATS
         after = branch(may_repeat & weak.any(), doubted, lambda: done)
         return choose(may_repeat & too_long.any(), shortened, after)
+
+
+def _as_predicted(shares: Array) -> Array:
+    """Whether the falls to both sides are roughly all of their prediction."""
+    return ((shares > 1 / _PLAINLY) & (shares < _PLAINLY)).all(1)
+
+
+def _only(direction: Array) -> Array:
+    """The steps of a round with one direction."""
+    return direction[:, None] * (np.arange(len(direction)) == 0)
 
 
 def _visible(curvatures: Array, about: Surroundings) -> Array:

@@ -19,6 +19,8 @@ from sigmajax._xla import (
     to_host,
     with_own_settings,
 )
+from sigmajax.estimation._status import Status, is_optimum
+from sigmajax.estimation.convergence._bad_start import blown_up
 from sigmajax.estimation.convergence._checks import AT_AN_EAGER_END, checked
 from sigmajax.estimation.convergence._faults import halving_of
 from sigmajax.estimation.convergence._site import Site, Stop
@@ -76,10 +78,11 @@ def _fit(
     path = layout.to_vectors(run.path, run.iterations + 1, given)
     path = xp.where((run.path == z).all(1)[:, None], given, path)  # The start, to the last bit.
 
-    verdict, halving = best.verdict, None
-    if eager and np.isfinite(best.value):
+    verdict, halving = blown_up(objective, run.values[0], best.value, best.verdict), None
+    if eager and verdict.status != Status.BAD_START and np.isfinite(best.value):
         stop = Stop.at(best.z, best.value, verdict.status, settings.exact)
-        site = Site(objective, stop, settings.information)
+        has_errors = settings.information and is_optimum(verdict.status) and verdict.root.size
+        site = Site(objective, stop, settings.information, verdict.root if has_errors else None)
         verdict = checked(AT_AN_EAGER_END, site, verdict)
         halving = halving_of(site, verdict)
     more = {"_ends": ends, "_halving": halving and halving.changes}

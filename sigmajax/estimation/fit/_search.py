@@ -123,9 +123,8 @@ class Search(NamedTuple):
             return climbed.with_information(z, settings.gradient).without(plan.held)
 
         toward_bound = objective.layout.bounds.toward_bound
-        method = Scoring(
-            evaluate, toward_bound, tolerance, objective.likelihood.rounding(), settings.exact
-        )
+        rounding, count = likelihood.rounding(), likelihood.count()
+        method = Scoring(evaluate, toward_bound, tolerance, rounding, settings.exact, count)
         return method.step, method.init(plan.z)
 
     def _climb(self, plan: Plan, best: Outcome, run: Run) -> tuple[Outcome, Run]:

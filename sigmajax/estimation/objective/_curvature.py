@@ -235,7 +235,9 @@ class _Walk(NamedTuple):
     def falls(self, state: _State, ends: Point) -> Array:
         """The falls in a wide step."""
         xp, predicted = namespace(ends.z), self.curvature(state.found) * state.h**2 / 2
-        return (self.about.centre.value - ends.value) / xp.where(self.seeks_curvature(), predicted, 1)
+        return (self.about.centre.value - ends.value) / xp.where(
+            self.seeks_curvature(), predicted, 1
+        )
 
     def off_the_ridge(self, state: _State, ends: Point) -> Array:
         """For each end of a wide step, whether it and all before it fell suspiciously far."""
@@ -373,7 +375,9 @@ def _walk(evaluators: Evaluators, about: Surroundings, task: Any, directions: Ar
 
         return while_loop(lambda state: state.stage < end, advance, walk.first()).found
 
-    return evaluators.map(along, (directions.T, xp.diag(directions.any(0).astype(directions.dtype))))
+    return evaluators.map(
+        along, (directions.T, xp.diag(directions.any(0).astype(directions.dtype)))
+    )
 
 
 def observed_information(found: Probe, about: Surroundings, transform_curvature: Array) -> Array:

@@ -24,6 +24,7 @@ from sigmajax.estimation.gradients._singular import blocked
 from sigmajax.estimation.optimizers._loop import Point
 from sigmajax.inference._runs import row_terms, total_log_likelihood
 from sigmajax.inference.failures._precision import warn_of_failure
+from sigmajax.inference.failures._slopes import describe_slope
 from sigmajax.inference.failures._width import start_width
 
 ToParams = Callable[[Array], Any]
@@ -125,6 +126,15 @@ class Likelihood:
     def warn_of_failure(self, params: Any, value: Array) -> None:
         """In an eager call, name the cause of a value of -inf, or of digits that were lost."""
         warn_of_failure(self._problem, jax.tree.leaves(params), value)
+
+    def describe_slope(self, to_params: ToParams, z: Array) -> str:
+        """In an eager call, why the gradient is not finite."""
+        return describe_slope(self._problem, to_params, z)
+
+    @property
+    def has_step(self) -> bool:
+        """Whether it integrates a differential equation in substeps."""
+        return self._problem.model.source.integration.used
 
     @property
     def ys(self) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from sigmajax._linalg import flatness, unit_scale
-from sigmajax._xla import namespace, or_nan, while_loop
+from sigmajax._xla import namespace, or_nan, together, while_loop
 from sigmajax.estimation.optimizers._loop import Point
 
 LONGEST_LOG_STEP = 2.0
@@ -21,6 +21,14 @@ _CHANGES_PER_ENTRY = 4
 
 _SECANT_MAY_CANCEL = 0.99
 """The share of the information that a correction may take away, so steps grow 100-fold at most."""
+
+
+_UNDERRATED = 1.2
+"""A curvature along a step, over the model's. Beyond it a term of rank one is added, safely."""
+
+_MENDING = 0.01
+"""A share of the information's diagonal. Along a ridge the flat direction turns with each step, so
+a correction is a little indefinite there. So much may be added to keep it."""
 
 
 class Step(NamedTuple):
@@ -93,17 +101,25 @@ def newton_step(
 def secant_correction(
     correction: Array, old: Point, new: Point, information: Array, clamped: Array
 ) -> Array:
-    """The BFGS update of `information + correction`, as a new correction to the former.
+    """The secant update of `information + correction`, as a new correction to the former.
 
-    It is zero if the sum would not be definite, and in the `clamped` entries.
+    It is BFGS's, unless the curvature was underrated: that update cannot raise the rank, as a fold
+    needs. It is zero if the sum would not be definite, and in the `clamped` entries.
     """
-    xp = namespace(new.z)
-    scale = xp.where(clamped, 0, unit_scale(information))
-    A = scale[:, None] * information * scale
-    correction = xp.where(clamped[:, None] | clamped, 0, correction)
+    xp, units = namespace(new.z), unit_scale(information)
+    A, identity = units[:, None] * information * units, xp.eye(len(units), dtype=units.dtype)
+    scale, free = xp.where(clamped, 0, units), ~clamped[:, None] & ~clamped
+    correction = xp.where(free, correction, 0)
     s = xp.where(scale > 0, (new.z - old.z) / scale, 0)
-    y, Bs = scale * (old.gradient - new.gradient), (A + correction) @ s
-    correction += xp.outer(y, y) / (y @ s) - xp.outer(Bs, Bs) / (s @ Bs)
-    margin = flatness(s.dtype) * xp.eye(len(s), dtype=s.dtype)
-    factor = or_nan("cholesky", _SECANT_MAY_CANCEL * A + correction + margin)
-    return xp.where(xp.isfinite(factor).all(), correction, 0)
+    y, Bs = scale * (old.gradient - new.gradient), (A * free + correction) @ s
+    bfgs = xp.outer(y, y) / (y @ s) - xp.outer(Bs, Bs) / (s @ Bs)
+    rank_one = xp.outer(y - Bs, y - Bs) / ((y - Bs) @ s)
+    correction += xp.where(y @ s > _UNDERRATED * (s @ Bs), rank_one, bfgs)
+
+    def is_definite(correction: Array) -> Array:
+        total = _SECANT_MAY_CANCEL * A + correction + flatness(s.dtype) * identity
+        return xp.isfinite(or_nan("cholesky", total)).all()
+
+    mended = correction + _MENDING * identity * free
+    as_it_is, if_mended = together(is_definite, xp.stack([correction, mended]))
+    return xp.where(as_it_is, correction, xp.where(if_mended, mended, 0))

@@ -15,6 +15,7 @@ from jax import Array
 from sigmajax._linalg import unit_scale
 from sigmajax._xla import choose, namespace, together
 from sigmajax.estimation._status import Status, first_that_holds
+from sigmajax.estimation.optimizers._calibration import Calibration
 from sigmajax.estimation.optimizers._damping import Damping
 from sigmajax.estimation.optimizers._loop import Iterate, Point
 from sigmajax.estimation.optimizers._newton_step import (
@@ -48,6 +49,7 @@ class _State(NamedTuple):
     """What the secant updates have added to the information, scaled to its unit diagonal."""
     progress: Progress
     path: PathSummary
+    calibration: Calibration
 
 
 def _diagonal(point: Point) -> Array:
@@ -55,13 +57,14 @@ def _diagonal(point: Point) -> Array:
     return point.information.diagonal()
 
 
-def _limits(point: Point, path: PathSummary) -> Limits:
+def _limits(point: Point, path: PathSummary, growth: Array) -> Limits:
     """Longer steps back from a bound, and shorter ones for what the data hardly see."""
     assert point.information is not None
     xp, errors = namespace(point.z), unit_scale(point.information)
     size = xp.maximum(xp.abs(point.z), path.peak_information**-0.5)
+    back = LONGEST_LOG_STEP + _RETURN_RATE * xp.log(xp.maximum(errors, 1))
     return Limits(
-        from_bound=LONGEST_LOG_STEP + _RETURN_RATE * xp.log(xp.maximum(errors, 1)),
+        from_bound=xp.maximum(back, growth),
         unbounded=xp.where(errors > _BARELY_SEEN * size, _BARELY_SEEN_STEP * size, np.inf),
     )
 
@@ -69,7 +72,7 @@ def _limits(point: Point, path: PathSummary) -> Limits:
 def _look_ahead(
     point: Point, toward_bound: Array, damping: Array, correction: Array, limits: Limits
 ) -> tuple[Array, Step]:
-    """The gain that is left, by the undamped step, and the damped step that is to be tried."""
+    """The gains that are left without and with the correction, and the damped step to be tried."""
     xp = namespace(point.z)
 
     def step(settings: Any) -> Step:
@@ -77,10 +80,11 @@ def _look_ahead(
         own_limits = limits._replace(from_bound=from_bound)
         return newton_step(point, toward_bound, damping, correction, own_limits)
 
-    undamped = 0 * damping, 0 * correction, xp.full_like(point.z, np.inf)
+    unlimited = xp.full_like(point.z, np.inf)
+    plain, corrected = ((0 * damping, share * correction, unlimited) for share in (0, 1))
     damped = damping, correction, limits.from_bound
-    both = together(step, [xp.stack(pair) for pair in zip(undamped, damped, strict=True)])
-    return both.predicted_gain[0], Step(*(part[1] for part in both))
+    steps = together(step, [xp.stack(x) for x in zip(plain, corrected, damped, strict=True)])
+    return steps.predicted_gain[:2], Step(*(part[2] for part in steps))
 
 
 def _ends_on_plateau(old: Point, new: Point) -> Array:
@@ -92,7 +96,8 @@ class Scoring(NamedTuple):
     """Climbs until the next step is shorter than `tolerance` standard errors.
 
     `rounding` bounds the error of the objective's value. `exact` says that the gradient is the
-    value's own, as that from Fisher's identity is not.
+    value's own, as that from Fisher's identity is not. Given the count of `measurements`, it can
+    tell a start whose variances are all far too large.
     """
 
     evaluate: Callable[[Array], Point]
@@ -100,6 +105,7 @@ class Scoring(NamedTuple):
     tolerance: Any
     rounding: Array
     exact: bool = True
+    measurements: Any = 0
 
     def init(self, z: Array) -> _State:
         """The state whose first step evaluates z."""
@@ -113,6 +119,7 @@ class Scoring(NamedTuple):
             correction=square,
             progress=Progress.first(zero),
             path=PathSummary.empty(z),
+            calibration=Calibration.none(z),
         )
 
     def step(self, state: _State) -> tuple[_State, Iterate]:
@@ -127,15 +134,18 @@ class Scoring(NamedTuple):
         correction = self._correction(state, new, point)
         path = self._path(state, point, accepted)
         toward_bound = path.toward_bound(self.toward_bound(point.z))
-        left, trial = _look_ahead(
-            point, toward_bound, damping.level, correction, _limits(point, path)
+        count = self.measurements * ~state.started
+        calibration = state.calibration.at(point, toward_bound, count)
+        limits = _limits(point, path, calibration.growth)
+        (left, corrected), trial = _look_ahead(
+            point, toward_bound, damping.level + calibration.damping, correction, limits
         )
 
         progress, started = state.progress.after(left, point.value), state.started | accepted
-        after = _State(started, point, trial, damping, correction, progress, path)
+        after = _State(started, point, trial, damping, correction, progress, path, calibration)
         bad_start = ~state.started & ~new.finite()
         status = first_that_holds(
-            {Status.BAD_START: bad_start}, self._status(after, gain, accepted)
+            {Status.BAD_START: bad_start}, self._status(after, gain, accepted, corrected)
         )
         return after, Iterate(point.z, point.value, status)
 
@@ -167,7 +177,7 @@ class Scoring(NamedTuple):
             point.z - old.z, _diagonal(old), _diagonal(point), bump, self.toward_bound(point.z)
         )
 
-    def _status(self, state: _State, gain: Gain, accepted: Array) -> Array:
+    def _status(self, state: _State, gain: Gain, accepted: Array, corrected: Array) -> Array:
         """Whether to stop at `state`, to which a step with this gain has led."""
         progress, upcoming = state.progress, state.trial.predicted_gain
         # A poor secant correction can spoil one step, and leave the next its promise.
@@ -177,4 +187,9 @@ class Scoring(NamedTuple):
         # Near a bound the information is poor, and a zigzag can still arrive.
         inside = (_diagonal(state.point) > NEAR_BOUND**-2).all()
         creeping |= self.exact & inside & state.path.bumpy & progress.is_idle(self.rounding)
+        # At a fold the information vanishes with the gradient, so only the secant sees the top.
+        at_fold = (
+            accepted & progress.is_hopeless(corrected) & (2 * abs(corrected) <= self.tolerance**2)
+        )
+        progress = choose(at_fold, progress._replace(left=corrected), progress)
         return progress.status(stuck, creeping, self.tolerance, self.rounding)

@@ -13,6 +13,7 @@ from sigmajax._model.checks import warn
 from sigmajax._problem.arguments import thaw
 from sigmajax._xla import doing, is_eager, namespace, to_host, unless_out_of_memory
 from sigmajax.estimation._status import Status, is_optimum
+from sigmajax.estimation.convergence._bad_start import describe_bad_start
 from sigmajax.estimation.convergence._leverage import rests_on_few
 from sigmajax.estimation.convergence._sandwich import sandwich, series_needed
 from sigmajax.estimation.convergence._verdict import Flag, Verdict
@@ -125,6 +126,9 @@ def for_the_user(objective: Objective, result: Fit) -> Fit:
         reason = f"since {result._no_errors} information=None silences this"
         warn(f"the fit has no standard errors, {reason}.")
     if is_eager(result):
+        if result.status == Status.BAD_START:
+            cause = describe_bad_start(objective, result.history.log_likelihood[0])
+            result = dataclasses.replace(result, _cause=cause)
         _warn_of_doubts(objective, result)
     names = "params", "standard_errors", "history"
     return dataclasses.replace(result, **{name: thaw(getattr(result, name)) for name in names})

@@ -30,9 +30,12 @@ _MOST_LISTED = 12
 _MOST_ROWS, _ROWS_KEPT = 100, 20
 """Of a table. Nobody reads a longer one, so only so many rows at each of its ends are shown."""
 
-_MATERIAL = 0.25, 0.2
-"""A change of the log-likelihood that could tip an AIC, and one of the estimates, in standard
-errors, that would cost a 95% interval half a point of its coverage."""
+_MATERIAL = 0.25, 0.2, 0.1
+"""A change of the log-likelihood that could tip an AIC; one of the estimates, in standard errors,
+that would cost a 95% interval half a point of its coverage; and a tenth of a standard error."""
+
+_HAS_DECIMALS = 1e10
+"""Beyond this a log-likelihood's decimals are rounding error."""
 
 _SCARCE = (
     "No robust error, since too few rows or series determine them: {}. Their usual errors, from "
@@ -80,6 +83,11 @@ def _listed(names: Sequence[str]) -> str:
     return ", ".join(names[:_ROWS_KEPT]) + more
 
 
+def _number(x: Any, decimals: int = 3) -> str:
+    """With so many decimals, if the number has them."""
+    return f"{x:.{decimals}f}" if abs(x) < _HAS_DECIMALS else f"{x:.6g}"
+
+
 def summarize(fit: Any, level: float) -> Report:
     """The report of one fit."""
     layout, found = fit._layout, columns(fit, level)
@@ -104,14 +112,16 @@ def summarize(fit: Any, level: float) -> Report:
     heading = [
         f"Status: {str(fit.status).split(';')[0] if is_known else fit.status}.",
         f"{int(fit.iterations)} iterations, {free} free parameters, {states}{count} measurements.",
-        f"Log-likelihood {value:.5f}, AIC {fit.aic:.3f}, BIC {fit.bic:.3f}.",
+        f"Log-likelihood {_number(value, 5)}, AIC {_number(fit.aic)}, BIC {_number(fit.bic)}.",
     ]
     notes = causes + integration_caveat(fit._halving) + _caveats(fit, values, shown) + _starts(fit)
     return report(heading, _shortened(table), notes + [WIDE_START] * bool(fit._wide))
 
 
 def faults(fit: Any) -> list[str]:
-    """In words, the parameters in which the likelihood was found to jump or to be rough."""
+    """In words, what is wrong with the start, or where the likelihood jumps or is rough."""
+    if fit._cause:
+        return [fit._cause]
     names, flags = np.array(fit._layout.names()), np.asarray(fit._flags)
     concerned = {text: names[flags == flag] for flag, text in _FAULTS.items()}
     return [text.format(_listed(some.tolist())) for text, some in concerned.items() if len(some)]
@@ -119,13 +129,22 @@ def faults(fit: Any) -> list[str]:
 
 def integration_caveat(changes: Any) -> list[str]:
     """`Halving.changes` in words, if it matters."""
-    if changes is None or (np.abs(changes) <= _MATERIAL).all():
+    if changes is None:
         return []
-    value, shift = np.asarray(changes)
+    value, shift, errors = sizes = np.append(changes, 0)[:3]
+    if not np.isfinite(value):
+        return [
+            "The integration cannot be trusted: with half the step the filter fails at this "
+            "estimate. Give discretize more substeps, and sj.filter then names the cause."
+        ]
+    if (np.abs(sizes) <= _MATERIAL).all():
+        return []
     moves = f", and the estimates by about {shift:.2g} standard errors" if shift > 0 else ""
+    widens = f" It multiplies a standard error by up to {np.exp(errors):.2g}."
     return [
         f"The integration is too coarse: half the step changes the log-likelihood by {value:.3g}"
-        f"{moves}. Give discretize more substeps, or a max_step."
+        f"{moves}.{widens * bool(abs(errors) > _MATERIAL[2])} Give discretize more substeps, or "
+        "a max_step."
     ]
 
 
