@@ -57,11 +57,10 @@ _IMPURITY = 0.01
 _MIXTURES = np.array([1, 100, 0.01, 1e4])
 """The sizes at which entries without any information are moved together. Their units are unknown."""
 
-SEED = 0
 _FURTHER = 2
 """The factor from one step away from a saddle to the next."""
 
-_BOLDNESS = 3
+_BOLDNESS = 8
 """A new start, over the furthest such step that gains. From a start near the saddle the strongest
 direction grows first, and the weaker ones often end in a poor optimum."""
 
@@ -76,7 +75,7 @@ def hessian_error(dtype: Any) -> float:
 
 def _generic(like: Array) -> np.ndarray:
     """Rows of weights near 1 or -1, which share no symmetry with any model and never change."""
-    uniform = np.random.default_rng(SEED).uniform(-0.5, 0.5, (len(_MIXTURES), len(like)))
+    uniform = np.random.default_rng(0).uniform(-0.5, 0.5, (len(_MIXTURES), len(like)))
     return (uniform + np.sign(uniform) / 2).astype(like.dtype)
 
 
@@ -103,21 +102,13 @@ class _Round(enum.IntEnum):
     """How does the objective fall along the curved axes?"""
     UPHILL = 6
     """At a saddle, how far does the gain go on? Near one, scoring has nothing to go by."""
-    DONE = 7
+    START = 7
+    """Does the filter run at the new start?"""
+    DONE = 8
 
 
-_TASKS = np.array(
-    [
-        Task.CHANGE,
-        Task.CURVATURE,
-        Task.CHANGE_ON_RIDGE,
-        Task.CHANGE,
-        Task.CHANGE,
-        Task.SHAPE,
-        Task.CHANGE,
-    ],
-    np.int32,
-)
+_TASKS = {_Round.TURN: Task.CURVATURE, _Round.NEAR: Task.CHANGE_ON_RIDGE, _Round.SHAPE: Task.SHAPE}
+"""All the other rounds look for a plain change."""
 
 
 class Seen(NamedTuple):
@@ -207,18 +198,13 @@ class Survey(NamedTuple):
         )
         away = xp.diag(xp.where(axes.faint(), one_error, 0))
         first = choose(away.any() | axes.flat.any(), first.then(_Round.FAINT, away), first)
-        readings = (
-            self._faint,
-            self._turn,
-            self._near,
-            self._far,
-            self._mixed,
-            self._shape,
-            self._uphill,
-        )
+        rounds = list(_Round)[:-1]
+        tasks = xp.asarray([_TASKS.get(each, Task.CHANGE) for each in rounds], np.int32)
+        readings = self._faint, self._turn, self._near, self._far, self._mixed, self._shape
+        readings += self._uphill, self._start
 
         def advance(seen: Seen) -> Seen:
-            about, task = self.about(self._frame(seen)), xp.asarray(_TASKS)[seen.round]
+            about, task = self.about(self._frame(seen)), tasks[seen.round]
             found = probe(evaluators, about, task, self.wanted * seen.steps)
             top = xp.argmax(found.best_value)
             best = Point(found.best_z[top], found.best_value[top], none, None, None)
@@ -300,7 +286,11 @@ class Survey(NamedTuple):
         start = z + choose(seen.is_symmetric, _BOLDNESS * _generic(z)[1] * step, step)
         onward = seen._replace(start=start).then(_Round.UPHILL, _FURTHER * seen.steps)
         gains = found.best_value[0] > self.point.value + about.negligible
-        return choose(gains, onward, seen.then(_Round.DONE, seen.steps))
+        return choose(gains, onward, seen.then(_Round.START, _only(seen.start - z)))
+
+    def _start(self, seen: Seen, about: Surroundings) -> Seen:
+        start = choose(seen.found.falls[0, 0] < np.inf, seen.start, self.point.z)
+        return seen._replace(start=start).then(_Round.DONE, seen.steps)
 
     def _shape(self, seen: Seen, about: Surroundings) -> Seen:
         """Repeat with other axes, if the observed information shows these to be far off."""
