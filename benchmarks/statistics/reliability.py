@@ -1,6 +1,7 @@
 """How often a fit reaches the best optimum, claims one wrongly, and covers the truth.
 
-Each trial has fresh data, and a start in which every parameter is up to a decade from the truth.
+Each trial has fresh data. Unless the case has a start of its own, every parameter starts up to a
+decade from the truth.
 """
 
 import argparse
@@ -8,6 +9,7 @@ import collections
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 from jax.flatten_util import ravel_pytree
@@ -20,18 +22,35 @@ NEAR = 0.05
 """A value within this of the best is at the optimum, and a claim is false if this can be gained."""
 
 
+FLAT = 1e-3
+"""A claim of flatness is false if a tenth of a parameter changes the best value by more."""
+
+
+def flat(tree):
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
 class Peer:
-    """SciPy's optimisers on the same likelihood, in the logarithms of the parameters."""
+    """SciPy's optimisers on the same likelihood, in logarithms or in units of the true sizes."""
 
     def __init__(self, case):
+        truth = case.truth.items()
+        self.signed = flat({name: np.full(np.shape(x), name in case.signed) for name, x in truth})
+        self.size = flat({name: np.full(np.shape(x), np.abs(x).max()) for name, x in truth})
+
         def loss(z, ys):
-            params = ravel_pytree(case.truth)[1](jax.numpy.exp(z))
+            entries = jnp.where(self.signed, z * self.size, jnp.exp(z * ~self.signed))
+            params = ravel_pytree(case.truth)[1](entries)
             return -sj.log_likelihood(case.model, params, ys, **case.shared())
 
         self.loss, self.slope = jax.jit(loss), jax.jit(jax.value_and_grad(loss))
 
-    def fit(self, z, ys):
-        return scipy.optimize.minimize(self.slope, z, (ys,), "L-BFGS-B", jac=True)
+    def place(self, params):
+        x = flat(params)
+        return np.where(self.signed, x / self.size, np.log(np.where(self.signed, 1, x)))
+
+    def fit(self, z, ys, **options):
+        return scipy.optimize.minimize(self.slope, z, (ys,), "L-BFGS-B", jac=True, **options)
 
     def gain_nearby(self, z, ys):
         """What a simplex gains within a tenth of each parameter."""
@@ -42,33 +61,45 @@ class Peer:
         )
         return self.loss(z, ys) - found.fun
 
+    def is_flat(self, z, ys, entry):
+        """Whether the others make up for a tenth of this entry, to one side or the other."""
 
-def flat(tree):
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+        def change(step):
+            moved = z + step * (np.arange(len(z)) == entry)
+            held = [(x, x) if i == entry else (None, None) for i, x in enumerate(moved)]
+            return self.fit(moved, ys, bounds=held, tol=1e-13).fun - self.loss(z, ys)
+
+        return any(abs(change(step)) < FLAT for step in (0.1, -0.1))
+
+    def refutes(self, fit, ys):
+        """Whether a fit wrongly claims an optimum, or that the data leave an entry open."""
+        z, loose = self.place(fit.params), np.flatnonzero(np.isnan(flat(fit.standard_errors)))
+        if fit.status == sj.Status.UNIDENTIFIED and not all(self.is_flat(z, ys, i) for i in loose):
+            return True
+        return bool(fit.converged and not self.gain_nearby(z, ys) <= NEAR)
 
 
 def trial(case, peer, seed):
     """For each column of the table, the outcomes that this trial adds to it."""
     ys, (truth, unravel) = case.simulate(seed), ravel_pytree(case.truth)
-    z = np.log(truth) + np.log(10) * np.random.default_rng(seed).uniform(-1, 1, len(truth))
+    factors = 10 ** np.random.default_rng(seed).uniform(-1, 1, len(truth))
+    start = case.start or unravel(truth * factors)
 
     def fit(start, **options):
-        return sj.fit(case.model, start, ys, constraints=sj.positive, **case.shared(), **options)
+        options |= case.shared()
+        return sj.fit(case.model, start, ys, constraints=case.constraints(), **options)
 
-    one, eight, theirs = fit(unravel(np.exp(z))), fit(unravel(np.exp(z)), starts=8), peer.fit(z, ys)
+    one, eight, theirs = fit(start), fit(start, starts=8), peer.fit(peer.place(start), ys)
     values = np.array([one.log_likelihood, eight.log_likelihood, -theirs.fun])
     best = np.nanmax([*values, fit(case.truth).log_likelihood])
     outcomes = dict(
         zip(["One start", "starts=8", "L-BFGS-B"], values[:, None] > best - NEAR, strict=True)
     )
-
-    def is_false(claimed, z):
-        return bool(claimed and not peer.gain_nearby(z, ys) <= NEAR)
-
-    outcomes["False claims"] = [is_false(f.converged, np.log(flat(f.params))) for f in (one, eight)]
-    outcomes["L-BFGS-B's"] = [is_false(theirs.success, theirs.x)]
+    outcomes["False claims"] = [peer.refutes(each, ys) for each in (one, eight)]
+    outcomes["L-BFGS-B's"] = [bool(theirs.success and not peer.gain_nearby(theirs.x, ys) <= NEAR)]
     outcomes["Errors cover"] = outcomes["Profiles cover"] = []
-    if eight.converged and outcomes["starts=8"][0]:
+    # A loading's sign and a moving average's root have twins, so there no one value is the truth.
+    if eight.converged and outcomes["starts=8"][0] and not case.signed:
         estimate, errors = flat(eight.params), flat(eight.standard_errors)
         outcomes["Errors cover"] = np.abs(np.log(truth / estimate)) < 1.959964 * errors / estimate
         ends = sj.profile(case.model, eight, ys, **case.shared())
@@ -90,7 +121,7 @@ def main():
                 columns[column].extend(outcomes)
         if name == options.cases[0]:
             harness.header("Model", *columns)
-        harness.row(name, *(f"{np.mean(outcomes):.0%}" for outcomes in columns.values()))
+        harness.row(name, *(f"{np.mean(x):.0%}" if x else "" for x in columns.values()))
 
 
 if __name__ == "__main__":

@@ -70,12 +70,11 @@ def ripples(site: Site, verdict: Verdict) -> Verdict:
         found = np.array([_zigzag(site.objective, site.z, step) for step in steps])
     if found.max() < _RIPPLES:
         return verdict
+    on_flat = is_unidentified(site.jacobian, axes, 0 * axes.flat, axes.curved)
     return (
         verdict._replace(root=site.jacobian @ axes.curved)
         .flagged(Flag.NONE, True)
-        .flagged(
-            Flag.UNIDENTIFIED, is_unidentified(site.jacobian, axes, 0 * axes.flat, axes.curved)
-        )
+        .flagged(Flag.UNIDENTIFIED, (verdict.flags == Flag.UNIDENTIFIED) & on_flat)
         .flagged(Flag.BOUNDARY, site.entries_of(axes.at_bound))
         .flagged(Flag.ROUGH, site.entries_of(found >= min(_NAMED, found.max() / 2)))
         .becomes({Status.ROUGH: True})

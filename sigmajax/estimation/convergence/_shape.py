@@ -51,6 +51,8 @@ class Shape(NamedTuple):
     near_top: Array
     """Whether it is a peak at the scale of the standard errors, whatever it is at smaller ones."""
     rough: Array
+    singular: Array
+    """Whether the information has missed a curvature, as it does at a fold or a saddle."""
     jumps: Array
     """Whether the objective changes along a direction in which its gradient is zero."""
     gains: Array
@@ -155,6 +157,7 @@ def measure_shape(survey: Survey) -> Shape:
         at_top=at_top,
         near_top=(like_a_peak.all(1) | ~probed).all(),
         rough=_is_rough(found, probed, steep, at_top, hessian.concave),
+        singular=seen.singular,
         jumps=seen.jumps,
         gains=gains,
         better=xp.where(gains, higher, _off_the_saddle(about, hessian)),

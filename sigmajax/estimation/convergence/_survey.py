@@ -51,6 +51,10 @@ _PLAINLY = 10
 _UNINFORMED = 100
 """An observed curvature, over the expected one. With more, the information is all but singular."""
 
+_CORRELATED = 3
+"""An entry's share of an axis, over the error that it would have alone. It takes a correlation of
+about 0.95."""
+
 _IMPURITY = 0.01
 """The share of a curved direction that differences may leave in a flat one."""
 
@@ -131,6 +135,8 @@ class Seen(NamedTuple):
     """Whether there are several of those. A climb would then keep any symmetry between them."""
     start: Array
     """Where to climb from, to leave such a saddle. Without one it is the point itself."""
+    singular: Array
+    """Whether the information has missed a curvature, as it does at a fold or a saddle."""
     jumps: Array
     """Whether the objective changes along a direction in which its gradient is zero."""
     repeats: Array
@@ -148,7 +154,8 @@ class Seen(NamedTuple):
         impurity = _IMPURITY * abs(axes.flat * changed).max(1, keepdims=True)
         curved = xp.where(changed, self.steps * lengths, axes.curved)
         flat = xp.where(changed | (abs(axes.flat) < impurity), 0, axes.flat)
-        return self._replace(axes=axes._replace(curved=curved, flat=flat))
+        axes = axes._replace(curved=curved, flat=flat)
+        return self._replace(axes=axes, singular=self.singular | changed.any())
 
 
 class Survey(NamedTuple):
@@ -190,6 +197,7 @@ class Survey(NamedTuple):
             uphill=none,
             is_symmetric=none.any(),
             start=z,
+            singular=none.any(),
             jumps=none.any(),
             repeats=xp.int32(0),
         )
@@ -296,9 +304,13 @@ class Survey(NamedTuple):
         """Repeat with other axes, if the observed information shows these to be far off."""
         xp, axes, found = namespace(seen.steps), seen.axes, seen.found
         H, again = self.hessian(found, about), seen._replace(repeats=seen.repeats + 1)
-        too_long = about.axes.any(0) & found.smooth() & (H.diagonal() > _UNINFORMED)
+        # Where the information is far from singular, such a curvature is a ripple's.
+        long = (abs(about.axes) > xp.where(axes.lost, 0, _CORRELATED * axes.errors)[:, None]).any(0)
+        too_long = long & found.smooth() & (H.diagonal() > _UNINFORMED)
         shorter = axes.curved * xp.where(too_long, H.diagonal(), 1) ** -0.5
-        shortened = again._replace(axes=axes._replace(curved=shorter)).then(_Round.SHAPE, shorter)
+        shortened = again._replace(
+            axes=axes._replace(curved=shorter), singular=too_long.any()
+        ).then(_Round.SHAPE, shorter)
 
         falling = about.axes.any(0) & ~level_axes(found.falls)
         values, vectors = turn(H, falling)

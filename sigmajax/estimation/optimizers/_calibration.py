@@ -21,54 +21,69 @@ nothing beside their predicted spread, and within these limits up to a tenth of 
 _RESTRAINT = 0.01
 """The share of that gain which it costs to move an entry by its own size."""
 
+_CAUTION = 1
+"""The damping of an entry near zero, in a first step from a singular information. It halves it."""
+
 _CALIBRATED = 10
 """An expected gain. With less, a step is short enough to be judged by what it gains."""
 
-_TOO_NARROW = 300
-"""Scoring's step in a logarithm. That is about the factor by which a variance is too small."""
+_TOO_NARROW, _NEAR_ENOUGH = 300, 2
+"""Scoring's step in a logarithm, which is about the factor by which a variance is too small. The
+first is more than a rough start gives. From there it grows until the second."""
 
 _HELD = 1e12
 """A damping under which an entry stays where it is."""
 
 
 class Calibration(NamedTuple):
-    """For each entry of z, what changes in the next step. Both are zero on the right scale."""
+    """For each entry of z, what changes in the next step. Both are zero in a usual climb."""
 
     damping: Array
     growth: Array
     """How far a logarithm may move from its bound."""
+    at_start: Array
+    """One flag: whether nothing but the noise has moved yet."""
     too_wide: Array
-    """One flag: whether the variances were all too large at the start, and still are."""
+    """Another: whether the variances were all too large at the start, and still are."""
 
     @classmethod
-    def none(cls, z: Array) -> "Calibration":
-        """No change."""
+    def first(cls, z: Array) -> "Calibration":
+        """Before any step."""
         zero = namespace(z).zeros_like(z)
-        return cls(zero, zero, zero.any())
+        return cls(zero, zero, ~zero.any(), zero.any())
 
     def at(self, point: Point, toward_bound: Array, measurements: Any) -> "Calibration":
-        """The next one. The count of `measurements` is given at the start, and is 0 after it.
+        """The next one. Variances that are too small grow alone, and large ones shrink nearly so.
 
-        Variances that are too small grow alone. If all are too large, they shrink nearly alone.
+        The first step from a singular information is restrained too. It has to share a gain between
+        entries that it cannot tell apart, as an ARMA model's at zero, and is best kept short.
         """
-        assert point.information is not None
-        xp, errors = namespace(point.z), unit_scale(point.information)
+        xp, errors = namespace(point.z), unit_scale(point.information)  # type: ignore[arg-type]
         step = -toward_bound * point.gradient * errors**2
-        grows = (step > _TOO_NARROW) & (errors < 1)
+        grows = (step > xp.where(self.growth > 0, _NEAR_ENOUGH, _TOO_NARROW)) & (errors < 1)
         growth = xp.log(xp.where(grows, 2 * step, 1)) / 2  # Exact for a standard deviation.
 
-        wanted, (low, high) = self.too_wide | (measurements > 0), _ALL_TOO_WIDE
-        gain = branch(wanted, partial(_expected_gain, point, errors), lambda: 0 * growth[0])
-        too_wide = (low * measurements < 4 * gain) & (4 * gain < high * measurements)
-        too_wide = (too_wide | self.too_wide) & (gain > _CALIBRATED)
+        look, nothing = (
+            partial(_gain_and_singularity, point, errors),
+            (0 * growth[0], growth[0] < 0),
+        )
+        gain, singular = branch(self.at_start | self.too_wide, look, lambda: nothing)
+        share, (low, high) = 4 * gain / measurements, _ALL_TOO_WIDE
+        too_wide = self.too_wide | (self.at_start & (low < share) & (share < high))
+        too_wide &= gain > _CALIBRATED
+        level = xp.maximum(too_wide * _RESTRAINT * gain, (self.at_start & singular) * _CAUTION)
         # The entries that set the scale are many errors from zero, and are hardly restrained.
         size = xp.maximum(xp.where(toward_bound, 1, abs(point.z)), errors)
-        restraint = xp.where(too_wide & (errors > 0), _RESTRAINT * gain * (errors / size) ** 2, 0)
-        damping = xp.where(grows.any(), _HELD * ~grows, restraint)
-        return Calibration(damping.astype(errors.dtype), growth.astype(errors.dtype), too_wide)
+        restraint = xp.where((level > 0) & (errors > 0), level * (errors / size) ** 2, 0)
+        damping = xp.where(grows.any(), _HELD * ~grows, restraint).astype(errors.dtype)
+        at_start = self.at_start & grows.any()
+        return Calibration(damping, growth.astype(errors.dtype), at_start, too_wide)
 
 
-def _expected_gain(point: Point, errors: Array) -> Array:
-    ridge = flatness(errors.dtype) * np.eye(len(errors), dtype=errors.dtype)
-    A, score = errors[:, None] * point.information * errors + ridge, point.gradient * errors
-    return score @ or_nan("solve", A, score) / 2
+def _gain_and_singularity(point: Point, errors: Array) -> tuple[Array, Array]:
+    """The gain that scoring expects, and whether the entries that the data see are confounded."""
+    xp, ridge = namespace(errors), flatness(errors.dtype) * np.eye(len(errors), dtype=errors.dtype)
+    A = errors[:, None] * point.information * errors + xp.diag(errors == 0)
+    score = point.gradient * errors
+    gain = score @ or_nan("solve", A + ridge, score) / 2
+    return gain, ~xp.isfinite(or_nan("cholesky", A - ridge)).all()

@@ -105,7 +105,7 @@ class Scoring(NamedTuple):
     tolerance: Any
     rounding: Array
     exact: bool = True
-    measurements: Any = 0
+    measurements: Any = np.inf
 
     def init(self, z: Array) -> _State:
         """The state whose first step evaluates z."""
@@ -119,23 +119,23 @@ class Scoring(NamedTuple):
             correction=square,
             progress=Progress.first(zero),
             path=PathSummary.empty(z),
-            calibration=Calibration.none(z),
+            calibration=Calibration.first(z),
         )
 
     def step(self, state: _State) -> tuple[_State, Iterate]:
         """Evaluate the trial, move there if it gains, and choose the next."""
         old, new = state.point, self.evaluate(state.point.z + state.trial.change)
         gain = Gain.between(old, new, state.trial.predicted_gain)
-        ratio = self._gain_ratio(gain, old, new)
+        ratio = self._gain_ratio(gain, old, new, state.calibration.growth.any())
         accepted = ~state.started | (ratio > 0)
         point = choose(accepted, new, old)
 
-        damping = choose(state.started, state.damping.after(ratio), state.damping)
+        as_planned = ~state.started | (accepted & state.calibration.growth.any())
+        damping = choose(as_planned, state.damping, state.damping.after(ratio))
         correction = self._correction(state, new, point)
         path = self._path(state, point, accepted)
         toward_bound = path.toward_bound(self.toward_bound(point.z))
-        count = self.measurements * ~state.started
-        calibration = state.calibration.at(point, toward_bound, count)
+        calibration = state.calibration.at(point, toward_bound, self.measurements)
         limits = _limits(point, path, calibration.growth)
         (left, corrected), trial = _look_ahead(
             point, toward_bound, damping.level + calibration.damping, correction, limits
@@ -149,7 +149,7 @@ class Scoring(NamedTuple):
         )
         return after, Iterate(point.z, point.value, status)
 
-    def _gain_ratio(self, gain: Gain, old: Point, new: Point) -> Array:
+    def _gain_ratio(self, gain: Gain, old: Point, new: Point, noise_grew: Array) -> Array:
         """The gain over its prediction, or -1 for a step that is refused whatever it gained."""
         xp = namespace(new.z)
         if self.exact:
@@ -157,7 +157,7 @@ class Scoring(NamedTuple):
         else:
             hidden = gain.predicted < NEAR_TOP
         measured = xp.where(hidden, gain.by_gradients, gain.by_values)
-        blinded = (gain.predicted > NEAR_TOP) & _ends_on_plateau(old, new)
+        blinded = (gain.predicted > NEAR_TOP) & _ends_on_plateau(old, new) & ~noise_grew
         sound = new.finite() & ~blinded & (gain.predicted > 0)
         return xp.where(sound, measured / gain.predicted, -1)
 
@@ -173,7 +173,9 @@ class Scoring(NamedTuple):
     def _path(self, state: _State, point: Point, accepted: Array) -> PathSummary:
         old, predicted = state.point, state.trial.predicted_gain
         bump = ~accepted & (self.rounding < predicted) & (predicted < NEAR_TOP)
-        return state.path.after(
+        # What the data seemed to say, with far too little noise, is no measure for later.
+        path = choose(state.calibration.growth.any(), PathSummary.empty(old.z), state.path)
+        return path.after(
             point.z - old.z, _diagonal(old), _diagonal(point), bump, self.toward_bound(point.z)
         )
 
