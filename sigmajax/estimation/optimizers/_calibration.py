@@ -31,6 +31,9 @@ _TOO_NARROW, _NEAR_ENOUGH = 300, 2
 """Scoring's step in a logarithm, which is about the factor by which a variance is too small. The
 first is more than a rough start gives. From there it grows until the second."""
 
+_EXPLAINED = 100
+"""The factor by which a step has cut that. With more, the dynamics were wrong and not the noise."""
+
 _HELD = 1e12
 """A damping under which an entry stays where it is."""
 
@@ -41,8 +44,10 @@ class Calibration(NamedTuple):
     damping: Array
     growth: Array
     """How far a logarithm may move from its bound."""
+    wanted: Array
+    """Scoring's own step from that bound, for this entry alone."""
     at_start: Array
-    """One flag: whether nothing but the noise has moved yet."""
+    """One flag: whether no point has been seen yet."""
     too_wide: Array
     """Another: whether the variances were all too large at the start, and still are."""
 
@@ -50,17 +55,19 @@ class Calibration(NamedTuple):
     def first(cls, z: Array) -> "Calibration":
         """Before any step."""
         zero = namespace(z).zeros_like(z)
-        return cls(zero, zero, ~zero.any(), zero.any())
+        return cls(zero, zero, zero + np.inf, ~zero.any(), zero.any())
 
     def at(self, point: Point, toward_bound: Array, measurements: Any) -> "Calibration":
         """The next one. Variances that are too small grow alone, and large ones shrink nearly so.
 
+        Only entries without bounds can drift far in a step, so without any nothing is held.
         The first step from a singular information is restrained too. It has to share a gain between
         entries that it cannot tell apart, as an ARMA model's at zero, and is best kept short.
         """
         xp, errors = namespace(point.z), unit_scale(point.information)  # type: ignore[arg-type]
         step = -toward_bound * point.gradient * errors**2
-        grows = (step > xp.where(self.growth > 0, _NEAR_ENOUGH, _TOO_NARROW)) & (errors < 1)
+        stays = (step > _TOO_NARROW) & (_EXPLAINED * step > self.wanted) & (toward_bound == 0).any()
+        grows = xp.where(self.growth > 0, step > _NEAR_ENOUGH, stays) & (errors < 1)
         growth = xp.log(xp.where(grows, 2 * step, 1)) / 2  # Exact for a standard deviation.
 
         look, nothing = (
@@ -76,8 +83,7 @@ class Calibration(NamedTuple):
         size = xp.maximum(xp.where(toward_bound, 1, abs(point.z)), errors)
         restraint = xp.where((level > 0) & (errors > 0), level * (errors / size) ** 2, 0)
         damping = xp.where(grows.any(), _HELD * ~grows, restraint).astype(errors.dtype)
-        at_start = self.at_start & grows.any()
-        return Calibration(damping, growth.astype(errors.dtype), at_start, too_wide)
+        return Calibration(damping, growth.astype(step.dtype), step, nothing[1], too_wide)
 
 
 def _gain_and_singularity(point: Point, errors: Array) -> tuple[Array, Array]:

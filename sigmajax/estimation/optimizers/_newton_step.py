@@ -103,8 +103,8 @@ def secant_correction(
 ) -> Array:
     """The secant update of `information + correction`, as a new correction to the former.
 
-    It is BFGS's, unless the curvature was underrated: that update cannot raise the rank, as a fold
-    needs. It is zero if the sum would not be definite, and in the `clamped` entries.
+    It is the first that leaves the sum definite: BFGS's, one that can raise the rank as a fold
+    needs, or a mended BFGS. Failing those it is zero, as it is in the `clamped` entries.
     """
     xp, units = namespace(new.z), unit_scale(information)
     A, identity = units[:, None] * information * units, xp.eye(len(units), dtype=units.dtype)
@@ -112,14 +112,14 @@ def secant_correction(
     correction = xp.where(free, correction, 0)
     s = xp.where(scale > 0, (new.z - old.z) / scale, 0)
     y, Bs = scale * (old.gradient - new.gradient), (A * free + correction) @ s
-    bfgs = xp.outer(y, y) / (y @ s) - xp.outer(Bs, Bs) / (s @ Bs)
-    rank_one = xp.outer(y - Bs, y - Bs) / ((y - Bs) @ s)
-    correction += xp.where(y @ s > _UNDERRATED * (s @ Bs), rank_one, bfgs)
+    bfgs = correction + xp.outer(y, y) / (y @ s) - xp.outer(Bs, Bs) / (s @ Bs)
+    rank_one = correction + xp.outer(y - Bs, y - Bs) / ((y - Bs) @ s)
+    rank_one = xp.where(y @ s > _UNDERRATED * (s @ Bs), rank_one, np.nan)
 
     def is_definite(correction: Array) -> Array:
         total = _SECANT_MAY_CANCEL * A + correction + flatness(s.dtype) * identity
         return xp.isfinite(or_nan("cholesky", total)).all()
 
-    mended = correction + _MENDING * identity * free
-    as_it_is, if_mended = together(is_definite, xp.stack([correction, mended]))
-    return xp.where(as_it_is, correction, xp.where(if_mended, mended, 0))
+    updates = xp.stack([bfgs, rank_one, bfgs + _MENDING * identity * free])
+    definite = together(is_definite, updates)
+    return xp.where(definite.any(), updates[xp.argmax(definite)], 0)
