@@ -114,8 +114,12 @@ def test_a_bumpy_climb_is_checked_even_without_standard_errors():
 
 
 def test_a_jagged_likelihood_is_called_rough():
+    def chaos(p):
+        return sj.StateSpace(lambda x, u: p * x * (1 - x), lambda x, u: x, 0.0, 0.01, 0.3, 0.0)
+
+    ys = np.random.default_rng(0).uniform(size=100)
     with pytest.warns(RuntimeWarning, match="rough"):
-        assert fitted(absorption_in_logarithms, 57).status == sj.Status.ROUGH
+        assert sj.fit(chaos, 3.8, ys).status == sj.Status.ROUGH
 
 
 def test_a_variance_that_has_run_off_counts_as_unseen():

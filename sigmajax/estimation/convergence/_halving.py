@@ -13,6 +13,9 @@ from sigmajax.estimation.optimizers._loop import Point
 _USUAL_MISMATCH = 1.5
 """A factor between the observed and the expected curvature. Within it the step has bent neither."""
 
+_AT_A_FOLD = 10
+"""An expected error, over the observed one. With more, a shift is measured by the latter."""
+
 _DIFFERENCE = 0.01
 """Standard errors, over which the gradient is differenced."""
 
@@ -68,8 +71,10 @@ def halve(objective: Objective, z: Any, at: Any, root: Any, observed: bool) -> H
             return Halving(np.array([change, 0, 0], z.dtype), False)
         errors = 0.0
         if root is not None:
-            axes = objective.free_directions(z, root)
-            errors = _change_of_errors((objective, finer), (point, fine), axes, observed)
+            root = objective.free_directions(z, root)
+            errors = _change_of_errors((objective, finer), (point, fine), root, observed)
+            expected, actual = (np.linalg.norm(x, axis=1) for x in (axes, root))
+            axes = root if (expected > _AT_A_FOLD * actual).any() else axes
     shift = (fine.gradient - point.gradient) @ axes
     too_far = (np.abs(axes @ shift) > np.linalg.norm(axes, axis=1)).any()
     return Halving(np.array([change, np.linalg.norm(shift), errors], z.dtype), too_far)

@@ -11,8 +11,8 @@ from sigmajax.estimation.convergence._verdict import Verdict
 from sigmajax.estimation.fit._starts import NoiseParameters
 from sigmajax.estimation.objective._objective import FEW_PARAMETERS, Objective
 
-_MOST_CLIMBS = 6
-"""From one start: the first, the retries after a stall, and two from better points."""
+_MOST_CLIMBS, _MOST_RESUMED = 6, 2
+"""From one start: the first, the retries after a stall, and two from better points before those."""
 
 
 class Retry(NamedTuple):
@@ -114,7 +114,8 @@ class Plan(NamedTuple):
             # Among ripples near a peak every climb ends alike. In doubt, one more is tried.
             futile = best.verdict.may_ripple & ((status == Status.ROUGH) | (counted.retries > 0))
             astray = (stalled & ~futile) | (status == Status.INACCURATE)
-            retries = ~plan.goes_on & ((can_hold & astray) | (counted.climbs == 0))
+            creeps = resumes & (counted.climbs - counted.retries > _MOST_RESUMED)
+            retries = (can_hold & astray & (creeps | ~plan.goes_on)) | (counted.climbs == 0)
             plan = branch(retries, lambda: counted._with_other_noise(objective, best), lambda: plan)
         return plan._replace(goes_on=plan.goes_on & (counted.climbs < _MOST_CLIMBS))
 

@@ -60,13 +60,12 @@ class Calibration(NamedTuple):
     def at(self, point: Point, toward_bound: Array, measurements: Any) -> "Calibration":
         """The next one. Variances that are too small grow alone, and large ones shrink nearly so.
 
-        Only entries without bounds can drift far in a step, so without any nothing is held.
         The first step from a singular information is restrained too. It has to share a gain between
         entries that it cannot tell apart, as an ARMA model's at zero, and is best kept short.
         """
         xp, errors = namespace(point.z), unit_scale(point.information)  # type: ignore[arg-type]
         step = -toward_bound * point.gradient * errors**2
-        stays = (step > _TOO_NARROW) & (_EXPLAINED * step > self.wanted) & (toward_bound == 0).any()
+        stays = (step > _TOO_NARROW) & (_EXPLAINED * step > self.wanted)
         grows = xp.where(self.growth > 0, step > _NEAR_ENOUGH, stays) & (errors < 1)
         growth = xp.log(xp.where(grows, 2 * step, 1)) / 2  # Exact for a standard deviation.
 

@@ -140,7 +140,8 @@ def integration_caveat(changes: Any) -> list[str]:
     if (np.abs(sizes) <= _MATERIAL).all():
         return []
     moves = f", and the estimates by about {shift:.2g} standard errors" if shift > 0 else ""
-    widens = f" It multiplies a standard error by up to {np.exp(errors):.2g}."
+    factor = f"{np.exp(errors):.2g}" if errors < np.log(100) else "100 or more"
+    widens = f" It multiplies a standard error by {factor}."
     return [
         f"The integration is too coarse: half the step changes the log-likelihood by {value:.3g}"
         f"{moves}.{widens * bool(abs(errors) > _MATERIAL[2])} Give discretize more substeps, or "
