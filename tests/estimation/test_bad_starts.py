@@ -39,7 +39,7 @@ def test_a_sigma_point_at_rest_spoils_no_derivative(speed):
         )
 
     rng = np.random.default_rng(0)
-    v = [2, 3] + np.cumsum(rng.normal(0, 0.3, (40, 2)), 0)
+    v = np.array([2, 3]) + np.cumsum(rng.normal(0, 0.3, (40, 2)), 0)
     ys = np.c_[np.cumsum(v, 0), np.hypot(*v.T), np.arctan2(v[:, 1], v[:, 0])]
     ys += rng.normal(0, [1, 1, 0.3, 0.1], ys.shape)
 

@@ -117,7 +117,7 @@ def test_a_jagged_likelihood_is_called_rough():
     def chaos(p):
         return sj.StateSpace(lambda x, u: p * x * (1 - x), lambda x, u: x, 0.0, 0.01, 0.3, 0.0)
 
-    ys = np.random.default_rng(0).uniform(size=100)
+    ys = np.random.default_rng(0).uniform(size=150)
     with pytest.warns(RuntimeWarning, match="rough"):
         assert sj.fit(chaos, 3.8, ys).status == sj.Status.ROUGH
 

@@ -7,11 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sigmajax._xla import at_once, doing
+from sigmajax.estimation.convergence._shape import USUAL_MISMATCH
 from sigmajax.estimation.objective._objective import Objective
 from sigmajax.estimation.optimizers._loop import Point
-
-_USUAL_MISMATCH = 1.5
-"""A factor between the observed and the expected curvature. Within it the step has bent neither."""
 
 _AT_A_FOLD = 10
 """An expected error, over the observed one. With more, a shift is measured by the latter."""
@@ -44,7 +42,7 @@ def _change_of_errors(
         return 0
     ratios, vectors = np.linalg.eigh(root.T @ information @ root)
     if observed:
-        directions = (root @ vectors).T[~(abs(np.log(ratios)) < np.log(_USUAL_MISMATCH))]
+        directions = (root @ vectors).T[~(abs(np.log(ratios)) < np.log(USUAL_MISMATCH))]
         coarse, fine = (
             np.array([_curvature(objective, point, x) for x in directions])
             for objective, point in zip(objectives, points, strict=True)
