@@ -115,7 +115,7 @@ def _diagonalize(
 
 
 def turn(matrix: Array, among: Array) -> tuple[Array, Array]:
-    """The eigenvalues and vectors of a block. The other directions are only put in another order."""
+    """The eigenvalues and vectors of a block. The other directions only change places."""
     xp = namespace(matrix)
     block = xp.nan_to_num(xp.where(among[:, None] & among, matrix, 0), posinf=0, neginf=0)
     beyond = 2 * xp.where(block.any(), abs(block).sum(0).max(), 1)

@@ -46,4 +46,4 @@ def describe_bad_start(objective: Objective, first: Any) -> str | None:
         for name, part in zip(("value", "gradient", "Hessian"), parts, strict=True):
             if not np.isfinite(part).all():
                 return f"The {name} of log_prior is not finite at the start."
-    return likelihood.describe_slope(line, np.zeros_like(z))
+    return likelihood.describe_slope(line, 0 * z)

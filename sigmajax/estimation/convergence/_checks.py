@@ -63,7 +63,6 @@ def maximum(site: Site, verdict: Verdict) -> Verdict:
     # A run that is stuck on a smooth slope would only creep on from a better point.
     on_a_slope = stuck & shape.smooth & ~shape.at_top
     may_ripple = site.is_probed & shape.near_top & (stuck | stop.path.bumpy)
-    may_ripple &= ~shape.explained  # A fold nearby makes a climb bumpy too.
     may_ripple &= (shape.skewed.any() | ~shape.smooth) & ~(axes.at_bound | axes.pressed).any()
     among_ripples = may_ripple & (stuck | ~shape.smooth)  # There a saddle leads nowhere.
     futile = on_a_slope | (among_ripples & ~shape.gains)

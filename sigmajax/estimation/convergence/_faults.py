@@ -15,7 +15,7 @@ from sigmajax.estimation.convergence._verdict import Flag, Verdict
 from sigmajax.estimation.gradients._jumps import REACH, has_jump
 from sigmajax.estimation.objective._objective import Objective
 
-_SCAN = np.linspace(-1, 1, 9)
+_SCAN, _CLOSER = np.linspace(-1, 1, 9), np.linspace(-1, 1, 33)
 """Standard errors, at which the slope is taken."""
 
 _RIPPLES = 0.4
@@ -31,13 +31,19 @@ def _along(objective: Objective, z: Array, step: np.ndarray, t: Any) -> tuple[Ar
     return point.value, point.gradient @ step
 
 
-def _zigzag(objective: Objective, z: Array, step: np.ndarray) -> float:
-    """The second largest zigzag of the slope. A smooth curve has none, and one kink has one."""
-    falls = np.diff([_along(objective, z, step, t)[1] for t in _SCAN])
+def _zigzag(objective: Objective, z: Array, step: np.ndarray, scan: np.ndarray) -> float:
+    """The second largest zigzag of the slope. A parabola has none, and one kink has one."""
+    falls = np.diff([_along(objective, z, step, t)[1] for t in scan])
     before, after = np.diff(falls)[:-1], np.diff(falls)[1:]
     zigzags = np.where(before * after < 0, np.minimum(abs(before), abs(after)), 0)
-    usual = max(_SCAN[1] - _SCAN[0], np.median(abs(falls)))
+    usual = max(scan[1] - scan[0], np.median(abs(falls)))
     return float(np.nan_to_num(np.sort(zigzags)[-2] / usual))
+
+
+def _ripple(objective: Objective, z: Array, step: np.ndarray) -> float:
+    """The zigzag, unless a closer look smooths it away, as it does the twin peaks about a fold."""
+    found = _zigzag(objective, z, step, _SCAN)
+    return found * (found < _RIPPLES or _zigzag(objective, z, step, _CLOSER) >= _RIPPLES)
 
 
 def jumps(site: Site, verdict: Verdict) -> Verdict:
@@ -67,7 +73,7 @@ def ripples(site: Site, verdict: Verdict) -> Verdict:
     with doing("looking for the cause"):
         axes = site.axes
         steps = np.diag(np.minimum(axes.errors, axes.size) * ~axes.at_bound)
-        found = np.array([_zigzag(site.objective, site.z, step) for step in steps])
+        found = np.array([_ripple(site.objective, site.z, step) for step in steps])
     if found.max() < _RIPPLES:
         return verdict
     on_flat = is_unidentified(site.jacobian, axes, 0 * axes.flat, axes.curved)

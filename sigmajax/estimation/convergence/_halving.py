@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sigmajax._xla import at_once, doing
-from sigmajax.estimation.convergence._shape import USUAL_MISMATCH
 from sigmajax.estimation.objective._objective import Objective
 from sigmajax.estimation.optimizers._loop import Point
+
+_USUAL_MISMATCH = 1.5
+"""A factor between the observed and the expected curvature. Within it the step has bent neither."""
 
 _AT_A_FOLD = 10
 """An expected error, over the observed one. With more, a shift is measured by the latter."""
@@ -42,7 +44,7 @@ def _change_of_errors(
         return 0
     ratios, vectors = np.linalg.eigh(root.T @ information @ root)
     if observed:
-        directions = (root @ vectors).T[~(abs(np.log(ratios)) < np.log(USUAL_MISMATCH))]
+        directions = (root @ vectors).T[~(abs(np.log(ratios)) < np.log(_USUAL_MISMATCH))]
         coarse, fine = (
             np.array([_curvature(objective, point, x) for x in directions])
             for objective, point in zip(objectives, points, strict=True)
@@ -63,7 +65,8 @@ def halve(objective: Objective, z: Any, at: Any, root: Any, observed: bool) -> H
     with doing("halving the step"):
         refined = partial(finer.evaluate_as_in_fit, z)
         beside = objective.suits_scoring() and objective.repays_threads()
-        fine, (point, axes) = at_once(refined, at) if beside else (refined(), at())
+        both: Any = at_once(refined, at) if beside else (refined(), at())
+        fine, (point, axes) = both
         change = fine.value - point.value
         if axes is None or not np.isfinite(change):
             return Halving(np.array([change, 0, 0], z.dtype), False)

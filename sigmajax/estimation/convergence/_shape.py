@@ -25,9 +25,6 @@ _AT_TOP = 10 * REAL_GAIN
 _STEEP_ON_BOTH_SIDES, _STEEP_ON_ONE_SIDE = 30, 1000
 """Falls. One side alone may be far steeper than a parabola, as it is on a short series."""
 
-USUAL_MISMATCH = 1.5
-"""A factor between the observed and the expected curvature that needs no explanation."""
-
 _RIPPLE_FALL = 2
 """Nats, ten or more errors away. A peak has fallen by 50 there, and a ripple is still inside the
 95% interval."""
@@ -54,8 +51,6 @@ class Shape(NamedTuple):
     near_top: Array
     """Whether it is a peak at the scale of the standard errors, whatever it is at smaller ones."""
     rough: Array
-    explained: Array
-    """Whether it is smooth, and its curvature is the expected one or else that of a fold."""
     jumps: Array
     """Whether the objective changes along a direction in which its gradient is zero."""
     gains: Array
@@ -144,9 +139,7 @@ def measure_shape(survey: Survey) -> Shape:
     probed, smooth = about.axes.any(0), found.smooth().all()
     level = probed & level_axes(found.falls)
     steep = probed & ~level & _steep_axes(found.falls)
-    H = survey.hessian(found, about)
-    as_expected = (abs(xp.log(H.diagonal())) < np.log(USUAL_MISMATCH)).all()
-    hessian = _Hessian.of(H, level, smooth, about.observed)
+    hessian = _Hessian.of(survey.hessian(found, about), level, smooth, about.observed)
     at_top = _is_at_top(about, found, level, hessian)
 
     gains = seen.best.value > about.centre.value + real
@@ -162,7 +155,6 @@ def measure_shape(survey: Survey) -> Shape:
         at_top=at_top,
         near_top=(like_a_peak.all(1) | ~probed).all(),
         rough=_is_rough(found, probed, steep, at_top, hessian.concave),
-        explained=smooth & (seen.singular | (as_expected & ~about.doubt)),
         jumps=seen.jumps,
         gains=gains,
         better=xp.where(gains, higher, _off_the_saddle(about, hessian)),

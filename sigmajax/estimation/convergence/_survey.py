@@ -59,7 +59,7 @@ _IMPURITY = 0.01
 """The share of a curved direction that differences may leave in a flat one."""
 
 _MIXTURES = np.array([1, 100, 0.01, 1e4])
-"""The sizes at which entries without any information are moved together. Their units are unknown."""
+"""The sizes at which unseen entries are moved together. Their units are unknown."""
 
 _FURTHER = 2
 """The factor from one step away from a saddle to the next."""
@@ -135,8 +135,6 @@ class Seen(NamedTuple):
     """Whether there are several of those. A climb would then keep any symmetry between them."""
     start: Array
     """Where to climb from, to leave such a saddle. Without one it is the point itself."""
-    singular: Array
-    """Whether the information has missed a curvature, as it does at a fold or a saddle."""
     jumps: Array
     """Whether the objective changes along a direction in which its gradient is zero."""
     repeats: Array
@@ -154,8 +152,7 @@ class Seen(NamedTuple):
         impurity = _IMPURITY * abs(axes.flat * changed).max(1, keepdims=True)
         curved = xp.where(changed, self.steps * lengths, axes.curved)
         flat = xp.where(changed | (abs(axes.flat) < impurity), 0, axes.flat)
-        axes = axes._replace(curved=curved, flat=flat)
-        return self._replace(axes=axes, singular=self.singular | changed.any())
+        return self._replace(axes=axes._replace(curved=curved, flat=flat))
 
 
 class Survey(NamedTuple):
@@ -197,7 +194,6 @@ class Survey(NamedTuple):
             uphill=none,
             is_symmetric=none.any(),
             start=z,
-            singular=none.any(),
             jumps=none.any(),
             repeats=xp.int32(0),
         )
@@ -208,8 +204,8 @@ class Survey(NamedTuple):
         first = choose(away.any() | axes.flat.any(), first.then(_Round.FAINT, away), first)
         rounds = list(_Round)[:-1]
         tasks = xp.asarray([_TASKS.get(each, Task.CHANGE) for each in rounds], np.int32)
-        readings = self._faint, self._turn, self._near, self._far, self._mixed, self._shape
-        readings += self._uphill, self._start
+        readings = [self._faint, self._turn, self._near, self._far, self._mixed]
+        readings += [self._shape, self._uphill, self._start]
 
         def advance(seen: Seen) -> Seen:
             about, task = self.about(self._frame(seen)), tasks[seen.round]
@@ -308,9 +304,7 @@ class Survey(NamedTuple):
         long = (abs(about.axes) > xp.where(axes.lost, 0, _CORRELATED * axes.errors)[:, None]).any(0)
         too_long = long & found.smooth() & (H.diagonal() > _UNINFORMED)
         shorter = axes.curved * xp.where(too_long, H.diagonal(), 1) ** -0.5
-        shortened = again._replace(
-            axes=axes._replace(curved=shorter), singular=too_long.any()
-        ).then(_Round.SHAPE, shorter)
+        shortened = again._replace(axes=axes._replace(curved=shorter)).then(_Round.SHAPE, shorter)
 
         falling = about.axes.any(0) & ~level_axes(found.falls)
         values, vectors = turn(H, falling)

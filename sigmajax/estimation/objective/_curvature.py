@@ -294,11 +294,11 @@ class _Walk(NamedTuple):
         return self.stepping(h, xp.where(wanted & small, _Stage.FAR, _Stage.DONE), tries, found)
 
     def back_to_ridge(self, end: Point) -> Array:
-        """A scoring step along all the other axes, whose lengths make up for missing information."""
+        """A scoring step along all the other axes. Their lengths stand in for information."""
         xp, others = namespace(end.z), self.about.axes * (1 - self.own)
         at_centre = self.about.centre.information
-        information = at_centre if end.information is None else end.information
         assert at_centre is not None
+        information = at_centre if end.information is None else end.information
         missing = 1 - (at_centre @ others * others).sum(0)
         damping = xp.diag(xp.maximum(missing, _usual_step(others.dtype) ** 2))
         reduced = others.T @ information @ others + damping

@@ -63,7 +63,8 @@ class Calibration(NamedTuple):
         The first step from a singular information is restrained too. It has to share a gain between
         entries that it cannot tell apart, as an ARMA model's at zero, and is best kept short.
         """
-        xp, errors = namespace(point.z), unit_scale(point.information)  # type: ignore[arg-type]
+        assert point.information is not None
+        xp, errors = namespace(point.z), unit_scale(point.information)
         step = -toward_bound * point.gradient * errors**2
         stays = (step > _TOO_NARROW) & (_EXPLAINED * step > self.wanted)
         grows = xp.where(self.growth > 0, step > _NEAR_ENOUGH, stays) & (errors < 1)
@@ -87,6 +88,7 @@ class Calibration(NamedTuple):
 
 def _gain_and_singularity(point: Point, errors: Array) -> tuple[Array, Array]:
     """The gain that scoring expects, and whether the entries that the data see are confounded."""
+    assert point.information is not None
     xp, ridge = namespace(errors), flatness(errors.dtype) * np.eye(len(errors), dtype=errors.dtype)
     A = errors[:, None] * point.information * errors + xp.diag(errors == 0)
     score = point.gradient * errors
