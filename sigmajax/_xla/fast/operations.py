@@ -17,8 +17,8 @@ ELEMENTWISE = frozenset(
     convert_element_type copy cos cosh cospi digamma div eq eq_to erf erf_inv erfc exp exp2 exp2m1
     expm1 floor fma fmuladd ge gt integer_pow is_finite le le_to lgamma log log1p log2 log2p1
     logistic lt lt_to max min mul ne neg not one_minus_square or polygamma polynomial pow
-    reduce_precision rem round rsqrt select_n shift_right_logical sign sin sinh sinpi sqrt square
-    sub tan tangent_only tanh tanpi xor
+    reduce_precision rem round rsqrt select_n shift_right_arithmetic shift_right_logical sign sin
+    sinh sinpi sqrt square sub tan tangent_only tanh tanpi xor
     """.split()
 )
 

@@ -25,7 +25,7 @@ class Halving(NamedTuple):
 
     changes: Any
     """To the log-likelihood, to the estimates in standard errors, and to the logarithm of the
-    standard error that changes most. Results stored by version 0.3 lack the last."""
+    standard error that changes most. Results stored by version 0.2 lack the last."""
     too_far: Any
     """Whether some single estimate would move by more than its standard error."""
 

@@ -197,9 +197,8 @@ class Survey(NamedTuple):
             jumps=none.any(),
             repeats=xp.int32(0),
         )
-        one_error = xp.where(
-            axes.toward_bound, -axes.toward_bound * xp.log(axes.errors), axes.errors
-        )
+        from_bound = -axes.toward_bound * xp.log(axes.errors)
+        one_error = xp.where(axes.toward_bound, from_bound, axes.errors)
         away = xp.diag(xp.where(axes.faint(), one_error, 0))
         first = choose(away.any() | axes.flat.any(), first.then(_Round.FAINT, away), first)
         rounds = list(_Round)[:-1]
@@ -223,10 +222,8 @@ class Survey(NamedTuple):
 
     def _nominal(self, axes: PrincipalAxes) -> Array:
         """The multiple of each flat direction that moves some entry by `_FLAT_STEP` of its size."""
-        xp, is_guess = (
-            namespace(axes.size),
-            self.objective.layout.to_free(self.objective.given) == 0,
-        )
+        xp = namespace(axes.size)
+        is_guess = self.objective.layout.to_free(self.objective.given) == 0
         size = xp.maximum(axes.size, xp.maximum(axes.units, is_guess & (axes.units == axes.size)))
         size = xp.where(axes.toward_bound != 0, 1, size)
         return xp.where(axes.flat.any(0), _FLAT_STEP / abs(axes.flat.T / size).max(1), 0)
@@ -261,10 +258,10 @@ class Survey(NamedTuple):
         unchanged = (abs(found.falls) < about.negligible).any(1) | (found.unseen > about.negligible)
         seen = seen.with_curved(self.wanted & seen.steps.any(0) & ~unchanged, found.falls)
         axes, lengths = seen.axes, _visible(seen.curvatures, about)
-        steps = axes.flat * xp.where(
-            xp.isfinite(lengths) & (lengths > self._nominal(axes)), lengths, 0
-        )
-        return seen.then(_Round.FAR, steps * (abs(steps.T * axes.toward_bound) <= 1).all(1))
+        is_further = xp.isfinite(lengths) & (lengths > self._nominal(axes))
+        steps = axes.flat * xp.where(is_further, lengths, 0)
+        within_factor_e = (abs(steps.T * axes.toward_bound) <= 1).all(1)
+        return seen.then(_Round.FAR, steps * within_factor_e)
 
     def _far(self, seen: Seen, about: Surroundings) -> Seen:
         xp, falls = namespace(seen.steps), seen.found.falls

@@ -101,7 +101,6 @@ class Fit:
     """The prior at each iterate, by which to know it again."""
     _no_errors: str | None = static(default=None)
     """Why standard errors were not given, though they were not declined."""
-    # Results stored by version 0.3 lack this.
     _cause: str | None = static(default=None)
     """Of a `BAD_START` at which the filter runs."""
 
