@@ -47,6 +47,8 @@ def _is_square(equation: Equation, squares: set[Any]) -> bool:
         return bool(operands) and operands[0] in squares
     if name in _KEEPS_SQUARES:
         return len(operands) == len(equation.invars) and squares.issuperset(operands)
+    if name == "pow":
+        return _is_number(equation.invars[1], 2)
     return name == "square" or (name == "integer_pow" and equation.params["y"] == 2)
 
 
@@ -55,7 +57,7 @@ def _origins(jaxpr: Jaxpr) -> dict[int, Callable[..., Array]]:
     squares: set[Any] = set()
     for i, equation in enumerate(jaxpr.eqns):
         name, operands = equation.primitive.name, equation.invars
-        is_root = name == "sqrt" or (name == "pow" and _is_half(operands[1]))
+        is_root = name == "sqrt" or (name == "pow" and _is_number(operands[1], 0.5))
         if name == "atan2":
             found[i] = _angle
         elif is_root and not is_literal(operands[0]) and operands[0] in squares:
@@ -65,8 +67,8 @@ def _origins(jaxpr: Jaxpr) -> dict[int, Callable[..., Array]]:
     return found
 
 
-def _is_half(atom: Any) -> bool:
-    return is_literal(atom) and atom.val == 0.5
+def _is_number(atom: Any, value: float) -> bool:
+    return is_literal(atom) and atom.val == value
 
 
 def _has(substitutes: _Substitutes, jaxpr: Jaxpr) -> bool:

@@ -12,6 +12,7 @@ SPEEDS = {
     "hypot": lambda v: jnp.hypot(*v),
     "norm": jnp.linalg.norm,
     "sqrt": lambda v: jnp.sqrt(v[0] ** 2 + v[1] ** 2),
+    "real power": lambda v: jnp.sqrt(v[0] ** 2.0 + v[1] ** 2.0),
     "power": lambda v: (v @ v) ** 0.5,
 }
 
@@ -133,3 +134,27 @@ def test_a_step_that_hides_a_failure_is_not_given_as_a_change():
 
     with pytest.warns(RuntimeWarning, match="with half the step the filter fails"):
         assert "inf" not in sj.fit(model, 1.0, [0.5], constraints=sj.positive).summary()
+
+
+@pytest.mark.parametrize(("estimator", "diffuse"), [(sj.fit, (0,)), (sj.em, ())])
+def test_a_failed_derivative_is_the_only_cause_given(estimator, diffuse):
+    def model(k):
+        def h(x, u):
+            return x + jnp.sqrt(k * u)
+
+        return sj.StateSpace(lambda x, u: x, h, 0.1, 1.0, 0.0, 1.0, diffuse=diffuse)
+
+    with pytest.warns(RuntimeWarning, match="derivative of h at row 2") as caught:
+        estimator(model, 1.0, [1.0, 2, 1, 3], inputs=np.array([1.0, 2, 0, 3]))
+    assert len(caught) == 1
+
+
+@pytest.mark.thorough
+def test_em_halves_the_step_too():
+    def model(p):
+        f, Q = sj.discretize(lambda x, u: -p[0] * x - 1e-9 * x**3, p[1], 1.0)
+        return sj.StateSpace(f, lambda x, u: x, Q, 0.0025, 0.0, 0.4)
+
+    ys = np.random.default_rng(4).normal(0, 0.45, 300)
+    with pytest.warns(RuntimeWarning, match="The integration is too coarse"):
+        sj.em(model, np.ones(2), ys, constraints=sj.positive)

@@ -162,3 +162,56 @@ def test_an_intercept_far_from_its_start_does_not_inflate_the_noise():
     fit = sj.fit(model, {"mean": 0.0, "r": 1.0}, ys, constraints={"r": sj.positive})
     close(fit.params["r"], ys.var(), 1e-6)
     assert fit.iterations < 20
+
+
+def test_the_other_kinds_of_error_at_a_fold():
+    ys = next(ys for ys in map(differenced_noise, range(10)) if is_on_circle(ys))
+    observed, expected = (fit_moving_average(ys, kind) for kind in ("observed", "expected"))
+    close(expected.covariance, observed.covariance, 1e-6)
+    robust = fit_moving_average(ys, "robust")
+    assert np.isnan(robust.standard_errors["ma"]) and "at a fold" in robust.summary()
+
+
+def level(p):
+    return sj.StateSpace(lambda x, u: x, lambda x, u: x, p[0] ** 2, p[1] ** 2, 0, 0, diffuse=(0,))
+
+
+@pytest.mark.parametrize(
+    ("seed", "scale", "start"), [(2, 1, 1.0), (17, 1, 1.0), (2, 1e-3, 1.0), (5, 1e3, 0.0)]
+)
+def test_a_standard_deviation_at_or_near_zero_is_neither_rough_nor_flat(seed, scale, start):
+    ys = np.random.default_rng(seed).normal(size=50)
+
+    def exact(p):
+        cov = scipy.linalg.toeplitz(np.r_[p[0] ** 2 + 2 * p[1] ** 2, -(p[1] ** 2), np.zeros(47)])
+        return scipy.stats.multivariate_normal(cov=cov).logpdf(np.diff(ys))
+
+    fit = sj.fit(level, np.array([start, 1.0]), scale * ys)
+    assert fit.status == sj.Status.CONVERGED and fit.iterations < (25 if scale == 1 else 100)
+    errors = np.linalg.inv(-hessian(exact, np.asarray(fit.params / scale))).diagonal() ** 0.5
+    np.testing.assert_allclose(fit.standard_errors / scale, errors, rtol=1e-2)
+
+
+def regression(curve):
+    def model(p):
+        return sj.StateSpace(lambda x, u: x, lambda x, u: curve(p, u), 0.0, p["r"], 0.0, 0.0)
+
+    return model
+
+
+@pytest.mark.parametrize(("of_y", "of_u"), [(1, 1), (1e3, 1), (1, 1e3), (1e3, 1e3), (-1e3, 1e3)])
+def test_a_saddle_is_left_in_any_units(of_y, of_u):
+    us = np.tile([0, 1, 3, 10, 30, 100.0], 5)
+    ys = 4 * np.tanh(0.08 * us) + np.random.default_rng(0).normal(0, 0.4, 30)
+    best = scipy.optimize.curve_fit(lambda u, a, b: a * np.tanh(b * u), us, ys, [4, 0.08])[0]
+    model = regression(lambda p, u: p["top"] * jnp.tanh(p["rate"] * u))
+    start, positive = {"top": 0.0, "rate": 0.0, "r": 1.0}, {"r": sj.positive}
+    fit = sj.fit(model, start, of_y * ys, inputs=of_u * us, constraints=positive)
+    close(np.abs([fit.params["top"] / of_y, fit.params["rate"] * of_u]), best, 1e-4)
+
+
+def test_only_what_the_data_see_is_named():
+    def summary(curve, count):
+        return sj.fit(mean_of(curve), np.ones(count), np.full(20, 3.0)).summary()
+
+    assert "see only" not in summary(jnp.prod, 3) + summary(jnp.sum, 2)

@@ -84,6 +84,18 @@ class PrincipalAxes(NamedTuple):
         rest = errors, toward_bound, size, at_bound, lost, trapped, pressed
         return cls(curved, flat, units, *rest)
 
+    def with_seen(self, errors: Array) -> "PrincipalAxes":
+        """With an axis for each entry that is given an error, in place of a flat direction."""
+        xp, seen = namespace(errors), errors > 0
+        # The flat directions that span these entries are turned until each is one of them.
+        ranks = (seen * xp.cumsum(xp.ones_like(errors)) / self.size**2)[:, None]
+        vectors = turn(self.flat.T @ (ranks * self.flat), self.flat.any(0))[1]
+        curved, flat = self.curved @ vectors, self.flat @ vectors
+        own = seen[:, None] & (abs(flat) > self.size[:, None] / 2)
+        flat = xp.where(seen[:, None] | own.any(0), 0, flat)
+        size = xp.where(seen, errors, self.size)
+        return self._replace(curved=curved + own * errors[:, None], flat=flat, size=size)
+
     def faint(self) -> Array:
         """The entries whose information is so small that it may say nothing of the objective."""
         return self.errors > _RUN_OFF * self.size

@@ -47,3 +47,10 @@ def describe_bad_start(objective: Objective, first: Any) -> str | None:
             if not np.isfinite(part).all():
                 return f"The {name} of log_prior is not finite at the start."
     return likelihood.describe_slope(line, 0 * z)
+
+
+def describe_first_step(objective: Objective) -> str | None:
+    """The same for a first step of EM that has failed, if the gradient is to blame."""
+    with np.errstate(all="ignore"):
+        start = objective.value_and_gradient(objective.layout.to_free(objective.given))
+    return None if start.finite() else describe_bad_start(objective, np.nan)

@@ -5,15 +5,19 @@ the likelihood has fallen by something like the 1/2 that the error implies.
 """
 
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
+
+import numpy as np
 
 from sigmajax._xla import namespace, unless_out_of_memory
 from sigmajax.estimation._status import Status, is_optimum
 from sigmajax.estimation.convergence._axes import adds_variance, is_unidentified
-from sigmajax.estimation.convergence._faults import coarse_step, jumps, ripples
-from sigmajax.estimation.convergence._site import Site
+from sigmajax.estimation.convergence._faults import coarse_step, halving_of, jumps, ripples
+from sigmajax.estimation.convergence._site import Site, Stop
 from sigmajax.estimation.convergence._unbounded import unbounded
 from sigmajax.estimation.convergence._verdict import Flag, Verdict
+from sigmajax.estimation.objective._objective import Objective
+from sigmajax.estimation.objective._options import Information
 from sigmajax.estimation.optimizers._newton_step import newton_step
 
 Check: TypeAlias = Callable[[Site, Verdict], Verdict]
@@ -44,7 +48,10 @@ def identification(site: Site, verdict: Verdict) -> Verdict:
     """Flag the entries that can be moved at no cost."""
     axes = site.shape.axes
     loose = is_unidentified(site.jacobian, axes, site.shape.level, site.shape.root)
-    lost = (axes.lost & loose[site.objective.layout.free]) | site.stop.path.fading
+    layout = site.objective.layout
+    thrown = ((axes.errors == 0) | axes.faint()) & (layout.to_free(site.objective.given) == 0)
+    thrown &= (axes.toward_bound == 0) & (site.z != 0)  # From a saddle on to a plateau.
+    lost = ((axes.lost | thrown) & loose[layout.free]) | site.stop.path.fading
     verdict = verdict._replace(lost=lost).flagged(Flag.UNIDENTIFIED, loose)
     return verdict.becomes({Status.UNIDENTIFIED: is_optimum(verdict.status) & loose.any()})
 
@@ -61,8 +68,8 @@ def maximum(site: Site, verdict: Verdict) -> Verdict:
     verdict = verdict.becomes({key: x & stop.may_be_optimum() for key, x in objections.items()})
 
     # A run that is stuck on a smooth slope would only creep on from a better point.
-    on_a_slope = stuck & shape.smooth & ~shape.at_top
-    may_ripple = site.is_probed & shape.near_top & (stuck | stop.path.bumpy)
+    on_a_slope = stuck & shape.smooth & ~shape.at_top & ~shape.at_fold
+    may_ripple = site.is_probed & shape.near_top & (stuck | stop.path.bumpy) & ~shape.at_fold
     may_ripple &= (shape.skewed.any() | ~shape.smooth) & ~(axes.at_bound | axes.pressed).any()
     among_ripples = may_ripple & (stuck | ~shape.smooth)  # There a saddle leads nowhere.
     futile = on_a_slope | (among_ripples & ~shape.gains)
@@ -120,3 +127,16 @@ def judge(site: Site) -> Verdict:
     own = Verdict.unchecked(site.objective.layout, site.z, site.stop.status)
     checks = AFTER_A_CLIMB if site.has_axes else (accuracy,)
     return unless_out_of_memory(lambda: checked(checks, site, own), lambda: own)
+
+
+def judge_eagerly(
+    objective: Objective, stop: Stop, information: Information, verdict: Verdict
+) -> tuple[Verdict, Any]:
+    """The last verdict of an eager call, and any `Halving.changes`."""
+    if verdict.status == Status.BAD_START or not np.isfinite(stop.point.value):
+        return verdict, None
+    has_errors = information and is_optimum(verdict.status) and verdict.root.size
+    site = Site(objective, stop, information, verdict.root if has_errors else None)
+    verdict = checked(AT_AN_EAGER_END, site, verdict)
+    halving = halving_of(site, verdict)
+    return verdict, halving and halving.changes

@@ -23,6 +23,9 @@ differences of single rows' terms need so long a step."""
 _MANY_SERIES, _SERIES_PER_PARAMETER = 10, 3
 """With fewer, the series' own scores give too noisy a variance."""
 
+_SILENT = 1e-3
+"""The scores' sum of squares in a direction, over the usual. No wrong model makes it so small."""
+
 _ANDREWS = 1.1447
 """The constant of his bandwidth for Bartlett's weights."""
 
@@ -131,6 +134,14 @@ def _curvatures(
     return assign(assign(parts, np.s_[:, i, j], between), np.s_[:, j, i], between)
 
 
+def _silent(scores: Array, known: Array) -> Array:
+    """The projection on the directions in which no row has a score, as along a fold."""
+    xp = namespace(scores)
+    values, vectors = or_nan("eigh", scores.T @ scores + known)
+    silent = vectors * (values < _SILENT * xp.clip(values.max(), _SILENT, 1))
+    return silent @ silent.T
+
+
 def series_needed(parameters: int) -> int:
     """How many a pool must have, for any dependence within a series to be allowed for."""
     return max(_MANY_SERIES, _SERIES_PER_PARAMETER * parameters)
@@ -162,6 +173,8 @@ def sandwich(objective: Objective, z: Array, root: Array) -> Sandwich:
         line = objective.line(z, objective.jacobian(z) @ axes)
         known = known + positive_part(-to_host(prior_along(objective.log_prior, line))[2])
     inflation, scarce, borrowed = Leverage.of(parts / step**2, known)
+    silent = _silent(scores.reshape(-1, len(z)), known)
+    scarce, borrowed = scarce + silent, xp.hstack([borrowed, silent])
     values, vectors = or_nan("eigh", inflation @ (B + known) @ inflation.T + borrowed @ borrowed.T)
     factor = vectors * xp.sqrt(xp.maximum(values, 0)) @ vectors.T
     return Sandwich(factor.astype(z.dtype), scarce.astype(z.dtype))

@@ -22,6 +22,9 @@ from sigmajax.estimation.objective._curvature import Probe, Surroundings
 _AT_TOP = 10 * REAL_GAIN
 """A squared distance from the top, in standard errors: a tenth of one."""
 
+_WORTH_A_STEP = 1e-4
+"""The same, from which a step would show in the meaningful digits of an estimate."""
+
 _STEEP_ON_BOTH_SIDES, _STEEP_ON_ONE_SIDE = 30, 1000
 """Falls. One side alone may be far steeper than a parabola, as it is on a short series."""
 
@@ -55,8 +58,10 @@ class Shape(NamedTuple):
     """Whether the objective changes along a direction in which its gradient is zero."""
     gains: Array
     """Whether a probe was better than the centre."""
+    at_fold: Array
+    """Whether it is a smooth peak whose curvature the expected information misses."""
     better: Array
-    """The best probe, or the way on from a saddle, or else the centre itself."""
+    """The best probe, the way on from a saddle, the top of a fold, or else the centre itself."""
 
 
 class _Hessian(NamedTuple):
@@ -68,7 +73,7 @@ class _Hessian(NamedTuple):
     """The eigenvector along which it curves upwards the most."""
 
     @classmethod
-    def of(cls, H: Array, level: Array, smooth: Array, observed: bool) -> "_Hessian":
+    def of(cls, H: Array, level: Array, smooth: Array, observed: Array) -> "_Hessian":
         """Without the `level` axes. If it is not wanted or not concave, the expected one stands."""
         xp, identity = namespace(H), np.eye(len(H), dtype=H.dtype)
         values, vectors = or_nan("eigh", xp.where(level[:, None] | level, identity, H))
@@ -129,6 +134,13 @@ def _off_the_saddle(about: Surroundings, hessian: _Hessian) -> Array:
     return xp.where(hessian.concave | ~xp.isfinite(moved).all(), z, moved)
 
 
+def _last_step(about: Surroundings, inverse_root: Array) -> Array:
+    """Newton's step by the observed information, if it is within an error and worth taking."""
+    xp, root = namespace(about.axes), about.axes @ inverse_root
+    step = about.centre.gradient @ root
+    return xp.where((step @ step > _WORTH_A_STEP) & (step @ step < 1), root @ step, 0)
+
+
 def measure_shape(survey: Survey) -> Shape:
     """Probe about the point or, if none is wanted, take the expected information on trust."""
     with doing("checking the optimum"):
@@ -139,11 +151,14 @@ def measure_shape(survey: Survey) -> Shape:
     probed, smooth = about.axes.any(0), found.smooth().all()
     level = probed & level_axes(found.falls)
     steep = probed & ~level & _steep_axes(found.falls)
-    hessian = _Hessian.of(survey.hessian(found, about), level, smooth, about.observed)
+    observed = about.observed | seen.uninformed
+    hessian = _Hessian.of(survey.hessian(found, about), level, smooth, observed)
     at_top = _is_at_top(about, found, level, hessian)
+    at_fold = seen.uninformed & smooth & hessian.concave
 
     gains = seen.best.value > about.centre.value + real
     higher = xp.where((seen.start != about.centre.z).any(), seen.start, seen.best.z)
+    newton = _last_step(about, hessian.inverse_root * ~level[:, None])
     like_a_peak = (found.falls > PLATEAU_FALL) & (found.falls < _STEEP_ON_BOTH_SIDES)
     return Shape(
         axes=axes,
@@ -157,5 +172,6 @@ def measure_shape(survey: Survey) -> Shape:
         rough=_is_rough(found, probed, steep, at_top, hessian.concave),
         jumps=seen.jumps,
         gains=gains,
-        better=xp.where(gains, higher, _off_the_saddle(about, hessian)),
+        at_fold=at_fold,
+        better=xp.where(gains, higher, _off_the_saddle(about, hessian) + at_fold * newton),
     )

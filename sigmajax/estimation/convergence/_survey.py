@@ -58,8 +58,12 @@ about 0.95."""
 _IMPURITY = 0.01
 """The share of a curved direction that differences may leave in a flat one."""
 
-_MIXTURES = np.array([1, 100, 0.01, 1e4])
-"""The sizes at which unseen entries are moved together. Their units are unknown."""
+_SCALES, _SCALE_STEP = (1e-5, 1e7), 5
+"""The sizes at which unseen entries of zero are tried, since their units are unknown, and the
+factor between them. It takes a product of five from no effect to a few nats."""
+
+_MIXTURES = 4
+"""The most sets of signs at each of those sizes. A product's sign decides whether it gains."""
 
 _FURTHER = 2
 """The factor from one step away from a saddle to the next."""
@@ -79,8 +83,17 @@ def hessian_error(dtype: Any) -> float:
 
 def _generic(like: Array) -> np.ndarray:
     """Rows of weights near 1 or -1, which share no symmetry with any model and never change."""
-    uniform = np.random.default_rng(0).uniform(-0.5, 0.5, (len(_MIXTURES), len(like)))
+    uniform = np.random.default_rng(0).uniform(-0.5, 0.5, (2, len(like)))
     return (uniform + np.sign(uniform) / 2).astype(like.dtype)
+
+
+def _mixtures(entries: Array, like: Array) -> Array:
+    """Columns that move all these entries. Any two of eight neighbours get both pairs of signs."""
+    xp, columns = namespace(entries, like), np.arange(len(like))
+    ranks, periods = xp.cumsum(entries)[:, None] - 1, 2 ** np.clip(columns - 1, 0, _MIXTURES)
+    signs = xp.where(columns > 0, 1 - 2 * (ranks // periods % 2), 1)
+    needed = (columns == 0) | ((periods < entries.sum()) & (columns < _MIXTURES))
+    return (entries * _generic(like)[0])[:, None] * signs * needed
 
 
 def level_axes(falls: Array) -> Array:
@@ -101,14 +114,16 @@ class _Round(enum.IntEnum):
     FAR = 3
     """If not, does it further off, where its curvature says so? A size may be only a guess."""
     MIXED = 4
-    """Do unseen entries gain together, as the factors of a product of zeros would?"""
-    SHAPE = 5
+    """Do unseen zeros matter together, at any scale, as the factors of a product would?"""
+    ALONE = 5
+    """If so, which of them matter alone at that scale?"""
+    SHAPE = 6
     """How does the objective fall along the curved axes?"""
-    UPHILL = 6
+    UPHILL = 7
     """At a saddle, how far does the gain go on? Near one, scoring has nothing to go by."""
-    START = 7
+    START = 8
     """Does the filter run at the new start?"""
-    DONE = 8
+    DONE = 9
 
 
 _TASKS = {_Round.TURN: Task.CURVATURE, _Round.NEAR: Task.CHANGE_ON_RIDGE, _Round.SHAPE: Task.SHAPE}
@@ -138,6 +153,10 @@ class Seen(NamedTuple):
     jumps: Array
     """Whether the objective changes along a direction in which its gradient is zero."""
     repeats: Array
+    scale: Array
+    """That at which the unseen zeros are being tried."""
+    uninformed: Array
+    """Whether the information has missed the curvature along some axis, as it does at a fold."""
 
     def then(self, round: Any, steps: Array) -> "Seen":
         """With this round as the next."""
@@ -152,7 +171,8 @@ class Seen(NamedTuple):
         impurity = _IMPURITY * abs(axes.flat * changed).max(1, keepdims=True)
         curved = xp.where(changed, self.steps * lengths, axes.curved)
         flat = xp.where(changed | (abs(axes.flat) < impurity), 0, axes.flat)
-        return self._replace(axes=axes._replace(curved=curved, flat=flat))
+        axes, uninformed = axes._replace(curved=curved, flat=flat), self.uninformed | changed.any()
+        return self._replace(axes=axes, uninformed=uninformed)
 
 
 class Survey(NamedTuple):
@@ -196,6 +216,8 @@ class Survey(NamedTuple):
             start=z,
             jumps=none.any(),
             repeats=xp.int32(0),
+            scale=none[0],
+            uninformed=none.any(),
         )
         from_bound = -axes.toward_bound * xp.log(axes.errors)
         one_error = xp.where(axes.toward_bound, from_bound, axes.errors)
@@ -204,7 +226,7 @@ class Survey(NamedTuple):
         rounds = list(_Round)[:-1]
         tasks = xp.asarray([_TASKS.get(each, Task.CHANGE) for each in rounds], np.int32)
         readings = [self._faint, self._turn, self._near, self._far, self._mixed]
-        readings += [self._shape, self._uphill, self._start]
+        readings += [self._alone, self._shape, self._uphill, self._start]
 
         def advance(seen: Seen) -> Seen:
             about, task = self.about(self._frame(seen)), tasks[seen.round]
@@ -267,14 +289,38 @@ class Survey(NamedTuple):
         xp, falls = namespace(seen.steps), seen.found.falls
         share = falls * xp.sign(seen.curvatures)[:, None] / (_PLAINLY * about.negligible)
         seen = seen.with_curved(_as_predicted(share), falls)
-        axes, p = seen.axes, len(falls)
+        return self._mixing(seen, about, xp.full_like(seen.scale, _SCALES[0]))
+
+    def _zeros(self, axes: PrincipalAxes) -> Array:
+        """The entries that are unseen and zero, so that nothing tells of their scale."""
         unseen = (axes.errors == 0) & (axes.toward_bound == 0) & axes.flat.any(1)
-        weights = np.zeros((p, p), falls.dtype)
-        weights[:, : len(_MIXTURES)] = (_generic(falls).T * _MIXTURES)[:, :p]
-        steps = (_FLAT_STEP * axes.size * unseen * (unseen.sum() > 1))[:, None] * weights
-        return seen.then(_Round.MIXED, steps)
+        return self.wanted & unseen & (self.point.z == 0)
+
+    def _mixing(self, seen: Seen, about: Surroundings, scale: Array) -> Seen:
+        """Try the zeros at this scale, unless a better point is known already."""
+        zeros = self._zeros(seen.axes)
+        gained = seen.best.value > self.point.value + about.negligible
+        steps = scale * _mixtures(zeros, self.point.z)
+        mixing = seen._replace(scale=scale).then(_Round.MIXED, steps)
+        return choose(zeros.any() & ~gained & (scale < _SCALES[1]), mixing, self._shaping(seen))
 
     def _mixed(self, seen: Seen, about: Surroundings) -> Seen:
+        xp, falls = namespace(seen.steps), seen.found.falls
+        alone = seen.then(_Round.ALONE, xp.diag(seen.scale * self._zeros(seen.axes)))
+        changes = (xp.isfinite(falls) & (abs(falls) > about.negligible)).any()
+        return choose(changes, alone, self._mixing(seen, about, _SCALE_STEP * seen.scale))
+
+    def _alone(self, seen: Seen, about: Surroundings) -> Seen:
+        """The entries that matter become seen, with the error that their change implies."""
+        xp, axes, falls = namespace(seen.steps), seen.axes, seen.found.falls
+        changed = seen.steps.any(0) & (xp.isfinite(falls) & (abs(falls) > about.negligible)).all(1)
+        errors = xp.where(changed, seen.scale * (2 * abs(falls).max(1)) ** -0.5, 0)
+        found = seen._replace(
+            axes=axes.with_seen(errors), uninformed=seen.uninformed | changed.any()
+        )
+        return self._mixing(choose(changed.any(), found, seen), about, _SCALE_STEP * seen.scale)
+
+    def _shaping(self, seen: Seen) -> Seen:
         xp, upwards = namespace(seen.steps), -seen.curvatures * seen.axes.curved.any(0)
         weights = xp.where(upwards > 0, upwards / upwards.max(), 0)
         uphill = seen.axes.curved @ (weights * _generic(weights)[0])
@@ -301,7 +347,7 @@ class Survey(NamedTuple):
         long = (abs(about.axes) > xp.where(axes.lost, 0, _CORRELATED * axes.errors)[:, None]).any(0)
         too_long = long & found.smooth() & (H.diagonal() > _UNINFORMED)
         shorter = axes.curved * xp.where(too_long, H.diagonal(), 1) ** -0.5
-        shortened = again._replace(axes=axes._replace(curved=shorter)).then(_Round.SHAPE, shorter)
+        shortened = again._replace(axes=axes._replace(curved=shorter), uninformed=too_long.any())
 
         falling = about.axes.any(0) & ~level_axes(found.falls)
         values, vectors = turn(H, falling)
@@ -318,7 +364,7 @@ class Survey(NamedTuple):
         done = seen._replace(shape=found).then(last, _only(seen.uphill))
         may_repeat = seen.repeats < _MOST_REPEATS
         after = branch(may_repeat & weak.any(), doubted, lambda: done)
-        return choose(may_repeat & too_long.any(), shortened, after)
+        return choose(may_repeat & too_long.any(), shortened.then(_Round.SHAPE, shorter), after)
 
 
 def _as_predicted(shares: Array) -> Array:

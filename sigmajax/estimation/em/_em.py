@@ -18,6 +18,7 @@ from sigmajax._xla import (
     compiled,
     fuse,
     hessian,
+    is_eager,
     namespace,
     narrated,
     run_on_host_or_compiled,
@@ -25,7 +26,7 @@ from sigmajax._xla import (
     with_own_settings,
 )
 from sigmajax.estimation._status import Status, first_that_holds
-from sigmajax.estimation.convergence._checks import judge
+from sigmajax.estimation.convergence._checks import judge, judge_eagerly
 from sigmajax.estimation.convergence._site import Site, Stop
 from sigmajax.estimation.em._closed_form import closed_form_step, has_closed_form, trace_bases
 from sigmajax.estimation.gradients._em_bound import Pairwise, bound, check_pairwise, posterior
@@ -179,6 +180,7 @@ def _em(
     errors: Errors,
     max_iterations: int,
     progress: bool,
+    eager: bool,
 ) -> tuple[Fit, Array]:
     layout, given, xp = objective.layout, objective.given, namespace(objective.given)
     flags = to_host(blocked_at(objective, layout.to_free(given)))
@@ -189,8 +191,10 @@ def _em(
 
     z = _to_free(objective, run.last())
     stop = Stop.at(z, run.values[run.iterations], run.status, exact=False)
-    verdict = judge(Site(objective, stop, errors.curvature))
-    return assemble_fit(objective, z, run, verdict, errors), flags
+    verdict, halving = judge(Site(objective, stop, errors.curvature)), None
+    if eager:
+        verdict, halving = judge_eagerly(objective, stop, errors.curvature, verdict)
+    return assemble_fit(objective, z, run, verdict, errors, _halving=halving), flags
 
 
 @with_own_settings
@@ -258,6 +262,7 @@ def em(
             errors=Errors.of(information, objective),
             max_iterations=check_iterations(max_iterations, objective.layout),
             progress=bool(progress),
+            eager=is_eager((objective, tolerance)),
         )
         warn_of_singular("em", flags, "it stays at its start. Use fit")
         if problem.is_exact():

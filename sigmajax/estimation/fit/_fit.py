@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 
 from sigmajax._model.state_space import Model
@@ -19,11 +18,9 @@ from sigmajax._xla import (
     to_host,
     with_own_settings,
 )
-from sigmajax.estimation._status import Status, is_optimum
 from sigmajax.estimation.convergence._bad_start import blown_up
-from sigmajax.estimation.convergence._checks import AT_AN_EAGER_END, checked
-from sigmajax.estimation.convergence._faults import halving_of
-from sigmajax.estimation.convergence._site import Site, Stop
+from sigmajax.estimation.convergence._checks import judge_eagerly
+from sigmajax.estimation.convergence._site import Stop
 from sigmajax.estimation.fit._search import TOLERANCE, Search, Settings, merit
 from sigmajax.estimation.fit._starts import scattered
 from sigmajax.estimation.gradients._score import METHODS, Method
@@ -79,13 +76,10 @@ def _fit(
     path = xp.where((run.path == z).all(1)[:, None], given, path)  # The start, to the last bit.
 
     verdict, halving = blown_up(objective, run.values[0], best.value, best.verdict), None
-    if eager and verdict.status != Status.BAD_START and np.isfinite(best.value):
+    if eager:
         stop = Stop.at(best.z, best.value, verdict.status, settings.exact)
-        has_errors = settings.information and is_optimum(verdict.status) and verdict.root.size
-        site = Site(objective, stop, settings.information, verdict.root if has_errors else None)
-        verdict = checked(AT_AN_EAGER_END, site, verdict)
-        halving = halving_of(site, verdict)
-    more = {"_ends": ends, "_halving": halving and halving.changes}
+        verdict, halving = judge_eagerly(objective, stop, settings.information, verdict)
+    more = {"_ends": ends, "_halving": halving}
     run = run._replace(path=path)
     return assemble_fit(objective, best.z, run, verdict, errors, **more), singular
 

@@ -17,6 +17,7 @@ from sigmajax._xla import choose, namespace, together
 from sigmajax.estimation._status import Status, first_that_holds
 from sigmajax.estimation.optimizers._calibration import Calibration
 from sigmajax.estimation.optimizers._damping import Damping
+from sigmajax.estimation.optimizers._folds import Folds
 from sigmajax.estimation.optimizers._loop import Iterate, Point
 from sigmajax.estimation.optimizers._newton_step import (
     LONGEST_LOG_STEP,
@@ -50,6 +51,7 @@ class _State(NamedTuple):
     progress: Progress
     path: PathSummary
     calibration: Calibration
+    folds: Folds
 
 
 def _diagonal(point: Point) -> Array:
@@ -120,6 +122,7 @@ class Scoring(NamedTuple):
             progress=Progress.first(zero),
             path=PathSummary.empty(z),
             calibration=Calibration.first(z),
+            folds=Folds.none(z),
         )
 
     def step(self, state: _State) -> tuple[_State, Iterate]:
@@ -132,17 +135,20 @@ class Scoring(NamedTuple):
 
         as_planned = ~state.started | (accepted & state.calibration.growth.any())
         damping = choose(as_planned, state.damping, state.damping.after(ratio))
-        correction = self._correction(state, new, point)
         path = self._path(state, point, accepted)
         toward_bound = path.toward_bound(self.toward_bound(point.z))
+        folds = state.folds.after(old, new, state.progress.left < NEAR_TOP, toward_bound)
+        modelled = folds.mended(point)
+        correction = self._correction(state, new, modelled)
         calibration = state.calibration.at(point, toward_bound, self.measurements)
-        limits = _limits(point, path, calibration.growth)
+        limits = _limits(modelled, path, calibration.growth)
         (left, corrected), trial = _look_ahead(
-            point, toward_bound, damping.level + calibration.damping, correction, limits
+            modelled, toward_bound, damping.level + calibration.damping, correction, limits
         )
 
         progress, started = state.progress.after(left, point.value), state.started | accepted
-        after = _State(started, point, trial, damping, correction, progress, path, calibration)
+        records = progress, path, calibration, folds
+        after = _State(started, point, trial, damping, correction, *records)
         bad_start = ~state.started & ~new.finite()
         status = first_that_holds(
             {Status.BAD_START: bad_start}, self._status(after, gain, accepted, corrected)

@@ -13,7 +13,7 @@ from sigmajax._model.checks import warn
 from sigmajax._problem.arguments import thaw
 from sigmajax._xla import doing, is_eager, namespace, to_host, unless_out_of_memory
 from sigmajax.estimation._status import Status, is_optimum
-from sigmajax.estimation.convergence._bad_start import describe_bad_start
+from sigmajax.estimation.convergence._bad_start import describe_bad_start, describe_first_step
 from sigmajax.estimation.convergence._leverage import rests_on_few
 from sigmajax.estimation.convergence._sandwich import sandwich, series_needed
 from sigmajax.estimation.convergence._verdict import Flag, Verdict
@@ -109,7 +109,8 @@ def assemble_fit(
 
 def _warn_of_doubts(objective: Objective, result: Fit) -> None:
     """Warn of a failure, of lost digits, and of a doubtful likelihood."""
-    objective.likelihood.warn_of_failure(result.params, result.log_likelihood)
+    if result._cause is None:
+        objective.likelihood.warn_of_failure(result.params, result.log_likelihood)
     for caveat in integration_caveat(result._halving):
         warn(caveat)
     if result._verdict is not None and result._verdict.inaccurate:
@@ -129,6 +130,8 @@ def for_the_user(objective: Objective, result: Fit) -> Fit:
         if result.status == Status.BAD_START:
             cause = describe_bad_start(objective, result.history.log_likelihood[0])
             result = dataclasses.replace(result, _cause=cause)
+        elif result.status == Status.NUMERICAL_FAILURE and result.iterations <= 1:
+            result = dataclasses.replace(result, _cause=describe_first_step(objective))
         _warn_of_doubts(objective, result)
     names = "params", "standard_errors", "history"
     return dataclasses.replace(result, **{name: thaw(getattr(result, name)) for name in names})

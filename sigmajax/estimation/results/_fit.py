@@ -102,7 +102,7 @@ class Fit:
     _no_errors: str | None = static(default=None)
     """Why standard errors were not given, though they were not declined."""
     _cause: str | None = static(default=None)
-    """Of a `BAD_START` at which the filter runs."""
+    """Of a failure at a start at which the filter runs."""
 
     @property
     def status(self) -> Any:

@@ -38,8 +38,8 @@ _HAS_DECIMALS = 1e10
 """Beyond this a log-likelihood's decimals are rounding error."""
 
 _SCARCE = (
-    "No robust error, since too few rows or series determine them: {}. Their usual errors, from "
-    'information="observed", hold if the model is right for those data.'
+    "No robust error, since too few rows or series determine them: {}. No row does at a fold. "
+    'Their usual errors, from information="observed", hold if the model is right for those data.'
 )
 
 WIDE_START = (
@@ -139,7 +139,7 @@ def integration_caveat(changes: Any) -> list[str]:
         ]
     if (np.abs(sizes) <= _MATERIAL).all():
         return []
-    moves = f", and the estimates by about {shift:.2g} standard errors" if shift > 0 else ""
+    moves = f", and to first order the estimates by {shift:.2g} standard errors" * bool(shift > 0)
     factor = f"{np.exp(errors):.2g}" if errors < np.log(100) else "100 or more"
     widens = f" It multiplies a standard error by {factor}."
     return [
@@ -162,8 +162,10 @@ def _caveats(fit: Any, values: np.ndarray, shown: list[int]) -> list[str]:
         notes += fit._layout.describe(np.asarray(fit._verdict.at_bound))
         loose = [i for i in shown if flags[i] == Flag.UNIDENTIFIED]
         directions = _echelon(np.asarray(fit._verdict.flat)[loose].T, values[loose])
+        shared = (np.array(directions) != 0).sum(0) > 1
         for direction in directions[:_ROWS_KEPT]:
-            notes.append(_combination([names[i] for i in loose], values[loose], direction))
+            alone = not (shared & (direction != 0)).any()
+            notes.append(_combination([names[i] for i in loose], values[loose], direction, alone))
         if (flags == Flag.BOUNDARY).any():
             notes.append("sj.profile gives an interval at a boundary too.")
     if not fit.converged:
@@ -211,8 +213,12 @@ def _echelon(directions: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
     ]
 
 
-def _combination(names: list[str], values: np.ndarray, direction: np.ndarray) -> str:
-    """A flat direction in words: as ratios or products if it changes all by whole powers."""
+def _combination(names: list[str], values: np.ndarray, direction: np.ndarray, alone: bool) -> str:
+    """A flat direction in words.
+
+    If it `alone` moves its entries, and all by whole powers, those are ratios or products. Between
+    equal values a product cannot be told from a sum.
+    """
     *others, last = moved = np.flatnonzero(direction).tolist()
     if not others:
         return f"The likelihood does not depend on {names[last]} here."
@@ -223,7 +229,7 @@ def _combination(names: list[str], values: np.ndarray, direction: np.ndarray) ->
             < _WHOLE_POWER
             < np.abs(powers[moved]).min()
         )
-    if not whole:
+    if not (whole and alone) or np.allclose(abs(values[others]), abs(values[last]), 1e-6, 0):
         steps = _listed([f"{names[i]} by {direction[i] / direction[last]:.4g}" for i in moved])
         return f"The likelihood stays the same if these change in proportion: {steps}."
 

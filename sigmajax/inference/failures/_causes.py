@@ -114,6 +114,8 @@ def describe(index: int, rule: Rule, model: CheckedModel, params: Any, u: Any) -
     remedy = (
         "The rule has negative weights, which can do this: try symmetric(3) or gauss_hermite(3)"
         if rule._has_negative_weights(model.dimension)
+        else "Check that the model is stable at these parameters"
+        if model.source.dtype == np.float64
         else "If the model is stable, compute in float64"
     )
     if unknown := _describe_unknown_input(name, model, u):
