@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import close
+from reference import close, differences
 
 import sigmajax as sj
 
@@ -15,10 +15,6 @@ SPEEDS = {
     "real power": lambda v: jnp.sqrt(v[0] ** 2.0 + v[1] ** 2.0),
     "power": lambda v: (v @ v) ** 0.5,
 }
-
-
-def central(function, x, step=1e-6):
-    return np.array([function(x + e) - function(x - e) for e in step * np.eye(len(x))]) / (2 * step)
 
 
 @pytest.mark.parametrize("speed", SPEEDS)
@@ -48,10 +44,10 @@ def test_a_sigma_point_at_rest_spoils_no_derivative(speed):
         return sj.log_likelihood(car, p, ys)
 
     start = np.array([0.5, 2.0])
-    close(jax.jit(jax.grad(value))(start), central(value, start), 1e-6)
+    close(jax.jit(jax.grad(value))(start), differences(value, start, 1e-6), 1e-6)
     fit = sj.fit(car, start, ys, constraints=sj.positive)
     assert fit.status == sj.Status.CONVERGED
-    assert np.abs(central(value, fit.params) * fit.standard_errors).max() < 1e-4
+    assert np.abs(differences(value, fit.params, 1e-6) * fit.standard_errors).max() < 1e-4
 
 
 def test_drag_from_rest_has_a_gradient():
@@ -63,7 +59,7 @@ def test_drag_from_rest_has_a_gradient():
         return sj.log_likelihood(falling, p, np.linspace([0.2, 0.4], [1, 2], 10))
 
     start = np.array([1.0, 2.0, 0.3])
-    close(jax.grad(value)(start), central(value, start), 1e-6)
+    close(jax.grad(value)(start), differences(value, start, 1e-6), 1e-6)
 
 
 def test_an_infinite_slope_is_not_hidden():
